@@ -1,0 +1,32 @@
+"""What is assumed: the Gauss-Markov-Potts model, its priors and the operators that measure a volume."""
+
+from gmp_model.errors import InputError, ResultWarning
+from gmp_model.model import GaussMarkovPotts
+from gmp_model.operators import (
+    ConeBeam,
+    Convolution,
+    FanBeam,
+    Identity,
+    LinearOperator,
+    MatrixOperator,
+    ParallelBeam,
+    Projector,
+    check_operator,
+)
+from gmp_model.priors import Priors
+
+__all__ = [
+    "ConeBeam",
+    "Convolution",
+    "FanBeam",
+    "GaussMarkovPotts",
+    "Identity",
+    "InputError",
+    "LinearOperator",
+    "MatrixOperator",
+    "ParallelBeam",
+    "Priors",
+    "Projector",
+    "ResultWarning",
+    "check_operator",
+]

@@ -1,0 +1,7 @@
+"""How the model is solved, and the result."""
+
+from inference.posterior import Posterior
+from inference.result_file import load
+from inference.vba import VBA
+
+__all__ = ["VBA", "Posterior", "load"]

@@ -1,0 +1,1 @@
+"""X-ray projectors. `footprints` defines the matrix; `portable` and `kernels` both apply it."""

@@ -1,0 +1,92 @@
+"""Cone beam."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from gmp_model import checks
+from gmp_model.errors import InputError
+from gmp_model.operators.ct.fan import PointSource
+from gmp_model.operators.ct.footprints import Beam
+from gmp_model.operators.ct.projector import Backend
+
+_MOST_TILT_DEG = 20
+
+
+class ConeBeam(PointSource):
+    """A point source on a circular orbit, and a flat panel of square pixels.
+
+    The middle of the volume lies in the orbit's plane, and is seen at the 0-based pixel (`center_row`, `center`):
+    by default the panel's middle. The panel is turned about that pixel by `tilt_deg`, such that the image of the
+    axis lies at column center + tan(tilt) * (row - center_row). `FanBeam` gives the other conventions.
+    """
+
+    center_row: float
+    tilt_deg: float
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        *,
+        angles_deg: ArrayLike | Sequence[float],
+        num_rows: int,
+        num_columns: int,
+        source_origin: float,
+        source_detector: float,
+        voxel_size: float = 1,
+        pixel_size: float = 1,
+        center: float | None = None,
+        center_row: float | None = None,
+        tilt_deg: float = 0,
+        backend: Backend = "auto",
+    ) -> None:
+        self._set_scan(shape, angles_deg, num_columns, voxel_size, pixel_size, center, backend)
+        if len(self.shape) != 3:
+            raise InputError(
+                f"ConeBeam takes a shape (z, y, x), not {self.shape}. For one slice, use FanBeam."
+            )
+        self.data_shape = len(self.angles_deg), checks.whole_number("num_rows", num_rows, 1), self.num_columns
+        self.center_row = (
+            (num_rows - 1) / 2 if center_row is None else checks.real_number("center_row", center_row)
+        )
+        self.tilt_deg = checks.real_number("tilt_deg", tilt_deg)
+        if abs(self.tilt_deg) > _MOST_TILT_DEG:
+            raise InputError(
+                f"tilt_deg is {tilt_deg}, beyond {_MOST_TILT_DEG}. Turn the images so that the axis is upright."
+            )
+        tilt = math.radians(self.tilt_deg)
+        beam = self._set_distances(source_origin, source_detector)._replace(
+            orbit_row=self.center_row + 0.5,
+            tilt_cos=math.cos(tilt),
+            tilt_sin=math.sin(tilt),
+            bottom=-self.shape[0] / 2,
+        )
+        self._set_beam(beam, cone=True)
+
+    @property
+    def num_rows(self) -> int:
+        return self.data_shape[1]
+
+    def arguments(self) -> dict[str, Any]:
+        return super().arguments() | {
+            name: getattr(self, name) for name in ("num_rows", "center_row", "tilt_deg")
+        }
+
+    def filtered_back_projection(self, data: ArrayLike) -> Array:
+        """The Feldkamp-Davis-Kress reconstruction, which is exact only in the orbit's plane."""
+        return self.adjoint(self._filtered(data, *self._tangents())) / Beam(*self._beam).scale
+
+    def _ray_scale(self) -> Array:
+        across, along = self._tangents()
+        return self.voxel_size * jnp.sqrt(1 + along**2 / (1 + across**2))
+
+    def _tangents(self) -> tuple[Array, Array]:
+        """Of each pixel's ray to the central one: across the axis and along it."""
+        beam, pitch = Beam(*self._beam), self.pixel_size / self.source_detector
+        column = (jnp.arange(self.num_columns) - self.center) * pitch
+        row = (jnp.arange(self.num_rows)[:, None] - self.center_row) * pitch
+        return column * beam.tilt_cos - row * beam.tilt_sin, column * beam.tilt_sin + row * beam.tilt_cos

@@ -1,0 +1,178 @@
+"""SIMD vectors for Numba, whose own vectoriser gives up on loops that gather or that might alias.
+
+Lanes take + - * / and abs, with each other or with numbers. LLVM splits them to suit any processor.
+Offsets count elements from the start of a C-ordered array, and are not checked.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: Any, count: int) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"Lanes({dtype}, {count})")
+
+
+@register_model(Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        super().__init__(
+            manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), lanes.count)
+        )
+
+
+def _splat(builder: Any, value: Any, count: int) -> Any:
+    vector = ir.Constant(ir.VectorType(value.type, count), ir.Undefined)
+    first = builder.insert_element(vector, value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, vector, ir.Constant(ir.VectorType(ir.IntType(32), count), None))
+
+
+def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> Any:
+    return (
+        value
+        if kind == lanes
+        else _splat(builder, context.cast(builder, value, kind, lanes.dtype), lanes.count)
+    )
+
+
+def _llvm(name: str) -> Callable[..., Any]:
+    def call(builder: Any, *values: Any) -> Any:
+        vector = values[0].type
+        signature = ir.FunctionType(vector, [vector] * len(values))
+        symbol = f"llvm.{name}.v{vector.count}{vector.element.intrinsic_name}"
+        return builder.call(cgutils.get_or_insert_function(builder.module, signature, symbol), values)
+
+    return call
+
+
+def _pick(comparison: str) -> Callable[..., Any]:
+    return lambda builder, a, b: builder.select(builder.fcmp_ordered(comparison, a, b), a, b)
+
+
+def elementwise(function: Any, arity: int, emit: Callable[..., Any]) -> None:
+    """Teach Numba `function` on any mix of lanes and numbers."""
+
+    def result(*kinds: Any) -> Any:
+        return next((kind for kind in kinds if isinstance(kind, Lanes)), None)
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(_as_lanes(context, builder, *pair, signature.return_type) for pair in pairs))
+
+    typers = {1: lambda a: result(a), 2: lambda a, b: result(a, b), 3: lambda a, b, c: result(a, b, c)}
+    type_callable(function)(lambda context: typers[arity])
+    for first_lanes in range(arity):
+        lower_builtin(
+            function, *[types.Number] * first_lanes, Lanes, *[types.Any] * (arity - first_lanes - 1)
+        )(lower)
+
+
+def multiply_add(a: Any, b: Any, c: Any) -> Any:
+    return a * b + c
+
+
+def teach(minimum: Any, maximum: Any, floor: Any, sqrt: Any) -> None:
+    """Give lanes their arithmetic, and these four functions of array code."""
+    elementwise(operator.add, 2, ir.IRBuilder.fadd)
+    elementwise(operator.sub, 2, ir.IRBuilder.fsub)
+    elementwise(operator.mul, 2, ir.IRBuilder.fmul)
+    elementwise(operator.truediv, 2, ir.IRBuilder.fdiv)
+    elementwise(abs, 1, _llvm("fabs"))
+    elementwise(multiply_add, 3, _llvm("fmuladd"))
+    elementwise(minimum, 2, _pick("<"))
+    elementwise(maximum, 2, _pick(">"))
+    elementwise(floor, 1, _llvm("floor"))
+    elementwise(sqrt, 1, _llvm("sqrt"))
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Of the element that the first two arguments, an array and an offset, name."""
+    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    return builder.gep(data, [context.cast(builder, values[1], signature.args[1], types.intp)])
+
+
+@intrinsic(prefer_literal=True)
+def count_up(typing: Any, like: Any, count: Any) -> Any:
+    """0, 1, ... in `count` lanes of the dtype of the array `like`."""
+    lanes = Lanes(like.dtype, count.literal_value)
+    numbers = [float(lane) for lane in range(lanes.count)]
+    return lanes(like, count), lambda context, *_: ir.Constant(context.get_value_type(lanes), numbers)
+
+
+@intrinsic(prefer_literal=True)
+def load(typing: Any, array: Any, offset: Any, count: Any) -> Any:
+    lanes = Lanes(array.dtype, count.literal_value)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer = context.get_value_type(lanes).as_pointer()
+        return builder.load(builder.bitcast(_address(context, builder, signature, values), pointer), align=4)
+
+    return lanes(array, offset, count), emit
+
+
+@intrinsic
+def store(typing: Any, array: Any, offset: Any, lanes: Any) -> Any:
+    """Into an int32 array, lanes are truncated."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        vector = values[2]
+        if array.dtype == types.int32:
+            vector = builder.fptosi(vector, ir.VectorType(ir.IntType(32), lanes.count))
+        address = _address(context, builder, signature, values)
+        builder.store(vector, builder.bitcast(address, vector.type.as_pointer()), align=4)
+
+    return types.void(array, offset, lanes), emit
+
+
+@intrinsic
+def pick(typing: Any, array: Any, offset: Any, positions: Any, span: Any) -> Any:
+    """array[offset + positions], for whole positions from 0 to below `span`.
+
+    Within twice the number of lanes, that is a shuffle of two loads, and far faster than a load a lane.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address, vector = _address(context, builder, signature, values), values[2].type
+        indices = builder.fptosi(values[2], ir.VectorType(ir.IntType(32), vector.count))
+        window = ir.VectorType(vector.element, 2 * vector.count)
+        result = cgutils.alloca_once(builder, vector)
+
+        def fill(fetch: Callable[[Any], Any], indices: Any) -> Any:
+            picked = ir.Constant(vector, ir.Undefined)
+            for lane in map(ir.IntType(32), range(vector.count)):
+                picked = builder.insert_element(picked, fetch(builder.extract_element(indices, lane)), lane)
+            return picked
+
+        with builder.if_else(builder.icmp_signed("<=", values[3], values[3].type(window.count))) as (
+            near,
+            far,
+        ):
+            with near:
+                halves = [
+                    builder.load(
+                        builder.bitcast(builder.gep(address, [ir.IntType(32)(start)]), vector.as_pointer()),
+                        align=4,
+                    )
+                    for start in (0, vector.count)
+                ]
+                count = _splat(builder, ir.IntType(32)(vector.count), vector.count)
+                within = builder.urem(indices, count)
+                low, high = (
+                    fill(lambda index, half=half: builder.extract_element(half, index), within)
+                    for half in halves
+                )
+                builder.store(builder.select(builder.icmp_signed("<", indices, count), low, high), result)
+            with far:
+                builder.store(
+                    fill(lambda index: builder.load(builder.gep(address, [index])), indices), result
+                )
+        return builder.load(result)
+
+    return positions(array, offset, positions, types.intp), emit

@@ -1,0 +1,86 @@
+"""Projection as a JAX primitive: linear, with the back-projection as its transpose, on any device."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from gmp_model.operators.ct import portable
+from gmp_model.operators.ct.portable import Layout
+
+_projection = Primitive("gmp_projection")
+
+
+@partial(jax.jit, static_argnames=("layout", "transposed", "power", "backend"))
+def project(
+    values: Array,
+    beam: Array,
+    directions: Array,
+    *,
+    layout: Layout,
+    transposed: bool,
+    power: int,
+    backend: str,
+) -> Array:
+    """(z, y, x) to (view, row, column) or back, with the matrix's entries raised to `power`."""
+    geometry = [jax.lax.stop_gradient(jnp.asarray(part, values.dtype)) for part in (beam, directions)]
+    return _projection.bind(
+        values, *geometry, layout=layout, transposed=transposed, power=power, backend=backend
+    )
+
+
+def _apply(
+    *arrays: Array, layout: Layout, transposed: bool, power: int, backend: str, on_cpu: bool = False
+) -> Array:
+    path: Any = portable
+    if backend == "numba" or (backend == "auto" and on_cpu):
+        from gmp_model.operators.ct import threaded as path
+    return (path.adjoint if transposed else path.forward)(*arrays, layout, power)
+
+
+def _run_alone(*arrays: Array, **options: Any) -> Array:
+    with jax.disable_jit(False):
+        return jax.jit(partial(_projection.bind, **options))(*arrays)
+
+
+def _result_type(
+    values: Any, beam: Any, directions: Any, *, layout: Layout, transposed: bool, **_: Any
+) -> Any:
+    shape = layout.grid if transposed else (directions.shape[0], *layout.detector)
+    return values.update(shape=shape, weak_type=False)
+
+
+def _tangent(change: Array, values: Array, *geometry: Array, **options: Any) -> Array:
+    return _projection.bind(change, *geometry, **options)
+
+
+def _transpose(cotangent: Any, values: Any, *geometry: Array, transposed: bool, **options: Any) -> list[Any]:
+    return [
+        _projection.bind(ad.instantiate_zeros(cotangent), *geometry, transposed=not transposed, **options),
+        None,
+        None,
+    ]
+
+
+def _batch(arrays: Any, axes: Any, **options: Any) -> tuple[Array, int]:
+    size = next(array.shape[axis] for array, axis in zip(arrays, axes, strict=True) if axis is not None)
+    stacks = [
+        jnp.broadcast_to(array, (size, *array.shape)) if axis is None else jnp.moveaxis(array, axis, 0)
+        for array, axis in zip(arrays, axes, strict=True)
+    ]
+    return jax.lax.map(lambda each: _projection.bind(*each, **options), stacks), 0
+
+
+_projection.def_impl(_run_alone)
+_projection.def_abstract_eval(_result_type)
+ad.defjvp(_projection, _tangent, None, None)
+ad.primitive_transposes[_projection] = _transpose
+batching.primitive_batchers[_projection] = _batch
+mlir.register_lowering(_projection, mlir.lower_fun(_apply, multiple_results=False))
+mlir.register_lowering(
+    _projection, mlir.lower_fun(partial(_apply, on_cpu=True), multiple_results=False), "cpu"
+)

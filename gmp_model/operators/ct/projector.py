@@ -1,0 +1,166 @@
+"""What the three CT geometries share."""
+
+import abc
+import math
+from typing import TYPE_CHECKING, Any, Literal, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from gmp_model import checks
+from gmp_model.errors import InputError
+from gmp_model.operators.base import LinearOperator
+from gmp_model.operators.ct.footprints import Beam
+from gmp_model.operators.ct.portable import Layout, view_entries
+from gmp_model.operators.ct.primitive import project
+
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array
+
+Backend = Literal["auto", "numba", "jax"]
+
+
+class Projector(LinearOperator):
+    """Line integrals through a grid that is centred on the rotation axis, without a stored matrix.
+
+    Volumes are (y, x) or (z, y, x), with x to the right and row 0 on top. Data are (view, column) or
+    (view, row, column). At angle t the columns run along (cos t, sin t) and rays come from (sin t, -cos t).
+    `center` is the 0-based column that the axis falls on. `backend` "auto" is Numba on a CPU and JAX elsewhere.
+    """
+
+    angles_deg: np.ndarray
+    voxel_size: float
+    pixel_size: float
+    center: float
+    backend: Backend = eqx.field(static=True)
+    _directions: np.ndarray = eqx.field(repr=False)
+    _beam: np.ndarray = eqx.field(repr=False)
+    _layout: Layout = eqx.field(static=True, repr=False)
+
+    @property
+    def num_columns(self) -> int:
+        return self.data_shape[-1]
+
+    def forward(self, volume: ArrayLike) -> Array:
+        return self._forward(volume, 1)
+
+    def adjoint(self, data: ArrayLike) -> Array:
+        return self._adjoint(data, 1, self._beam)
+
+    def forward_squared(self, volume: ArrayLike) -> Array:
+        return self._forward(volume, 2)
+
+    def adjoint_squared(self, data: ArrayLike) -> Array:
+        return self._adjoint(data, 2, self._beam)
+
+    @abc.abstractmethod
+    def filtered_back_projection(self, data: ArrayLike) -> Array:
+        """The classical reconstruction, with a ramp filter. NaN counts as zero."""
+
+    def replace(self, **changes: Any) -> Self:
+        """This geometry with some of its constructor's arguments changed."""
+        return type(self)(**(self.arguments() | {"backend": self.backend} | changes))
+
+    def arguments(self) -> dict[str, Any]:
+        names = "shape", "angles_deg", "num_columns", "voxel_size", "pixel_size", "center"
+        return {name: getattr(self, name) for name in names}
+
+    def count_entries(self) -> int:
+        beam = Beam(*self._beam)
+        pixels = (1 + 0.9 * beam.scale) * (1 + beam.scale if self._layout.row_taps else 1)
+        return int(pixels * math.prod(self.shape) * len(self.angles_deg))
+
+    def to_sparse(self) -> "csc_array":
+        from scipy import sparse
+
+        layout, blocks = self._layout, []
+        copies = 1 if layout.row_taps else layout.grid[0]
+        beam = Beam(*jnp.asarray(self._beam))
+        scale = np.broadcast_to(self._ray_scale(), layout.detector).ravel()
+        for direction in self._directions:
+            pixels, entries = map(np.asarray, _view_entries(layout, beam, direction))
+            taps, voxels = np.nonzero(entries)
+            pixels, size = pixels[taps, voxels], (math.prod(layout.detector) // copies, entries.shape[1])
+            block = sparse.coo_array(
+                (
+                    (entries[taps, voxels] * scale[pixels]).astype(entries.dtype),
+                    (pixels, voxels.astype(np.int32)),
+                ),
+                shape=size,
+            )
+            blocks.append(sparse.block_diag([block] * copies, format="csr"))
+        return sparse.csc_array(sparse.vstack(blocks))
+
+    def _ray_scale(self) -> Any:
+        """What turns the kernel's lengths into the user's, for all pixels or for each."""
+        return self.voxel_size
+
+    def _forward(self, volume: ArrayLike, power: int) -> Array:
+        values = self._volume(volume).reshape(self._layout.grid)
+        options = {"layout": self._layout, "transposed": False, "power": power, "backend": self.backend}
+        data = project(values, self._beam, self._directions, **options)
+        return (data * jnp.asarray(self._ray_scale(), data.dtype) ** power).reshape(self.data_shape)
+
+    def _adjoint(self, data: ArrayLike, power: int, beam: ArrayLike) -> Array:
+        values = self._data(data).reshape(-1, *self._layout.detector)
+        values = values * jnp.asarray(self._ray_scale(), values.dtype) ** power
+        options = {"layout": self._layout, "transposed": True, "power": power, "backend": self.backend}
+        return project(values, beam, self._directions, **options).reshape(self.shape)
+
+    def _set_scan(
+        self,
+        shape: Any,
+        angles_deg: Any,
+        num_columns: Any,
+        voxel_size: Any,
+        pixel_size: Any,
+        center: Any,
+        backend: Any,
+    ) -> None:
+        """Check and keep the arguments that every geometry takes."""
+        self.shape = checks.grid_shape(shape)
+        if len(self.shape) not in (2, 3):
+            raise InputError(f"A projector's shape is (y, x) or (z, y, x), not {self.shape}.")
+        self.angles_deg = _checked_angles(angles_deg)
+        self.data_shape = (
+            len(self.angles_deg),
+            *self.shape[:-2],
+            checks.whole_number("num_columns", num_columns, 1),
+        )
+        self.voxel_size = checks.real_number("voxel_size", voxel_size, above=0)
+        self.pixel_size = checks.real_number("pixel_size", pixel_size, above=0)
+        self.center = (num_columns - 1) / 2 if center is None else checks.real_number("center", center)
+        checks.one_of("backend", backend, ("auto", "numba", "jax"))
+        self.backend = backend
+        radians = np.deg2rad(self.angles_deg)
+        self._directions = np.stack([np.cos(radians), np.sin(radians)], axis=1)
+
+    def _set_beam(self, beam: Beam, *, cone: bool = False) -> None:
+        grid: Any = (1, *self.shape)[-3:]
+        reach = beam.divergence * math.hypot(grid[1] - 1, grid[2] - 1) / 2
+        tallest = beam.scale / (1 - reach)
+        widest = tallest / math.sqrt(1 - reach**2) / beam.tilt_cos
+        self._beam = np.array(beam, float)
+        detector = math.prod(self.data_shape[1:-1]), self.num_columns
+        self._layout = Layout(grid, detector, math.ceil(widest) + 1, math.ceil(tallest) + 1 if cone else 0)
+
+
+_view_entries = jax.jit(view_entries, static_argnums=0)
+
+
+def _checked_angles(angles_deg: Any) -> np.ndarray:
+    angles = np.array(checks.real_array("angles_deg", angles_deg), float, ndmin=1)
+    if angles.ndim != 1 or angles.size == 0 or not np.isfinite(angles).all():
+        raise InputError(
+            f"angles_deg must list one finite angle a view, but has shape {angles.shape} or holds NaN."
+        )
+    if angles.size >= 8 and np.ptp(angles) > 0.3 and np.abs(angles).max() < 2.02 * math.pi:
+        raise InputError(
+            f"The angles span {np.ptp(angles):.3g} degrees: are they radians? Give them in degrees. "
+            "If the arc really is so short, add 360 to each."
+        )
+    return angles

@@ -1,0 +1,119 @@
+"""The projector on a CPU: lays arrays out for the Numba kernels, and shares the work among threads."""
+
+import itertools
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gmp_model.operators import foreign
+from gmp_model.operators.ct import slice_kernels, volume_kernels
+from gmp_model.operators.ct.portable import Layout
+from gmp_model.operators.ct.slice_kernels import TAPS
+from gmp_model.operators.ct.tiles import AREA, TILE, aligned_zeros
+from gmp_model.operators.ct.volume_kernels import LANES
+from gmp_model.operators.native import in_threads, num_threads
+
+_MOST_SINGLE_SLICES = 4
+# Below this many voxel-views, waking a thread takes longer than the work.
+_LEAST_WORK_A_THREAD = 200_000
+
+
+def forward(volume: Array, beam: Array, directions: Array, layout: Layout, power: int) -> Array:
+    (nz, ny, nx), (num_rows, num_columns) = layout.grid, layout.detector
+    if _by_slices(layout):
+        margin = _whole(layout.column_taps, TAPS)
+        images = _pad(volume, (nz, _whole(ny, TILE), _whole(nx, TILE)))
+        shape = len(directions), nz, num_columns + 2 * margin
+        return _call(_slices, shape, images, beam, directions, True, ny, nx, margin, power)[
+            ..., margin:-margin
+        ]
+    columns = _pad(volume.transpose(1, 2, 0), (ny, nx, _whole(nz, LANES)))
+    shape = len(directions), num_columns, _whole(num_rows, LANES)
+    data = _call(_volume, shape, columns, beam, directions, True, layout.row_taps, power)
+    return data[..., :num_rows].transpose(0, 2, 1)
+
+
+def adjoint(data: Array, beam: Array, directions: Array, layout: Layout, power: int) -> Array:
+    (nz, ny, nx), (num_rows, num_columns) = layout.grid, layout.detector
+    if _by_slices(layout):
+        margin = _whole(layout.column_taps, TAPS)
+        rows, shape = (
+            jnp.pad(data, [(0, 0), (0, 0), (margin, margin)]),
+            (nz, _whole(ny, TILE), _whole(nx, TILE)),
+        )
+        return _call(_slices, shape, rows, beam, directions, False, ny, nx, margin, power)[:, :ny, :nx]
+    columns = _pad(data.transpose(0, 2, 1), (len(data), num_columns, _whole(num_rows, LANES)))
+    volume = _call(
+        _volume, (ny, nx, _whole(nz, LANES)), columns, beam, directions, False, layout.row_taps, power
+    )
+    return volume[..., :nz].transpose(2, 0, 1)
+
+
+def _slices(
+    result: np.ndarray, given: np.ndarray, beam: np.ndarray, directions: np.ndarray, options: np.ndarray
+) -> None:
+    onto_detector, ny, nx, margin, power = options.tolist()
+    images, data = (given, result) if onto_detector else (result, given)
+    kernel = slice_kernels.forward if onto_detector else slice_kernels.adjoint
+
+    def work(share: tuple[int, int]) -> None:
+        scratch = aligned_zeros(4 * AREA + len(images) * max(AREA, data.shape[2]) * TAPS, result.dtype)
+        kernel(result, given, beam, directions, scratch, (ny, nx), margin, power, *share)
+
+    in_threads(
+        work, _shares(len(data) if onto_detector else images.shape[1] // TILE, images.size * len(data))
+    )
+
+
+def _volume(
+    result: np.ndarray, given: np.ndarray, beam: np.ndarray, directions: np.ndarray, options: np.ndarray
+) -> None:
+    onto_detector, row_taps, power = options.tolist()
+    volume, data = (given, result) if onto_detector else (result, given)
+    views, bands = (0, len(data)), (0, _whole(len(volume), TILE) // TILE)
+
+    def work(share: tuple[int, int]) -> None:
+        scratch = aligned_zeros(5 * AREA + data.shape[2] + volume.shape[2] + 8 * LANES, result.dtype)
+        unit = 1 if onto_detector else TILE
+        result[share[0] * unit : share[1] * unit] = 0
+        parts = (share, bands) if onto_detector else (views, share)
+        volume_kernels.project(
+            volume, data, beam, directions, scratch, row_taps > 0, onto_detector > 0, power, *parts
+        )
+
+    in_threads(work, _shares((views if onto_detector else bands)[1], volume.size * len(data) // 4))
+
+
+def _call(
+    function: Any, shape: tuple[int, ...], given: Array, beam: Array, directions: Array, *options: int
+) -> Array:
+    call = jax.ffi.ffi_call(_target(function), jax.ShapeDtypeStruct(shape, given.dtype))
+    return call(given, beam, directions, np.array(options, np.int32))
+
+
+@cache
+def _target(function: Any) -> str:
+    name = f"gauss_markov_potts{function.__name__}"
+    foreign.register(name, function)
+    return name
+
+
+def _shares(count: int, work: int) -> list[tuple[int, int]]:
+    threads = max(min(num_threads(), count, work // _LEAST_WORK_A_THREAD), 1)
+    return list(itertools.pairwise(count * thread // threads for thread in range(threads + 1)))
+
+
+def _by_slices(layout: Layout) -> bool:
+    return not layout.row_taps and layout.grid[0] <= _MOST_SINGLE_SLICES
+
+
+def _whole(size: int, block: int) -> int:
+    return -(-size // block) * block
+
+
+def _pad(array: Array, shape: tuple[int, ...]) -> Array:
+    return jnp.pad(array, [(0, full - size) for full, size in zip(shape, array.shape, strict=True)])

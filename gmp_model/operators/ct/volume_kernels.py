@@ -1,0 +1,162 @@
+"""CPU kernels for volumes. A vector holds LANES neighbouring slices or detector rows.
+
+Volumes are (y, x, z) and data are (view, column, row), both padded with zeros to whole vectors. In a cone, each
+column of voxels is resampled to detector rows on its way.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from gmp_model.operators.ct.footprints import Beam, floor, maximum, minimum, overlap, slant
+from gmp_model.operators.ct.lanes import count_up, load, multiply_add, pick, store
+from gmp_model.operators.ct.tiles import (
+    AREA,
+    BASE,
+    LEFT,
+    LENGTH,
+    STEP,
+    TILE,
+    WIDTH,
+    inlined,
+    read_beam,
+    strips,
+    tabulate,
+)
+from gmp_model.operators.native import compiled
+
+LANES = 16
+
+
+@inlined
+def _resample(
+    target: np.ndarray, to: int, begin: int, end: int, source: np.ndarray, size: int,
+    base: float, step: float, gain: float, power: int,
+) -> None:  # fmt: skip
+    """Add to cell i of `target` the cells of `source` that [base + i * step, base + (i + 1) * step) covers.
+
+    The `size` cells of `source` start at LANES, and have zeros on both sides.
+    """
+    taps, span, steps = int(np.ceil(step)) + 1, int(step * (LANES - 1)) + 3, count_up(source, LANES) * step
+    for at in range(begin, end, LANES):
+        corner = int(np.floor(base + at * step))
+        low = steps + (base + at * step - corner)
+        high, cell, total = low + step, floor(low), load(target, to + at, LANES)
+        for tap in range(taps):
+            shares = overlap(low, high, cell + tap) * gain
+            window = min(max(corner + tap, -1), size)
+            positions = minimum(maximum(cell + (corner + tap - window), 0), size - window)
+            values = pick(source, LANES + window, positions, span)
+            total = multiply_add(shares if power == 1 else shares * shares, values, total)
+        store(target, to + at, total)
+
+
+@inlined
+def _exchange(
+    line: np.ndarray, at: int, begin: int, end: int, data: np.ndarray, view: int,
+    beam: Beam, left: Any, width: Any, length: Any, power: int, onto_detector: bool,
+) -> None:  # fmt: skip
+    """Spread a line of values over the detector columns that its strip covers, or collect it from them."""
+    _, num_columns, num_rows = data.shape
+    if beam.tilt_sin == 0:
+        for column in range(max(int(left), 0), min(int(np.ceil(left + width)), num_columns)):
+            entry = length * max(
+                min(left + width, np.float32(column + 1)) - max(left, np.float32(column)), np.float32(0)
+            )
+            entry, pixel = entry if power == 1 else entry * entry, (view * num_columns + column) * num_rows
+            for row in range(begin, end, LANES):
+                _add(line, at + row, data, pixel + row, entry, onto_detector)
+        return
+    drift = slant(beam)
+    drifts = count_up(line, LANES) * drift
+    for row in range(begin, end, LANES):
+        edge = left + drift * (row + 0.5 - beam.orbit_row)
+        least, most = edge + min(drift, 0) * (LANES - 1), edge + max(drift, 0) * (LANES - 1) + width
+        for column in range(max(int(least), 0), min(int(np.ceil(most)), num_columns)):
+            entries = overlap(drifts + edge, drifts + (edge + width), drifts * 0 + column) * length
+            pixel = (view * num_columns + column) * num_rows + row
+            _add(line, at + row, data, pixel, entries if power == 1 else entries * entries, onto_detector)
+
+
+@inlined
+def _add(line: np.ndarray, at: int, data: np.ndarray, pixel: int, entries: Any, onto_detector: bool) -> None:
+    if onto_detector:
+        store(data, pixel, multiply_add(load(line, at, LANES), entries, load(data, pixel, LANES)))
+    else:
+        store(line, at, multiply_add(load(data, pixel, LANES), entries, load(line, at, LANES)))
+
+
+@inlined
+def _covered(low: float, high: float, size: int) -> tuple[int, int]:
+    """The whole vectors, out of `size` cells, that reach into [low, high)."""
+    return max(int(low), 0) // LANES * LANES, min(int(np.ceil(high)), size)
+
+
+@inlined
+def _clear(line: np.ndarray, begin: int, end: int) -> None:
+    for at in range(begin, end, LANES):
+        store(line, at, count_up(line, LANES) * 0)
+
+
+@compiled
+def project(
+    volume: np.ndarray, data: np.ndarray, numbers: np.ndarray, directions: np.ndarray, scratch: np.ndarray,
+    cone: bool, onto_detector: bool, power: int, views: tuple[int, int], bands: tuple[int, int],
+) -> None:  # fmt: skip
+    """Add these bands of tiles to these views, or the reverse."""
+    beam: Beam = read_beam(numbers)
+    (ny, nx, nz), num_rows = volume.shape, data.shape[2]
+    table = scratch[: 5 * AREA]
+    rows, slices = scratch[5 * AREA :], scratch[5 * AREA + num_rows + 4 * LANES :]
+    for top in range(bands[0] * TILE, min(bands[1] * TILE, ny), TILE):
+        for side in range(0, nx, TILE):
+            for view in range(views[0], views[1]):
+                for y in range(TILE):
+                    tabulate(table, y * TILE, strips(beam, directions, view, (ny, nx), top + y, side))
+                for y in range(min(TILE, ny - top)):
+                    for x in range(min(TILE, nx - side)):
+                        at, voxel = y * TILE + x, ((top + y) * nx + side + x) * nz
+                        left, width = table[np.uintp(LEFT + at)], table[np.uintp(WIDTH + at)]
+                        length = table[np.uintp(LENGTH + at)]
+                        if not cone:
+                            _exchange(
+                                volume,
+                                voxel,
+                                0,
+                                nz,
+                                data,
+                                view,
+                                beam,
+                                left,
+                                width,
+                                length,
+                                power,
+                                onto_detector,
+                            )
+                            continue
+                        base, step = float(table[np.uintp(BASE + at)]), float(table[np.uintp(STEP + at)])
+                        begin, end = _covered(base, base + nz * step, num_rows)
+                        _clear(rows, LANES + begin, LANES + end)
+                        if onto_detector:
+                            for z in range(0, nz, LANES):
+                                store(slices, LANES + z, load(volume, voxel + z, LANES))
+                            _resample(
+                                rows, LANES, begin, end, slices, nz, -base / step, 1 / step, step, power
+                            )
+                        _exchange(
+                            rows,
+                            LANES,
+                            begin,
+                            end,
+                            data,
+                            view,
+                            beam,
+                            left,
+                            width,
+                            length,
+                            power,
+                            onto_detector,
+                        )
+                        if not onto_detector:
+                            begin, end = _covered(-base / step, (num_rows - base) / step, nz)
+                            _resample(volume, voxel, begin, end, rows, num_rows, base, step, 1.0, power)

@@ -1,0 +1,77 @@
+"""Calling a function of NumPy arrays from jitted code, through XLA's foreign function interface.
+
+JAX's own callbacks would do, but a program that holds one cannot be kept in the compilation cache on disk.
+The structures below are the leading fields of those in xla/ffi/api/c_api.h, whose layout is stable.
+"""
+
+import atexit
+import contextlib
+import ctypes
+import math
+from collections.abc import Callable
+from ctypes import POINTER, Structure, c_char_p, c_int, c_int64, c_size_t, c_uint32, c_void_p
+from typing import Any
+
+import jax
+import numpy as np
+
+_DTYPES = {4: np.dtype(np.int32), 11: np.dtype(np.float32), 12: np.dtype(np.float64)}
+_METADATA_REQUEST, _INTERNAL_ERROR = 1, 13
+
+
+def _structure(*, extensible: bool = True, **fields: Any) -> Any:
+    head = {"struct_size": c_size_t} | ({"extension": c_void_p} if extensible else {})
+    return type("Structure", (Structure,), {"_fields_": list((head | fields).items())})
+
+
+_Version = _structure(major=c_int, minor=c_int)
+_Metadata = _structure(extensible=False, version=_Version, traits=c_uint32)
+_Extension = _structure(extensible=False, kind=c_int, next=c_void_p, metadata=POINTER(_Metadata))
+_Error = _structure(message=c_char_p, code=c_int)
+_Api = _structure(version=_Version, internal=c_void_p, error=ctypes.CFUNCTYPE(c_void_p, POINTER(_Error)))
+_Buffer = _structure(dtype=c_int, data=c_void_p, rank=c_int64, dims=POINTER(c_int64))
+_Buffers = _structure(size=c_int64, kinds=c_void_p, items=POINTER(POINTER(_Buffer)))
+_Call = _structure(api=POINTER(_Api), context=c_void_p, stage=c_int, arguments=_Buffers, results=_Buffers)
+
+_handlers: dict[str, Any] = {}
+
+
+def register(name: str, function: Callable[..., None]) -> None:
+    """Let `jax.ffi.ffi_call(name, ...)` run `function(*results, *arguments)`, which fills the results in."""
+
+    def handle(pointer: Any) -> int | None:
+        call = pointer.contents
+        try:
+            extension = _Extension.from_address(call.extension) if call.extension else None
+            if extension is not None and extension.kind == _METADATA_REQUEST:
+                metadata = extension.metadata.contents
+                metadata.version.major, metadata.version.minor, metadata.traits = 0, 1, 0
+            else:
+                function(*_arrays(call.results), *_arrays(call.arguments))
+        except BaseException as error:  # ctypes would drop it, and the results would hold rubbish.
+            report = _Error(ctypes.sizeof(_Error), None, repr(error).encode(), _INTERNAL_ERROR)
+            return call.api.contents.error(report)
+        return None
+
+    if not _handlers:
+        atexit.register(_finish_pending_calls)
+    if name not in _handlers:
+        _handlers[name] = ctypes.CFUNCTYPE(c_void_p, POINTER(_Call))(handle)
+        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(_handlers[name]), platform="cpu")
+
+
+def _arrays(buffers: Any) -> list[np.ndarray]:
+    arrays = []
+    for item in buffers.items[: buffers.size]:
+        buffer = item.contents
+        shape, dtype = buffer.dims[: buffer.rank], _DTYPES[buffer.dtype]
+        memory = (ctypes.c_byte * (math.prod(shape) * dtype.itemsize)).from_address(buffer.data)
+        arrays.append(np.ndarray(shape, dtype, memory))
+    return arrays
+
+
+def _finish_pending_calls() -> None:
+    """JAX runs ahead of Python, and a call into an interpreter that has gone would crash."""
+    for array in jax.live_arrays():
+        with contextlib.suppress(RuntimeError):
+            array.block_until_ready()

@@ -1,0 +1,48 @@
+"""Compiling with Numba, and running the result on every core."""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any
+
+
+def compiled(function: Callable[..., Any] | None = None, **options: Any) -> Any:
+    """`numba.njit`, free of the GIL, and cached on disk where some cache folder can be written."""
+    import numba
+
+    if function is None:
+        return lambda function: compiled(function, **options)
+    options = {"nogil": True, "error_model": "numpy", **options}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:
+        return numba.njit(**options)(function)
+
+
+def num_threads() -> int:
+    """The cores that this process may use, or NUMBA_NUM_THREADS."""
+    import numba
+
+    return int(numba.config.NUMBA_NUM_THREADS)
+
+
+def in_threads(work: Callable[[Any], object], shares: Iterable[Any]) -> None:
+    """Call `work` on every share at once. Unlike Numba's own pool, this may be entered from several threads."""
+    first, *rest = shares
+    pending = []
+    for share in rest:
+        try:
+            pending.append(_pool(os.getpid()).submit(work, share))
+        except RuntimeError:  # Python is exiting.
+            work(share)
+    try:
+        work(first)
+    finally:
+        for task in pending:
+            task.result()
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(max(num_threads() - 1, 1), "gmp")

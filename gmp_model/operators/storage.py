@@ -1,0 +1,76 @@
+"""An operator as plain settings and arrays, for result files."""
+
+from typing import Any, NoReturn
+
+import equinox as eqx
+import numpy as np
+from scipy import sparse
+
+from gmp_model.errors import InputError
+from gmp_model.operators.base import LinearOperator
+from gmp_model.operators.convolution import Convolution
+from gmp_model.operators.ct.cone import ConeBeam
+from gmp_model.operators.ct.fan import FanBeam
+from gmp_model.operators.ct.parallel import ParallelBeam
+from gmp_model.operators.identity import Identity
+from gmp_model.operators.matrix import MatrixOperator
+
+_KINDS: dict[str, Any] = {
+    kind.__name__: kind for kind in (Identity, MatrixOperator, Convolution, ParallelBeam, FanBeam, ConeBeam)
+}
+_SPARSE_PARTS = ("data", "indices", "indptr")
+
+
+class MissingOperator(LinearOperator):
+    """Stands in for a user's own operator in a loaded result, as a file holds no code."""
+
+    name: str = eqx.field(static=True)
+
+    def forward(self, volume: Any) -> NoReturn:
+        raise InputError(
+            f"This result was fitted with your own operator, {self.name}, which its file cannot hold. "
+            "Put it back with result.replace(model=result.model.replace(operator=...))."
+        )
+
+    def adjoint(self, data: Any) -> NoReturn:
+        self.forward(data)
+
+    def forward_squared(self, volume: Any) -> NoReturn:
+        self.forward(volume)
+
+    def adjoint_squared(self, data: Any) -> NoReturn:
+        self.forward(data)
+
+
+def describe(operator: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Settings that JSON can hold, and arrays."""
+    kind = type(operator).__name__
+    if _KINDS.get(kind) is not type(operator):
+        name = operator.name if isinstance(operator, MissingOperator) else kind
+        return {
+            "kind": "custom",
+            "name": name,
+            "shape": operator.shape,
+            "data_shape": operator.data_shape,
+        }, {}
+    settings, arrays = {"kind": kind}, {}
+    for name, value in operator.arguments().items():
+        if sparse.issparse(value):
+            arrays |= {f"sparse_{part}": getattr(value, part) for part in _SPARSE_PARTS}
+            settings["sparse_shape"] = value.shape
+        elif isinstance(value, np.ndarray):
+            arrays[name] = value
+        else:
+            settings[name] = value
+    return settings, arrays
+
+
+def rebuild(settings: dict[str, Any], arrays: dict[str, np.ndarray]) -> LinearOperator:
+    arguments = settings | arrays
+    kind = arguments.pop("kind")
+    if kind == "custom":
+        return MissingOperator(tuple(settings["shape"]), tuple(settings["data_shape"]), settings["name"])
+    if "sparse_shape" in arguments:
+        parts = tuple(arguments.pop(f"sparse_{part}") for part in _SPARSE_PARTS)
+        arguments["matrix"] = sparse.csc_array(parts, tuple(arguments.pop("sparse_shape")))
+    return _KINDS[kind](**arguments)

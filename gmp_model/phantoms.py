@@ -1,0 +1,84 @@
+"""Synthetic objects of a few materials, in 2D and 3D."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gmp_model import checks
+from gmp_model.errors import InputError
+
+_PLACEMENT_TRIES = 200
+
+
+class Phantom(NamedTuple):
+    volume: np.ndarray
+    labels: np.ndarray
+
+    def coarsened(self, factor: int) -> "Phantom":
+        """On a grid `factor` times coarser: each voxel is its block's mean, with its commonest label."""
+        if any(size % factor for size in self.volume.shape):
+            raise InputError(
+                f"A phantom of shape {self.volume.shape} cannot be coarsened by {factor}. Use a divisor."
+            )
+        blocks = [part for size in self.volume.shape for part in (size // factor, factor)]
+        within = tuple(range(1, len(blocks), 2))
+        shares = [(self.labels == k).reshape(blocks).mean(within) for k in range(self.labels.max() + 1)]
+        return Phantom(
+            self.volume.reshape(blocks).mean(within), np.argmax(shares, axis=0).astype(self.labels.dtype)
+        )
+
+
+def ellipses(
+    shape: Sequence[int],
+    *,
+    levels: Sequence[float] = (0.0, 0.5, 1.0),
+    class_std: float = 0.02,
+    num_inclusions: int = 10,
+    seed: int = 0,
+) -> Phantom:
+    """Separate ellipses, or ellipsoids, inside a large one.
+
+    The background has the first of `levels` and the body the second; the inclusions take turns at the others
+    and at the background's. One seed gives the same shapes on a grid of any size.
+    """
+    shape = tuple(checks.whole_number("each size in shape", size, 1) for size in shape)
+    if len(levels) < 2:
+        raise InputError(f"A phantom needs at least two levels, a background and a body, not {levels!r}.")
+    rng = np.random.default_rng(checks.whole_number("seed", seed, 0))
+    axes = np.ix_(*[((np.arange(size) + 0.5) * 2 / size - 1).astype(np.float32) for size in shape])
+
+    def inside(centre: np.ndarray, radii: np.ndarray) -> np.ndarray:
+        rotation, _ = np.linalg.qr(rng.normal(size=(len(shape), len(shape))))
+        offsets = [axis - float(at) for axis, at in zip(axes, centre, strict=True)]
+        along = (
+            sum(float(part) * offset for part, offset in zip(row, offsets, strict=True))
+            for row in rotation / radii[:, None]
+        )
+        return np.asarray(sum(distance**2 for distance in along)) <= 1
+
+    body = rng.uniform(0.72, 0.92, len(shape))
+    labels = inside(np.zeros(len(shape)), body).astype(np.int16)
+    materials = [*range(2, len(levels)), 0]
+    for index, (centre, radii) in enumerate(_place_inclusions(rng, len(shape), num_inclusions, body.min())):
+        labels[inside(centre, radii)] = materials[index % len(materials)]
+
+    texture = checks.real_number("class_std", class_std, least=0) * rng.standard_normal(
+        shape, dtype=np.float32
+    )
+    return Phantom(np.asarray(levels, np.float32)[labels] + texture, labels)
+
+
+def _place_inclusions(
+    rng: np.random.Generator, ndim: int, count: int, room: float
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Centres and radii, largest first, of up to `count` ellipsoids that lie apart within radius `room`."""
+    placed: list[tuple[np.ndarray, np.ndarray]] = []
+    for size in np.geomspace(0.24, 0.05, count) * (1.0 if ndim < 3 else 1.3):
+        for _ in range(_PLACEMENT_TRIES):
+            centre = rng.uniform(-room, room, ndim)
+            apart = all(np.linalg.norm(centre - other) > size + radii.max() + 0.02 for other, radii in placed)
+            if apart and np.linalg.norm(centre) + size < room - 0.03:
+                placed.append((centre, size * np.append(1, rng.uniform(0.45, 1, ndim - 1))))
+                break
+    return placed

@@ -1,0 +1,105 @@
+"""The Potts lattice: who neighbours whom, the energy of a labelling, and draws from the field.
+
+Each pair of neighbours counts once: log p(z) = sum_j alpha[z_j] + gamma sum_pairs w_ij [z_i = z_j] - log Z.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+Neighbourhood = Literal["full", "faces"]
+Offset = tuple[int, ...]
+
+# What a voxel gains by agreeing with all of its neighbours under the default granularity:
+# gamma is then 1.2 for eight neighbours and 1.5 for four.
+_DEFAULT_PULL = {"full": 8.2, "faces": 6.0}
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """A grid with free boundaries whose neighbours weigh one over their distance."""
+
+    shape: tuple[int, ...]
+    neighbourhood: Neighbourhood = "full"
+
+    @property
+    def offsets(self) -> dict[Offset, float]:
+        """The step to each neighbour, and its weight."""
+        steps = itertools.product(*[(-1, 0, 1) if size > 1 else (0,) for size in self.shape])
+        most_axes = 1 if self.neighbourhood == "faces" else len(self.shape)
+        return {step: 1 / math.hypot(*step) for step in steps if 0 < np.count_nonzero(step) <= most_axes}
+
+    @property
+    def default_granularity(self) -> float:
+        """The gamma that pulls equally hard on a voxel in an image, a thin stack and a volume."""
+        centre = [size // 2 for size in self.shape]
+        total = sum(
+            weight
+            for step, weight in self.offsets.items()
+            if all(0 <= at + by < size for at, by, size in zip(centre, step, self.shape, strict=True))
+        )
+        return _DEFAULT_PULL[self.neighbourhood] / total if total else 0.0
+
+    def neighbour_sum(self, field: Array) -> Array:
+        """sum_i w_ij field[..., i] for every voxel j; the grid is on the trailing axes."""
+        leading = field.ndim - len(self.shape)
+        padded = jnp.pad(field, [(0, 0)] * leading + [(1, 1)] * len(self.shape))
+        total = jnp.zeros_like(field)
+        for step, weight in self.offsets.items():
+            window = [slice(1 + by, 1 + by + size) for by, size in zip(step, self.shape, strict=True)]
+            total += weight * padded[..., *window]
+        return total
+
+    def agreement(self, labels: ArrayLike) -> Array:
+        """sum_pairs w_ij [z_i = z_j], over the trailing axes of `labels`."""
+        labels = jnp.asarray(labels)
+        grid_axes = tuple(range(-len(self.shape), 0))
+        total = jnp.zeros(labels.shape[: -len(self.shape)])
+        for first, second, weight in self._pair_windows():
+            total += weight * jnp.sum(labels[..., *first] == labels[..., *second], axis=grid_axes)
+        return total
+
+    def pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Every pair once: the flat indices of its two voxels, and its weight."""
+        index = np.arange(math.prod(self.shape)).reshape(self.shape)
+        firsts, seconds, weights = [np.empty(0, int)], [np.empty(0, int)], [np.empty(0)]
+        for first, second, weight in self._pair_windows():
+            firsts.append(index[first].ravel())
+            seconds.append(index[second].ravel())
+            weights.append(np.full(firsts[-1].size, weight))
+        return np.concatenate(firsts), np.concatenate(seconds), np.concatenate(weights)
+
+    def sample(
+        self, rng: np.random.Generator, granularity: float, class_weights: np.ndarray, num_sweeps: int
+    ) -> np.ndarray:
+        """Draw a Potts field by Swendsen-Wang sweeps, which also mix above the critical granularity."""
+        from scipy.sparse import coo_array
+        from scipy.sparse.csgraph import connected_components
+
+        size = math.prod(self.shape)
+        first, second, weight = self.pairs()
+        bond_probability = -np.expm1(-granularity * weight)
+        labels = rng.choice(len(class_weights), size=size, p=class_weights)
+        for _ in range(num_sweeps):
+            bonded = (labels[first] == labels[second]) & (rng.random(first.size) < bond_probability)
+            bonds = coo_array((bonded[bonded], (first[bonded], second[bonded])), shape=(size, size))
+            _, cluster = connected_components(bonds, directed=False)
+            log_odds = np.outer(np.bincount(cluster), np.log(class_weights))
+            labels = np.argmax(log_odds + rng.gumbel(size=log_odds.shape), axis=1)[cluster]
+        return labels.reshape(self.shape)
+
+    def _pair_windows(self) -> Iterator[tuple[tuple[slice, ...], tuple[slice, ...], float]]:
+        """For each direction, two windows on the grid that line up every voxel with that neighbour."""
+        for step, weight in self.offsets.items():
+            if step > (0,) * len(step):
+                spans = list(zip(step, self.shape, strict=True))
+                first = tuple(slice(max(-by, 0), size - max(by, 0)) for by, size in spans)
+                second = tuple(slice(max(by, 0), size - max(-by, 0)) for by, size in spans)
+                yield first, second, weight

@@ -1,0 +1,67 @@
+"""The rough size of the data and of the volume behind them, so that no default depends on units."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gmp_model.errors import InputError
+from gmp_model.operators import LinearOperator
+
+_LEAST_SQUARES_STEPS = 4
+
+
+class Scales(NamedTuple):
+    level: float
+    """The middle of the volume's range of values."""
+    contrast: float
+    """The width of that range."""
+    signal: float
+    """The most that the noise could be: the root mean square of the weighted data."""
+
+
+def measure_scales(operator: LinearOperator, data: np.ndarray, weights: np.ndarray) -> Scales:
+    """Scales from a blurred least-squares volume. A weight of zero leaves its measurement out."""
+    used = weights > 0
+    data = np.where(used, data, 0)
+    peak = float(np.max(np.abs(data)))
+    if peak == 0:
+        raise InputError(
+            "Every measurement in use is zero, so there is nothing to reconstruct. Check the data and the mask."
+        )
+    data = data / peak
+    signal = peak * float(np.sqrt(np.sum(weights * data**2, dtype=float) / np.count_nonzero(used)))
+    low, high = (peak * float(end) for end in _value_range(operator, data, weights / np.max(weights)))
+    # A flat volume has no range of its own.
+    contrast = max(high - low, 0.01 * abs(high))
+    if not (np.isfinite([low, high]).all() and contrast > 0):
+        raise InputError(
+            "The back-projection of the data is zero or not finite. "
+            "Check that the operator sees the volume at the measurements in use, and that it holds no NaN."
+        )
+    return Scales((low + high) / 2, contrast, signal)
+
+
+@jax.jit
+def _value_range(operator: LinearOperator, data: Array, weights: Array) -> tuple[Array, Array]:
+    """The extremes of the volume after a few conjugate-gradient steps on the normal equations."""
+    # Dividing out the operator's gain keeps the squared norms below within float32.
+    gain = jnp.max(jnp.abs(operator.adjoint(weights * data)))
+
+    def normal(volume: Array) -> Array:
+        return operator.adjoint(weights * operator.forward(volume / gain)) / gain
+
+    def descend(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        volume, gradient, direction = state
+        curved, slope = normal(direction), jnp.sum(gradient**2)
+        solved = slope < 1e-10
+        length = jnp.where(solved, 0, slope / jnp.sum(direction * curved))
+        gradient = gradient - length * curved
+        memory = jnp.where(solved, 0, jnp.sum(gradient**2) / slope)
+        return volume + length * direction, gradient, gradient + memory * direction
+
+    gradient = operator.adjoint(weights * data) / gain
+    volume, *_ = jax.lax.fori_loop(0, _LEAST_SQUARES_STEPS, descend, (0 * gradient, gradient, gradient))
+    return jnp.min(volume) / gain, jnp.max(volume) / gain

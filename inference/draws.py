@@ -1,0 +1,52 @@
+"""Draws of the class and noise parameters, in the form that every engine records."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from inference.dims import CLASS_DIM
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def parameter_draws(
+    *,
+    class_means: np.ndarray,
+    class_stds: np.ndarray,
+    noise_std: np.ndarray,
+    volume_fractions: np.ndarray,
+    independent: bool,
+) -> "xarray.Dataset":
+    """ArviZ's posterior group. Arrays are (chain, draw) or (chain, draw, class).
+
+    `independent` marks draws from an approximation, whose R-hat and ESS say nothing about convergence.
+    """
+    import xarray
+
+    per_class = ("chain", "draw", CLASS_DIM)
+    return xarray.Dataset(
+        {
+            "class_means": (per_class, class_means),
+            "class_stds": (per_class, class_stds),
+            "noise_std": (per_class[:2], noise_std),
+            "volume_fractions": (per_class, volume_fractions),
+        },
+        coords={name: np.arange(size) for name, size in zip(per_class, class_means.shape, strict=True)},
+        attrs={"sampling": "independent" if independent else "mcmc"},
+    )
+
+
+def independent_volume_fractions(
+    probabilities: np.ndarray, shape: tuple[int, ...], rng: np.random.Generator
+) -> np.ndarray:
+    """Draws of each class's share if labels were independent, from the normal limit of their counts."""
+    *grid, num_classes = probabilities.shape
+    counts, products = np.zeros(num_classes), np.zeros((num_classes, num_classes))
+    for slab in probabilities:
+        rows = slab.reshape(-1, num_classes).astype(float)
+        rows /= rows.sum(axis=1, keepdims=True)
+        counts += rows.sum(axis=0)
+        products += rows.T @ rows
+    draws = rng.multivariate_normal(counts, np.diag(counts) - products, shape, check_valid="ignore")
+    return np.clip(draws / np.prod(grid), 0, 1)

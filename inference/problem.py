@@ -1,0 +1,137 @@
+"""A model and its data as one pytree, in units where the volume and the data are both near one.
+
+Solving in these units makes a result independent of the user's, and keeps precisions within float32.
+"""
+
+import math
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from gmp_model import GaussMarkovPotts, LinearOperator, Priors
+from gmp_model.checks import measurements
+from gmp_model.potts import Lattice
+from gmp_model.scales import measure_scales
+
+
+class Units(NamedTuple):
+    """What one of the solver's units is in the user's."""
+
+    volume: float
+    data: float
+    noise: float
+    """The noise sd on a measurement of weight one."""
+    log_density: float
+    """What to add to a log density of the scaled data to get that of the user's."""
+
+
+class Problem(eqx.Module):
+    """Everything that stays fixed during a fit. Per-class arrays hold NaN where a value is inferred."""
+
+    operator: LinearOperator
+    gain: Array
+    coherence: Array
+    """How much more the data resist moving all voxels together than one by one: 1'H'WH1 / tr(H'WH)."""
+    data: Array
+    weights: Array
+    """Relative precisions with a mean of one where used, and zero where masked."""
+    granularity: Array
+    log_class_weights: Array
+    known_means: Array
+    known_precisions: Array
+    mean_loc: Array
+    mean_variance: Array
+    class_shape: Array
+    class_rate: Array
+    noise_shape: Array
+    noise_rate: Array
+    noise_rate_shape: Array | None
+    """None where the noise rate is fixed."""
+    known_noise_precision: Array | None
+    lattice: Lattice = eqx.field(static=True)
+    noise: Literal["per_measurement", "shared"] = eqx.field(static=True)
+
+    @property
+    def num_classes(self) -> int:
+        return self.log_class_weights.size
+
+    def forward(self, volume: Array) -> Array:
+        return self.operator.forward(volume) * self.gain
+
+    def adjoint(self, data: Array) -> Array:
+        return self.operator.adjoint(data * self.gain)
+
+    def forward_squared(self, volume: Array) -> Array:
+        return self.operator.forward_squared(volume) * self.gain**2
+
+    def adjoint_squared(self, data: Array) -> Array:
+        return self.operator.adjoint_squared(data * self.gain**2)
+
+    def per_class(self, values: Array) -> Array:
+        """One value a class, shaped to broadcast against (class, *grid) arrays."""
+        return values.reshape(values.shape + (1,) * len(self.lattice.shape))
+
+
+class Posed(NamedTuple):
+    """A problem, with what it takes to express its solution in the user's terms."""
+
+    problem: Problem
+    units: Units
+    model: GaussMarkovPotts
+    """With every default filled in."""
+    data: np.ndarray
+    """In the user's units, NaN where masked."""
+
+
+def pose(model: GaussMarkovPotts, data: ArrayLike, mask: ArrayLike | None = None) -> Posed:
+    """Check the data against the model, fill in the model's defaults, and rescale both."""
+    data, used = measurements(data, mask, model.operator.data_shape)
+    weights = model.relative_precisions * used
+    scales = measure_scales(model.operator, data, weights)
+    priors: Any = (model.priors or Priors()).filled(scales)
+    model = model.replace(priors=priors).with_defaults()
+
+    count = np.count_nonzero(used)
+    typical_weight = float(weights.sum(dtype=float)) / count
+    data_unit = scales.signal / math.sqrt(typical_weight)
+    units = Units(scales.contrast, data_unit, scales.signal, -count * math.log(data_unit))
+
+    def number(value: Any) -> Array:
+        return jnp.asarray(value, dtype=jnp.result_type(float))
+
+    problem = Problem(
+        operator=model.operator,
+        gain=number(units.volume / units.data),
+        coherence=_coherence(model.operator, number(weights / typical_weight)),
+        data=number(np.where(used, data, 0) / units.data),
+        weights=number(weights / typical_weight),
+        granularity=number(model.granularity),
+        log_class_weights=number(np.log(model.class_weights)),
+        known_means=number(model.known_means / units.volume),
+        known_precisions=number((units.volume / model.known_stds) ** 2),
+        mean_loc=number(priors.mean_loc / units.volume),
+        mean_variance=number((priors.mean_std / units.volume) ** 2),
+        class_shape=number(priors.class_shape),
+        class_rate=number(priors.class_rate / units.volume**2),
+        noise_shape=number(priors.noise_shape),
+        noise_rate=number(priors.noise_rate / units.noise**2),
+        noise_rate_shape=None if priors.noise_rate_shape is None else number(priors.noise_rate_shape),
+        known_noise_precision=None
+        if model.noise_std is None
+        else number((units.noise / model.noise_std) ** 2),
+        lattice=model.lattice,
+        noise=model.noise,
+    )
+    return Posed(problem, units, model, np.where(used, data, np.nan))
+
+
+@jax.jit
+def _coherence(operator: LinearOperator, weights: Array) -> Array:
+    ones = jnp.ones(operator.shape, weights.dtype)
+    together, apart = operator.forward(ones) ** 2, operator.forward_squared(ones)
+    return jnp.maximum(jnp.sum(weights * together) / jnp.sum(weights * apart), 1)

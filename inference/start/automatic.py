@@ -1,0 +1,63 @@
+"""The start that needs nothing from the user, and the one that the user gives."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from gmp_model import GaussMarkovPotts, InputError, checks
+from inference.posterior import Posterior
+from inference.problem import Posed, Problem, pose
+from inference.start import total_variation as tv
+from inference.start.thresholds import segment
+
+
+class Start(NamedTuple):
+    """In the problem's units."""
+
+    volume: Array
+    labels: Array
+
+
+def automatic_start(problem: Problem) -> Start:
+    volume = _total_variation(problem, 60)
+    return Start(volume, segment(problem, volume))
+
+
+def start_from(posed: Posed, start: Any) -> Start:
+    """From None (automatic), a volume, a (volume, labels) pair or an earlier Posterior, in the user's units."""
+    problem = posed.problem
+    if start is None:
+        return automatic_start(problem)
+    labels = None
+    if isinstance(start, Posterior):
+        start = (start.mean, start.labels) if start.model.num_classes == problem.num_classes else start.mean
+    if isinstance(start, tuple) and len(start) == 2 and np.ndim(start[0]) == len(problem.lattice.shape):
+        start, labels = start[0], _on_grid("The start's labels", start[1], problem)
+        if not np.isin(labels, np.arange(problem.num_classes)).all():
+            raise InputError(f"The start's labels must be whole numbers from 0 to {problem.num_classes - 1}.")
+    volume = jnp.asarray(_on_grid("start", start, problem) / posed.units.volume, problem.data.dtype)
+    return Start(volume, segment(problem, volume) if labels is None else jnp.asarray(labels, jnp.uint8))
+
+
+def rough_reconstruction(
+    model: GaussMarkovPotts, data: ArrayLike, mask: ArrayLike | None = None, *, num_iterations: int = 30
+) -> np.ndarray:
+    """A quick total-variation volume, in the user's units."""
+    posed = pose(model, data, mask)
+    return posed.units.volume * np.asarray(_total_variation(posed.problem, num_iterations))
+
+
+def _total_variation(problem: Problem, count: int) -> Array:
+    state = tv.begin(problem, jnp.zeros(problem.lattice.shape, problem.data.dtype))
+    return tv.iterate(problem, tv.measure_response(problem), state, tv.Penalty(1.3, 0.0), count).volume
+
+
+def _on_grid(name: str, values: Any, problem: Problem) -> np.ndarray:
+    array = checks.real_array(name, values)
+    checks.same_shape(name, array.shape, problem.lattice.shape, "the operator takes volumes of shape")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds NaN or infinite values. Replace them, or leave start out.")
+    return array

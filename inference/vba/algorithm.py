@@ -1,0 +1,55 @@
+"""VBA as two pure, jitted functions."""
+
+from functools import partial
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from inference.problem import Problem
+from inference.vba import monotone_schedule, paper_schedule, updates
+from inference.vba.factors import Classes, Gamma, Normal, Voxels, over_voxels
+from inference.vba.state import State, SweepInfo
+
+Schedule = Literal["monotone", "paper"]
+SCHEDULES = {"monotone": monotone_schedule.sweep, "paper": paper_schedule.sweep}
+
+
+@partial(jax.jit, static_argnames="schedule")
+def init(problem: Problem, volume: Array, labels: Array, schedule: Schedule = "monotone") -> State:
+    """The paper's initialisation from a volume and its segmentation."""
+    members = labels == problem.per_class(jnp.arange(problem.num_classes))
+    q = members.astype(volume.dtype)
+    count = over_voxels(q)
+    # The prior counts as one more member, so that an empty or a flat class divides by nothing.
+    sample_means = jnp.where(count > 0, over_voxels(q * volume) / count, problem.mean_loc)
+    sample_means = jnp.where(jnp.isnan(problem.known_means), sample_means, problem.known_means)
+    voxels = Voxels(q, jnp.where(members, volume, problem.per_class(sample_means)), jnp.zeros_like(q))
+    precisions = updates.update_class_precisions(problem, voxels, Normal(sample_means, jnp.zeros_like(count)))
+    classes = Classes(updates.update_class_means(problem, voxels, precisions), precisions)
+
+    residual = problem.data - problem.forward(volume)
+    squared_errors = problem.weights * residual**2
+    noise = monotone_schedule.fit_noise(problem, squared_errors, _initial_noise_rate(problem, squared_errors))
+
+    curvature = problem.adjoint_squared(problem.weights * problem.noise_shape / noise.rate.mean)
+    if problem.known_noise_precision is not None:
+        curvature = problem.adjoint_squared(updates.measurement_precisions(problem, noise))
+    conditionals = Normal(voxels.means, 1 / (problem.per_class(precisions.mean) + curvature))
+    return State(
+        q, volume, curvature, residual, classes, noise, conditionals if schedule == "paper" else None
+    )
+
+
+@partial(jax.jit, static_argnames="schedule")
+def step(problem: Problem, state: State, schedule: Schedule = "monotone") -> tuple[State, SweepInfo]:
+    """One sweep over every factor."""
+    return SCHEDULES[schedule](problem, state)
+
+
+def _initial_noise_rate(problem: Problem, squared_errors: Array) -> Gamma:
+    # The floor keeps a start that fits the data exactly from declaring them free of noise.
+    variance = jnp.sum(squared_errors) / jnp.sum(problem.weights > 0) + 1e-10
+    precisions = jnp.broadcast_to(1 / variance, updates.active_precisions(problem).shape)
+    return updates.update_noise_rate(problem, Gamma.known(precisions))

@@ -1,0 +1,72 @@
+"""The negative free energy E_q[log p - log q], with every constant but the Potts log Z."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln, xlogy
+
+from inference.problem import Problem
+from inference.vba.factors import Classes, Gamma, Noise, Voxels, over_classes
+from inference.vba.updates import active_precisions, class_terms, learns_noise_rate
+
+
+def free_energy(
+    problem: Problem, voxels: Voxels, classes: Classes, noise: Noise, squared_errors: Array, neighbours: Array
+) -> Array:
+    """In the problem's units; `Units.log_density` converts it.
+
+    The caller has at hand the `expected_squared_errors` and the neighbour sum of q(z).
+    """
+    return (
+        _likelihood(problem, noise, squared_errors)
+        + _voxel_terms(problem, voxels, classes, neighbours)
+        - _class_divergence(problem, classes)
+        - _noise_divergence(problem, noise)
+    )
+
+
+def _likelihood(problem: Problem, noise: Noise, squared_errors: Array) -> Array:
+    used = problem.weights > 0
+    log_precision = jnp.log(jnp.where(used, problem.weights, 1)) + noise.precisions.mean_log
+    terms = log_precision - math.log(2 * math.pi) - noise.precisions.mean * squared_errors
+    return jnp.sum(jnp.where(used, terms, 0)) / 2
+
+
+def _voxel_terms(problem: Problem, voxels: Voxels, classes: Classes, neighbours: Array) -> Array:
+    q = voxels.probabilities
+    # Each pair appears in the neighbour sums of both its voxels.
+    scores = class_terms(problem, voxels, classes) + problem.granularity * neighbours / 2
+    return jnp.sum(over_classes(q * scores - xlogy(q, q)))
+
+
+def _class_divergence(problem: Problem, classes: Classes) -> Array:
+    mean, variance = classes.means
+    squares = (variance + (mean - problem.mean_loc) ** 2) / problem.mean_variance
+    of_means = (squares - 1 - jnp.log(variance / problem.mean_variance)) / 2
+    of_precisions = _gamma_divergence(
+        classes.precisions, problem.class_shape, Gamma.known(problem.class_rate)
+    )
+    return jnp.sum(of_means, where=jnp.isnan(problem.known_means)) + jnp.sum(
+        of_precisions, where=jnp.isnan(problem.known_precisions)
+    )
+
+
+def _noise_divergence(problem: Problem, noise: Noise) -> Array | float:
+    if problem.known_noise_precision is not None:
+        return 0.0
+    each = _gamma_divergence(noise.precisions, problem.noise_shape, noise.rate)
+    total = jnp.sum(jnp.where(active_precisions(problem), each, 0))
+    if learns_noise_rate(problem):
+        shape = jnp.asarray(problem.noise_rate_shape)
+        total += _gamma_divergence(noise.rate, shape, Gamma.known(shape / problem.noise_rate))
+    return total
+
+
+def _gamma_divergence(factor: Gamma, prior_shape: Array, prior_rate: Gamma) -> Array:
+    """KL(factor || Gamma(prior_shape, rate)), averaged over the rate."""
+    # In terms of the ratio of the two means, which is near one, so that little cancels in float32.
+    ratio = prior_rate.mean * factor.mean / prior_shape
+    mismatch = prior_shape * (ratio - 1 - jnp.log(ratio) - prior_rate.log_gap)
+    of_prior_shape = gammaln(prior_shape) + prior_shape * (1 - jnp.log(prior_shape))
+    return mismatch + (of_prior_shape + (1 - prior_shape) * factor.log_gap - factor.unit_entropy)

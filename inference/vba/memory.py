@@ -1,0 +1,21 @@
+"""How much memory a fit takes, so that one that cannot fit is refused at once."""
+
+import math
+
+from gmp_model import InputError, LinearOperator
+
+
+def estimate_bytes(operator: LinearOperator, num_classes: int) -> int:
+    """The peak of a default fit in float32."""
+    return (64 + 16 * num_classes) * math.prod(operator.shape) + 32 * math.prod(operator.data_shape) + 2**30
+
+
+def check_fits(operator: LinearOperator, num_classes: int) -> None:
+    import psutil
+
+    needed, total = estimate_bytes(operator, num_classes), psutil.virtual_memory().total
+    if needed > total:
+        raise InputError(
+            f"Fitting {num_classes} classes on a grid of {operator.shape} needs about {needed / 1e9:.0f} GB, but "
+            f"this machine has {total / 1e9:.0f} GB. Use a coarser grid, fewer slices or fewer classes."
+        )

@@ -1,0 +1,100 @@
+"""The default sweep: the paper's updates and fixed points, in steps that never lower the free energy."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import xlogy
+
+from inference.problem import Problem
+from inference.vba import updates
+from inference.vba.factors import Classes, Gamma, Noise, over_classes, over_voxels
+from inference.vba.free_energy import free_energy
+from inference.vba.state import State, SweepInfo
+from inference.vba.volume_step import solve_volume
+
+_VOLUME_ITERATIONS = 3
+_NEWTON_STEPS = 3
+# The data have a root mean square of one, so float32 cannot show less noise than this.
+_LEAST_NOISE_VARIANCE = 1e-12
+
+
+def sweep(problem: Problem, state: State) -> tuple[State, SweepInfo]:
+    weights = updates.measurement_precisions(problem, state.noise)
+    state = state._replace(curvature=problem.adjoint_squared(weights), conditionals=None)
+    state = solve_volume(problem, state, weights, _VOLUME_ITERATIONS)
+    state, neighbours, label_step = move_labels(problem, state, weights)
+    state = state._replace(classes=fit_classes(problem, state))
+
+    voxels = state.voxels(problem)
+    squared_errors = updates.expected_squared_errors(problem, voxels, state.residual)
+    noise = fit_noise(problem, squared_errors, state.noise.rate)
+    energy = free_energy(problem, voxels, state.classes, noise, squared_errors, neighbours)
+    return state._replace(noise=noise), SweepInfo(energy, label_step)
+
+
+def move_labels(problem: Problem, state: State, weights: Array) -> tuple[State, Array, Array]:
+    """Move q(z) part of the way to its update. Returns the new neighbour sums and the step too.
+
+    Alone, each voxel would gain KL(q || update). A step t of all together gains at least
+    t * gain - t^2 * clash / 2, where `clash` is their interplay through the data and the lattice.
+    """
+    voxels, q = state.voxels(problem), state.probabilities
+    pull = problem.adjoint(weights * state.residual)
+    neighbours = problem.lattice.neighbour_sum(q)
+    log_target = updates.update_labels(problem, voxels, state.classes, state.curvature, pull, neighbours)
+    gain = jnp.maximum(jnp.sum(over_classes(xlogy(q, q) - q * log_target)), 0)
+
+    change = jnp.exp(log_target) - q
+    mean_change = over_classes(change * (voxels.means - state.mean))
+    projected, neighbour_change = problem.forward(mean_change), problem.lattice.neighbour_sum(change)
+    clash = jnp.sum(weights * projected**2) - jnp.sum(
+        state.curvature * mean_change**2 + problem.granularity * over_classes(change * neighbour_change)
+    )
+
+    step = jnp.where(clash > gain, gain / clash, 1)
+    state = state._replace(
+        probabilities=q + step * change,
+        mean=state.mean + step * mean_change,
+        residual=state.residual - step * projected,
+    )
+    return state, neighbours + step * neighbour_change, step
+
+
+def fit_classes(problem: Problem, state: State) -> Classes:
+    """The class updates, with the precisions taken further than one closed-form step takes them.
+
+    That step is short where the data say little about single voxels, as v_jk then merely repeats 1 / rho_k.
+    Letting v_jk follow gives MacKay's update, which can overshoot; halfway to it, in the log, never does.
+    """
+    voxels, before = state.voxels(problem), state.classes.precisions
+    means = updates.update_class_means(problem, voxels, before)
+    scatter = voxels._replace(variances=jnp.zeros_like(voxels.variances))
+    without_variances = updates.update_class_precisions(problem, scatter, means)
+    measured = over_voxels(voxels.probabilities * state.curvature * voxels.variances)
+    mackay = without_variances.mean * (problem.class_shape + measured / 2) / without_variances.shape
+    precisions = without_variances._replace(mean=jnp.sqrt(before.mean) * jnp.sqrt(mackay))
+    return Classes(means, updates.keep_known_precisions(problem, precisions))
+
+
+def fit_noise(problem: Problem, squared_errors: Array, rate: Gamma) -> Noise:
+    """The noise precisions and their learned rate together, since in turn they crawl.
+
+    With the precisions at their update, the free energy is concave in the log of the rate, and its third
+    derivative is bounded by its second: a Newton step x, shortened to log(1 + |x|), always raises it.
+    """
+    active = updates.active_precisions(problem)
+
+    def newton(_: Array, rate: Gamma) -> Gamma:
+        precisions = updates.update_noise_precisions(problem, squared_errors, rate)
+        shares = jnp.where(active, precisions.mean * rate.mean, problem.noise_shape)
+        prior_share = rate.mean * problem.noise_rate_shape / problem.noise_rate
+        slope = problem.noise_rate_shape - prior_share + jnp.sum(problem.noise_shape - shares)
+        step = slope / (
+            prior_share + jnp.sum(active * shares * jnp.maximum(1 - shares / precisions.shape, 1e-6))
+        )
+        mean = rate.mean * (1 + jnp.abs(step)) ** jnp.sign(step)
+        return rate._replace(mean=jnp.maximum(mean, _LEAST_NOISE_VARIANCE))
+
+    if updates.learns_noise_rate(problem):
+        rate = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, rate)
+    return Noise(updates.update_noise_precisions(problem, squared_errors, rate), rate)

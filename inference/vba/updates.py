@@ -1,0 +1,118 @@
+"""The paper's five closed-form updates. Each is the best factor while all the others stand still.
+
+With W the expected noise precisions, `curvature` is diag(H'WH) and `pull` is H'W(g - Hm).
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from inference.problem import Problem
+from inference.vba.factors import Classes, Gamma, Noise, Normal, Voxels, over_classes, over_voxels
+
+
+def update_volume(
+    problem: Problem, voxels: Voxels, classes: Classes, curvature: Array, pull: Array
+) -> Voxels:
+    """q(f_j | z_j = k)."""
+    precision, class_mean = problem.per_class(classes.precisions.mean), problem.per_class(classes.means.mean)
+    variances = 1 / (precision + curvature)
+    means = voxels.mean + variances * (precision * (class_mean - voxels.mean) + pull)
+    return voxels._replace(means=means, variances=variances)
+
+
+def update_labels(
+    problem: Problem, voxels: Voxels, classes: Classes, curvature: Array, pull: Array, neighbours: Array
+) -> Array:
+    """log q(z_j = k), where `neighbours` is the lattice's neighbour sum of q(z)."""
+    # The paper's data term, expanded about m_j: what that drops is the same for every class.
+    shift = voxels.means - voxels.mean
+    data_term = shift * pull - curvature * (voxels.variances + shift**2) / 2
+    scores = class_terms(problem, voxels, classes) + data_term + problem.granularity * neighbours
+    scores -= jnp.max(scores, axis=0)
+    return scores - jnp.log(over_classes(jnp.exp(scores)))
+
+
+def update_noise_precisions(problem: Problem, squared_errors: Array, rate: Gamma) -> Gamma:
+    """q(rho_zeta), from `expected_squared_errors`."""
+    if problem.known_noise_precision is not None:
+        return Gamma.known(problem.known_noise_precision)
+    count, errors = noise_statistics(problem, squared_errors)
+    return Gamma.from_rate(problem.noise_shape + count / 2, rate.mean + errors / 2)
+
+
+def update_class_means(problem: Problem, voxels: Voxels, precisions: Gamma) -> Normal:
+    """q(m_k)."""
+    variance = 1 / (1 / problem.mean_variance + precisions.mean * over_voxels(voxels.probabilities))
+    total = over_voxels(voxels.probabilities * voxels.means)
+    mean = variance * (problem.mean_loc / problem.mean_variance + precisions.mean * total)
+    return keep_known_means(problem, Normal(mean, variance))
+
+
+def update_class_precisions(problem: Problem, voxels: Voxels, means: Normal) -> Gamma:
+    """q(rho_k)."""
+    shape = problem.class_shape + over_voxels(voxels.probabilities) / 2
+    rate = problem.class_rate + over_voxels(voxels.probabilities * _spread(problem, voxels, means)) / 2
+    return keep_known_precisions(problem, Gamma.from_rate(shape, rate))
+
+
+def update_noise_rate(problem: Problem, precisions: Gamma) -> Gamma:
+    """The factor of the noise prior's rate, which the paper holds fixed."""
+    if not learns_noise_rate(problem):
+        return Gamma.known(problem.noise_rate)
+    active = active_precisions(problem)
+    return Gamma.from_rate(
+        problem.noise_rate_shape + problem.noise_shape * jnp.sum(active),
+        problem.noise_rate_shape / problem.noise_rate + jnp.sum(active * precisions.mean),
+    )
+
+
+def class_terms(problem: Problem, voxels: Voxels, classes: Classes) -> Array:
+    """alpha_k + E[log p(f_j | z_j = k) - log q(f_j | z_j = k)]."""
+    precision = problem.per_class(classes.precisions.mean)
+    constant = problem.per_class(problem.log_class_weights + (1 + classes.precisions.mean_log) / 2)
+    return constant + (jnp.log(voxels.variances) - precision * _spread(problem, voxels, classes.means)) / 2
+
+
+def expected_squared_errors(problem: Problem, voxels: Voxels, residual: Array) -> Array:
+    """E[(g - Hf)_i^2], weighted, where `residual` is g - Hm."""
+    return problem.weights * (residual**2 + problem.forward_squared(voxels.variance))
+
+
+def measurement_precisions(problem: Problem, noise: Noise) -> Array:
+    """W."""
+    return problem.weights * noise.precisions.mean
+
+
+def noise_statistics(problem: Problem, squared_errors: Array) -> tuple[Array, Array]:
+    """How many measurements each noise precision governs, and their summed squared errors."""
+    if problem.noise == "shared":
+        return jnp.sum(problem.weights > 0).astype(squared_errors.dtype), jnp.sum(squared_errors)
+    return jnp.ones((), squared_errors.dtype), squared_errors
+
+
+def active_precisions(problem: Problem) -> Array:
+    """Which noise precisions govern a measurement in use. The others keep their prior and cost nothing."""
+    return jnp.array(True) if problem.noise == "shared" else problem.weights > 0
+
+
+def learns_noise_rate(problem: Problem) -> bool:
+    return problem.known_noise_precision is None and problem.noise_rate_shape is not None
+
+
+def keep_known_means(problem: Problem, means: Normal) -> Normal:
+    inferred = jnp.isnan(problem.known_means)
+    return Normal(
+        jnp.where(inferred, means.mean, problem.known_means), jnp.where(inferred, means.variance, 0)
+    )
+
+
+def keep_known_precisions(problem: Problem, precisions: Gamma) -> Gamma:
+    inferred = jnp.isnan(problem.known_precisions)
+    shape = jnp.where(inferred, precisions.shape, jnp.inf)
+    return Gamma(shape, jnp.where(inferred, precisions.mean, problem.known_precisions))
+
+
+def _spread(problem: Problem, voxels: Voxels, means: Normal) -> Array:
+    """E[(f_j - m_k)^2 | z_j = k]."""
+    offset = voxels.means - problem.per_class(means.mean)
+    return voxels.variances + problem.per_class(means.variance) + offset**2
