@@ -1,0 +1,104 @@
+"""From what the chains recorded to a Posterior in the user's units."""
+
+import math
+
+import numpy as np
+import xarray
+
+from inference.diagnostics import judge
+from inference.draws import parameter_draws
+from inference.gibbs.chains import Plan, Run
+from inference.posterior import Posterior
+from inference.problem import Posed
+from inference.vba.result import class_order
+from inference.voxel_groups import voxel_diagnostics, voxel_draws
+
+
+def to_posterior(posed: Posed, run: Run, plan: Plan, track: np.ndarray) -> Posterior:
+    problem, units, model, data = posed
+    shape, record = model.operator.shape, run.record
+    order = class_order(model, record.classes[..., 0].mean(axis=(0, 1)))
+    model = model.replace(
+        class_weights=model.class_weights[order],
+        class_stds=None if model.class_stds is None else model.class_stds[order],
+    )
+    draws = _parameter_draws(posed._replace(model=model), record.classes[:, :, order], record.scalars)
+    if track.size:
+        names = [",".join(map(str, np.unravel_index(index, shape))) for index in track]
+        draws["tracked_volume"] = ("chain", "draw", "voxel"), units.volume * record.tracked
+        draws = draws.assign_coords(voxel=names)
+    groups = {"posterior": draws, "sample_stats": _sample_stats(posed, record.scalars, draws)}
+    groups |= _voxel_groups(posed, run, plan, order)
+
+    mass, first, second = np.moveaxis(record.moments.sum(axis=0)[:, order].reshape(*shape, -1, 3), -1, 0)
+    variances = np.maximum(second / mass - (first / mass) ** 2, 1e-16)
+    mean = first.sum(axis=-1) / mass.sum(axis=-1)
+    residuals = units.data * np.asarray(problem.data - problem.forward(mean.astype(problem.data.dtype)))
+    precisions = record.noise_sums.mean(axis=0).reshape(data.shape) / plan.num_draws / units.noise**2
+    per_measurement = model.noise_std is None and model.noise == "per_measurement"
+    verdict = judge(draws, groups["voxel_diagnostics"]["r_hat"].values)
+    class_stds = np.mean(draws["class_stds"].values ** -2, axis=(0, 1)) ** -0.5
+    return Posterior(
+        model=model,
+        data=data,
+        label_probabilities=mass / mass.sum(axis=-1, keepdims=True),
+        conditional_means=units.volume * first / mass,
+        conditional_stds=units.volume * np.sqrt(variances),
+        class_means=_unless_known(model.known_means, draws["class_means"].values.mean(axis=(0, 1))),
+        class_stds=_unless_known(model.known_stds, class_stds),
+        noise_std=model.noise_std or float(draws["noise_std"].mean()),
+        noise_precisions=precisions if per_measurement else np.asarray(precisions.flat[0]),
+        residuals=np.where(np.isnan(data), np.nan, residuals),
+        engine="Gibbs",
+        settings=plan._asdict(),
+        converged=verdict.converged,
+        stop_reason=verdict.reason,
+        groups=groups,
+    )
+
+
+def _unless_known(known: np.ndarray, inferred: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(known), inferred, known)
+
+
+def _parameter_draws(posed: Posed, classes: np.ndarray, scalars: np.ndarray) -> xarray.Dataset:
+    model, units = posed.model, posed.units
+    means, precisions, counts = np.moveaxis(classes, -1, 0)
+    per_rate = model.noise_variance_per_rate
+    noise_std = units.noise * np.sqrt(1 / scalars[..., 0] if per_rate is None else per_rate * scalars[..., 1])
+    return parameter_draws(
+        class_means=_unless_known(model.known_means, units.volume * means),
+        class_stds=_unless_known(model.known_stds, units.volume / np.sqrt(precisions)),
+        noise_std=noise_std if model.noise_std is None else np.full_like(noise_std, model.noise_std),
+        volume_fractions=counts / math.prod(model.operator.shape),
+        independent=False,
+    )
+
+
+def _sample_stats(posed: Posed, scalars: np.ndarray, draws: xarray.Dataset) -> xarray.Dataset:
+    units = posed.units
+    values = {
+        "lp": scalars[..., 2]
+        + units.log_density
+        - math.prod(posed.model.operator.shape) * math.log(units.volume),
+        "label_changes": scalars[..., 3].astype(int),
+        "swaps": scalars[..., 4].astype(int),
+    }
+    coords = {name: draws[name].values for name in ("chain", "draw")}
+    return xarray.Dataset({name: (tuple(coords), value) for name, value in values.items()}, coords)
+
+
+def _voxel_groups(posed: Posed, run: Run, plan: Plan, order: np.ndarray) -> dict[str, xarray.Dataset]:
+    unit = np.float32(posed.units.volume)
+    volumes, labels, batch_means = (
+        values.reshape(*values.shape[:2], *posed.model.operator.shape)
+        for values in (
+            unit * run.volumes,
+            np.argsort(order).astype(np.int16)[run.labels],
+            unit * run.batch_means,
+        )
+    )
+    return {
+        "voxel_draws": voxel_draws(volumes, labels, plan.kept),
+        "voxel_diagnostics": voxel_diagnostics(volumes, batch_means),
+    }

@@ -1,0 +1,136 @@
+"""Moves of the labels and the volume. Each keeps the residual g - Hf up to date.
+
+`weights` is W, the whole precision of each measurement.
+"""
+
+import math
+
+import numpy as np
+from numpy.random import Generator
+
+from gmp_model.operators.native import compiled
+from inference.gibbs.target import Chain, Columns, Target
+
+
+@compiled
+def draw_voxels(
+    target: Target,
+    chain: Chain,
+    weights: np.ndarray,
+    residual: np.ndarray,
+    moments: np.ndarray,
+    rng: Generator,
+) -> int:
+    """Draw each (z_j, f_j) in turn: z_j with f_j integrated out, then f_j. Returns how many labels changed.
+
+    The conditionals' own moments of order 0, 1 and 2 are added to `moments` (voxel, class, order). Their
+    averages are far less noisy than those of the draws.
+    """
+    labels, volume, class_means, precisions = chain.labels, chain.volume, chain.means, chain.precisions
+    matrix, (starts, neighbours, couplings) = target.matrix, target.couplings
+    num_classes = len(class_means)
+    odds, means, variances = np.empty(num_classes), np.empty(num_classes), np.empty(num_classes)
+    log_class_weights, changes = target.log_class_weights, 0
+    for j in range(len(volume)):
+        pull, curvature = pull_and_curvature(matrix, j, weights, residual)
+        best = -1e300
+        for k in range(num_classes):
+            gap = class_means[k] - volume[j]
+            variances[k] = 1 / (precisions[k] + curvature)
+            means[k] = volume[j] + variances[k] * (precisions[k] * gap + pull)
+            evidence = pull**2 + precisions[k] * gap * (2 * pull - curvature * gap)
+            odds[k] = log_class_weights[k] + variances[k] * evidence / 2
+        for at in range(starts[j], starts[j + 1]):
+            odds[labels[neighbours[at]]] += couplings[at]
+        for k in range(num_classes):
+            best = max(best, odds[k])
+        total = 0.0
+        for k in range(num_classes):
+            # The floor keeps a class's conditional moments defined where it is all but impossible.
+            odds[k] = math.exp(max(odds[k] - best, -200.0)) * math.sqrt(precisions[k] * variances[k])
+            total += odds[k]
+
+        label, remaining = 0, rng.random()
+        for k in range(num_classes):
+            probability = odds[k] / total
+            moments[j, k, 0] += probability
+            moments[j, k, 1] += probability * means[k]
+            moments[j, k, 2] += probability * (variances[k] + means[k] ** 2)
+            if remaining >= 0:
+                label = k
+            remaining -= probability
+        value = means[label] + math.sqrt(variances[label]) * rng.standard_normal()
+        _add_column(matrix, j, volume[j] - value, residual)
+        changes += label != labels[j]
+        labels[j], volume[j] = label, value
+    return changes
+
+
+@compiled
+def swap_neighbours(
+    target: Target, chain: Chain, weights: np.ndarray, residual: np.ndarray, rng: Generator
+) -> int:
+    """Offer each pair of neighbours of unlike label to trade places. Returns how many did.
+
+    Where the data fix how much material there is better than where it is, a single change of label costs far
+    more than this pair of opposite ones.
+    """
+    labels, volume = chain.labels, chain.volume
+    matrix, couplings = target.matrix, target.couplings
+    starts, neighbours, strengths = couplings
+    scratch, swaps = np.zeros_like(residual), 0
+    for j in range(len(volume)):
+        for at in range(starts[j], starts[j + 1]):
+            i = np.int64(neighbours[at])
+            if i < j or labels[i] == labels[j]:
+                continue
+            potts = _potts_gain(couplings, labels, j, labels[i]) + _potts_gain(
+                couplings, labels, i, labels[j]
+            )
+            potts -= 2 * strengths[at]
+            # Delayed acceptance: half of the Potts term turns most swaps down before any column is read.
+            if potts / 2 < -rng.standard_exponential():
+                continue
+            step = volume[i] - volume[j]
+            pull_j, curvature_j = pull_and_curvature(matrix, j, weights, residual)
+            pull_i, curvature_i = pull_and_curvature(matrix, i, weights, residual)
+            _add_column(matrix, j, 1.0, scratch)
+            overlap, _ = pull_and_curvature(matrix, i, weights, scratch)
+            _add_column(matrix, j, -1.0, scratch)
+            fit = step * (pull_j - pull_i) - step**2 * (curvature_j + curvature_i - 2 * overlap) / 2
+            if fit + potts / 2 > -rng.standard_exponential():
+                _add_column(matrix, j, -step, residual)
+                _add_column(matrix, i, step, residual)
+                labels[i], labels[j] = labels[j], labels[i]
+                volume[i], volume[j] = volume[j], volume[i]
+                swaps += 1
+    return swaps
+
+
+@compiled(fastmath={"reassoc", "contract"})
+def pull_and_curvature(
+    matrix: Columns, j: int, weights: np.ndarray, residual: np.ndarray
+) -> tuple[float, float]:
+    """Entry j of H'W residual and of diag(H'WH)."""
+    pull, curvature = 0.0, 0.0
+    for at in range(matrix.starts[j], matrix.starts[j + 1]):
+        weighted = matrix.values[at] * weights[matrix.rows[at]]
+        pull += weighted * residual[matrix.rows[at]]
+        curvature += weighted * matrix.values[at]
+    return pull, curvature
+
+
+@compiled
+def _add_column(matrix: Columns, j: int, factor: float, out: np.ndarray) -> None:
+    for at in range(matrix.starts[j], matrix.starts[j + 1]):
+        out[matrix.rows[at]] += factor * matrix.values[at]
+
+
+@compiled
+def _potts_gain(couplings: Columns, labels: np.ndarray, j: int, label: int) -> float:
+    """What the Potts term gains if voxel j alone takes `label`."""
+    gain = 0.0
+    for at in range(couplings.starts[j], couplings.starts[j + 1]):
+        other = labels[couplings.rows[at]]
+        gain += couplings.values[at] * (int(other == label) - int(other == labels[j]))
+    return gain

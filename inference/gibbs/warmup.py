@@ -1,0 +1,64 @@
+"""Dispersed starts, and a warm-up that melts each chain's labels and cools them again.
+
+Melting makes a chain forget the reconstruction that all of them began from, so that their agreement means
+something. Cooling slowly keeps it out of the poor modes that a quench would leave it in.
+"""
+
+import numpy as np
+from numpy.random import Generator
+
+from inference.gibbs.relabel import NO_PIVOT
+from inference.gibbs.sweep import Record, advance
+from inference.gibbs.target import Chain, Target
+from inference.problem import Posed
+from inference.start import start_from
+from inference.vba import init
+
+NO_VOXELS = np.empty(0, np.int64)
+
+# The shares of the warm-up between which the likelihood is flattened.
+_MELT, _COOLED = 0.1, 0.6
+# At its flattest, the data charge about this many nats for moving one voxel to the nearest other class.
+_MELTED_COST = 0.1
+
+
+def first_guess(posed: Posed, start: object) -> Chain:
+    """The point that VBA would start from."""
+    volume, labels = start_from(posed, start)
+    state = init(posed.problem, volume, labels)
+    noise_precisions = np.broadcast_to(state.noise.precisions.mean, posed.data.shape)
+    values = (
+        volume,
+        state.classes.means.mean,
+        state.classes.precisions.mean,
+        noise_precisions,
+        state.noise.rate.mean,
+    )
+    return Chain(np.array(labels, np.uint8).ravel(), *(np.array(value, float).ravel() for value in values))
+
+
+def disperse(target: Target, guess: Chain, rng: Generator) -> Chain:
+    """A start whose inferred means are off by about a class sd, and whose sds are off by up to a factor 2."""
+    size = guess.means.size
+    shifts = target.infer_means * rng.standard_normal(size) / np.sqrt(guess.precisions)
+    stretches = 2 ** (target.infer_precisions * rng.uniform(-1, 1, size))
+    noise_factor = 4 ** (target.infer_noise * rng.uniform(-1, 1))
+    means, labels = guess.means + shifts, guess.labels.copy()
+    return Chain(
+        labels,
+        means[labels] + stretches[labels] * (guess.volume - guess.means[labels]),
+        means,
+        guess.precisions / stretches**2,
+        guess.noise_precisions / noise_factor,
+        guess.noise_rate * (noise_factor if target.noise_rate_shape > 0 else 1),
+    )
+
+
+def warm(target: Target, chain: Chain, done: float, num_sweeps: int, rng: Generator) -> None:
+    """Sweep as suits a chain that has `done` this share of its warm-up. From 1 on, that is plain sampling."""
+    power = 1.0
+    if _MELT <= done < _COOLED and chain.means.size > 1:
+        gap = np.diff(np.sort(chain.means)).min()
+        cost = target.curvature * np.median(chain.noise_precisions[target.weights > 0]) * gap**2 / 2
+        power = float(max(cost / _MELTED_COST, 1) ** ((done - _COOLED) / (_COOLED - _MELT)))
+    advance(target, chain, Record.empty(chain, num_sweeps), NO_PIVOT, NO_VOXELS, power, rng)

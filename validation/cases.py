@@ -1,0 +1,76 @@
+"""Simulated problems with a known truth: three materials at 0, 0.5 and 1, each of sd 0.02."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gmp_model import Convolution, GaussMarkovPotts, Identity, LinearOperator, ParallelBeam, checks
+from gmp_model.phantoms import Phantom, ellipses
+
+
+class Case(NamedTuple):
+    """A model with every option at its default, its data, and the truth that no fit may see."""
+
+    model: GaussMarkovPotts
+    data: np.ndarray
+    truth: Phantom
+    noise_std: float
+
+
+class Scan(NamedTuple):
+    num_views: int
+    arc_deg: float
+    snr_db: float
+
+
+SCANS = {"A": Scan(90, 180, 30), "B": Scan(24, 180, 30), "C": Scan(12, 180, 35), "D": Scan(45, 90, 35)}
+
+
+def ct(name: str, size: int = 128, *, ndim: int = 2, seed: int = 0, oversample: int = 1) -> Case:
+    """Parallel-beam CT: "A" is full, "B" and "C" are sparse-view and "D" is limited-angle.
+
+    With `oversample`, the data come from a grid that many times finer, so that edges cut through voxels.
+    """
+    checks.one_of("name", name, SCANS)
+    scan = SCANS[name]
+
+    def projector(factor: int) -> ParallelBeam:
+        return ParallelBeam(
+            (size,) * (ndim - 2) + (size * factor,) * 2,
+            angles_deg=np.linspace(0, scan.arc_deg, scan.num_views, endpoint=False),
+            num_columns=math.ceil(size * 23 / 16),
+            voxel_size=1 / factor,
+        )
+
+    fine = ellipses((size * oversample,) * ndim, seed=seed)
+    # Slices are detector rows, so the finer ones are averaged before they are projected.
+    slabs = (
+        fine.volume.reshape(size, oversample, *fine.volume.shape[1:]).mean(axis=1)
+        if ndim == 3
+        else fine.volume
+    )
+    clean = np.asarray(projector(oversample).forward(slabs))
+    return _measure(projector(1), clean, fine.coarsened(oversample), scan.snr_db, seed)
+
+
+def denoising(size: int = 128, *, seed: int = 0) -> Case:
+    """The image itself, at 10 dB."""
+    truth = ellipses((size, size), seed=seed)
+    return _measure(Identity((size, size)), truth.volume, truth, 10, seed)
+
+
+def deconvolution(size: int = 128, *, seed: int = 0) -> Case:
+    """A Gaussian blur with an sd of 1.5 voxels, at 20 dB."""
+    profile = np.exp(-((np.arange(-4, 5) / 1.5) ** 2) / 2)
+    operator = Convolution((size, size), np.outer(profile, profile) / profile.sum() ** 2)
+    truth = ellipses((size, size), seed=seed)
+    return _measure(operator, np.asarray(operator.forward(truth.volume)), truth, 20, seed)
+
+
+def _measure(operator: LinearOperator, clean: np.ndarray, truth: Phantom, snr_db: float, seed: int) -> Case:
+    """The SNR is the rms of the clean data over the noise sd."""
+    noise_std = float(np.sqrt(np.mean(clean**2)) / 10 ** (snr_db / 20))
+    # A stream of its own: the phantom has used `seed`.
+    noise = noise_std * np.random.default_rng([seed, 1]).standard_normal(clean.shape)
+    return Case(GaussMarkovPotts(operator, 3), clean + noise, truth, noise_std)

@@ -1,0 +1,215 @@
+"""How far one Posterior lies from another."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gmp_model import InputError
+from inference import Posterior
+from inference.diagnostics import PARAMETERS, R_HAT_LIMIT
+from validation.tables import text_table
+
+DOUBTFUL_BELOW = 0.95
+"""A voxel is doubtful if the reference gives its likeliest label less probability than this."""
+_CLOSE_MEANS = 0.3
+_CLOSE_SD_RATIOS = 0.85, 1.2
+
+Figure = float | None
+"""None where there is nothing to measure."""
+
+
+@dataclass(frozen=True)
+class VoxelFigures:
+    """The approximation against the reference, over some of the voxels.
+
+    Attributes:
+        count: how many voxels.
+        mean_error: the rms difference of the means, in the reference's posterior sds.
+        mean_error_mcse: the same in Monte Carlo errors. Near one, the difference is sampling noise.
+        sd_ratio, variance_ratio: the median of approximation over reference.
+        sd_ratio_low, sd_ratio_high: the 5% and 95% quantiles of the ratio of sds.
+        label_distance: the mean total variation between the label probabilities.
+        labels_differ: the share of voxels whose likeliest labels differ.
+    """
+
+    count: int
+    mean_error: Figure = None
+    mean_error_mcse: Figure = None
+    sd_ratio: Figure = None
+    variance_ratio: Figure = None
+    sd_ratio_low: Figure = None
+    sd_ratio_high: Figure = None
+    label_distance: Figure = None
+    labels_differ: Figure = None
+
+
+@dataclass(frozen=True)
+class ParameterFigures:
+    """One inferred parameter. `error` is in the reference's sds; the diagnostics are ArviZ's, of the reference."""
+
+    approximate: float
+    reference: float
+    error: float
+    sd_ratio: float
+    r_hat: Figure = None
+    ess_bulk: Figure = None
+    mcse_mean: Figure = None
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """What `compare` found. `verdict` is None unless the reference is exact or converged MCMC."""
+
+    approximate: str
+    reference: str
+    reference_converged: bool
+    reference_status: str
+    overall: VoxelFigures
+    doubtful: VoxelFigures
+    rest: VoxelFigures
+    parameters: dict[str, ParameterFigures]
+    voxel_diagnostics: dict[str, float]
+    verdict: str | None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, ready for JSON."""
+        return dataclasses.asdict(self)
+
+    def __str__(self) -> str:
+        groups = {"all": self.overall, "doubtful": self.doubtful, "rest": self.rest}
+        voxels = [{"voxels": name, **dataclasses.asdict(figures)} for name, figures in groups.items()]
+        parameters = [{"parameter": name, **dataclasses.asdict(row)} for name, row in self.parameters.items()]
+        by_figure = [
+            {"voxels": key, **{row["voxels"]: row[key] for row in voxels}} for key in list(voxels[0])[1:]
+        ]
+        parts = [
+            f"{self.approximate} against {self.reference} ({self.reference_status})",
+            text_table(by_figure),
+            text_table(parameters),
+            self.verdict or "No verdict: the reference is neither exact nor MCMC that has converged.",
+        ]
+        return "\n\n".join(filter(None, parts))
+
+
+def compare(approximate: Posterior, reference: Posterior) -> Comparison:
+    """Measure `approximate` against `reference`. They may come from any engines, but from the same data."""
+    _check_comparable(approximate, reference)
+    doubtful = is_doubtful(reference)
+    overall, in_doubt, rest = (
+        _voxels(approximate, reference, where) for where in (doubtful | True, doubtful, ~doubtful)
+    )
+    diagnostics = reference.groups.get("voxel_diagnostics")
+    trusted = reference.converged and (diagnostics is not None or reference.engine == "Exact")
+    return Comparison(
+        approximate=approximate.engine,
+        reference=reference.engine,
+        reference_converged=bool(reference.converged),
+        reference_status=reference.stop_reason,
+        overall=overall,
+        doubtful=in_doubt,
+        rest=rest,
+        parameters=_parameters(approximate, reference),
+        voxel_diagnostics={} if diagnostics is None else _summarise(diagnostics),
+        verdict=_verdict(overall, {"doubtful voxels": in_doubt, "the rest": rest}) if trusted else None,
+    )
+
+
+def is_doubtful(posterior: Posterior) -> np.ndarray:
+    return posterior.label_probabilities.max(axis=-1) < DOUBTFUL_BELOW
+
+
+def _check_comparable(approximate: Posterior, reference: Posterior) -> None:
+    for posterior in (approximate, reference):
+        if not isinstance(posterior, Posterior):
+            raise InputError(
+                f"compare takes two Posteriors, not a {type(posterior).__name__}. Use fit or load."
+            )
+    first, second = approximate.label_probabilities.shape, reference.label_probabilities.shape
+    if first != second:
+        raise InputError(
+            f"The results differ in grid or classes: {first[:-1]} with {first[-1]} against {second[:-1]} with "
+            f"{second[-1]}. Fit the reference to the approximation's own model."
+        )
+    ours, theirs = approximate.data, reference.data
+    if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=1e-5, atol=0, equal_nan=True):
+        raise InputError(
+            "The results come from different data or masks. Fit the reference to approximate.data."
+        )
+
+
+def _voxels(approximate: Posterior, reference: Posterior, where: np.ndarray) -> VoxelFigures:
+    if not where.any():
+        return VoxelFigures(0)
+    difference, std = (approximate.mean.astype(float) - reference.mean)[where], reference.std[where]
+    errors = [
+        side.groups["voxel_diagnostics"]["mcse_mean"].values[where]
+        for side in (approximate, reference)
+        if side.groups.get("voxel_diagnostics", {}).get("mcse_mean", np.empty(0)).shape == where.shape
+    ]
+    # Averaged conditional means can be free of sampling noise, but not of float32's rounding.
+    mcse = np.maximum(np.linalg.norm(errors, axis=0), 1e-6 * np.abs(reference.mean).max()) if errors else None
+    low, ratio, high = map(float, np.quantile(approximate.std[where] / std, [0.05, 0.5, 0.95]))
+    distance = np.abs(approximate.label_probabilities - reference.label_probabilities).sum(axis=-1) / 2
+    return VoxelFigures(
+        count=int(where.sum()),
+        mean_error=_rms(difference / std),
+        mean_error_mcse=None if mcse is None else _rms(difference / mcse),
+        sd_ratio=ratio,
+        variance_ratio=ratio**2,
+        sd_ratio_low=low,
+        sd_ratio_high=high,
+        label_distance=float(distance[where].mean()),
+        labels_differ=float(np.mean(approximate.labels[where] != reference.labels[where])),
+    )
+
+
+def _parameters(approximate: Posterior, reference: Posterior) -> dict[str, ParameterFigures]:
+    import arviz
+
+    ours, theirs = approximate.groups["posterior"], reference.groups["posterior"]
+    rows = {}
+    for name in (*PARAMETERS, "volume_fractions"):
+        for index in np.ndindex(theirs[name].shape[2:]):
+            first, second = (draws[name].values[:, :, *index].astype(float) for draws in (ours, theirs))
+            if np.ptp(second) == 0:
+                continue
+            # ArviZ takes a tiny range for a constant, whatever the units.
+            mean, std = float(second.mean()), float(second.std())
+            scores, diagnostics = (second - mean) / std, []
+            if theirs.attrs["sampling"] == "mcmc" and len(second) > 1:
+                diagnostics = [arviz.rhat(scores), arviz.ess(scores), std * arviz.mcse(scores)]
+            rows[name + "".join(f"[{k}]" for k in index)] = ParameterFigures(
+                float(first.mean()),
+                mean,
+                float(first.mean() - mean) / std,
+                float(first.std()) / std,
+                *(np.asarray(value).item() if np.isfinite(value) else None for value in diagnostics),
+            )
+    return rows
+
+
+def _summarise(diagnostics: Any) -> dict[str, float]:
+    r_hat, ess = diagnostics["r_hat"].values, diagnostics["ess_bulk"].values
+    figures = {
+        "share_converged": np.mean(r_hat < R_HAT_LIMIT),
+        "max_r_hat": np.max(r_hat),
+        "min_ess_bulk": np.min(ess),
+        "median_ess_bulk": np.median(ess),
+    }
+    return {name: float(value) for name, value in figures.items() if np.isfinite(value)}
+
+
+def _verdict(overall: VoxelFigures, groups: dict[str, VoxelFigures]) -> str:
+    error, (low, high) = overall.mean_error or 0.0, _CLOSE_SD_RATIOS
+    sentences = [f"The means {'agree' if error < _CLOSE_MEANS else 'differ'}: {error:.2f} posterior sd rms."]
+    for name, figures in groups.items():
+        if (ratio := figures.sd_ratio) is not None:
+            word = "too small" if ratio < low else "too large" if ratio > high else "about right"
+            sentences.append(f"On {name} the sd is {word}: {ratio:.2f} of the reference's.")
+    return " ".join(sentences)
+
+
+def _rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(values**2)))

@@ -1,0 +1,137 @@
+"""A second MCMC reference: NumPyro's own samplers, run on the model function itself."""
+
+import math
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+import xarray
+from jax.typing import ArrayLike
+from numpyro.infer import MCMC, NUTS, DiscreteHMCGibbs, init_to_median
+
+from gmp_model import GaussMarkovPotts, InputError, ResultWarning, checks
+from inference import Posterior
+from inference.diagnostics import LEAST_DRAWS, judge
+from inference.draws import parameter_draws
+from inference.gibbs.target import class_kinds
+from inference.vba.result import class_order
+from inference.voxel_groups import voxel_diagnostics, voxel_draws
+
+MOST_VOXELS = 100
+
+
+def stock_posterior(
+    model: GaussMarkovPotts,
+    data: ArrayLike,
+    *,
+    mask: ArrayLike | None = None,
+    seed: int = 0,
+    num_chains: int = 4,
+    num_draws: int = 2000,
+    num_warmup: int = 500,
+) -> Posterior:
+    """Sample up to 100 voxels by `DiscreteHMCGibbs` and `NUTS`.
+
+    These change a label with its voxel's value held fixed, so they mix only where the classes overlap.
+    """
+    if (size := math.prod(model.operator.shape)) > MOST_VOXELS:
+        raise InputError(
+            f"NumPyro's samplers run the whole model for each label, so they are limited to {MOST_VOXELS} voxels, "
+            f"and this grid has {size}. Use inference.Gibbs."
+        )
+    settings = {
+        "seed": checks.whole_number("seed", seed, 0),
+        "num_chains": checks.whole_number("num_chains", num_chains, 1),
+        "num_warmup": checks.whole_number("num_warmup", num_warmup, 0),
+        "num_draws": checks.whole_number("num_draws", num_draws, LEAST_DRAWS),
+    }
+    data, used = checks.measurements(data, mask, model.operator.data_shape)
+    data = np.where(used, data, np.nan)
+    model = model.with_defaults(data)
+    mcmc = MCMC(
+        DiscreteHMCGibbs(NUTS(model, target_accept_prob=0.9, init_strategy=init_to_median)),
+        num_warmup=num_warmup,
+        num_samples=num_draws,
+        num_chains=num_chains,
+        chain_method=jax.vmap,
+        progress_bar=False,
+    )
+    mcmc.run(
+        jax.random.PRNGKey(seed), data, extra_fields=("hmc_state.diverging", "hmc_state.potential_energy")
+    )
+    sites = {name: np.array(values) for name, values in mcmc.get_samples(group_by_chain=True).items()}
+    extra = mcmc.get_extra_fields(group_by_chain=True)
+    stats = {"diverging": extra["hmc_state.diverging"], "lp": -extra["hmc_state.potential_energy"]}
+    posterior = _to_posterior(_sort_classes(model, sites), data, sites, stats, settings)
+    if not posterior.converged:
+        warnings.warn(f"NumPyro: {posterior.stop_reason}.", ResultWarning, stacklevel=2)
+    return posterior
+
+
+def _sort_classes(model: GaussMarkovPotts, sites: dict[str, np.ndarray]) -> GaussMarkovPotts:
+    """Rename the classes in `sites` as the engines do. Returns the model that goes with the new names."""
+    means = sites["class_means"]
+    order = np.broadcast_to(np.arange(model.num_classes), means.shape).copy()
+    kinds = class_kinds(model.known_means, model.known_stds, model.class_weights)
+    for kind in set(kinds):
+        alike = np.flatnonzero(kinds == kind)
+        order[..., alike] = alike[np.argsort(means[..., alike])]
+    overall = class_order(model, np.take_along_axis(means, order, -1).mean(axis=(0, 1)))
+    order = order[..., overall]
+    for name in ("class_means", "class_stds"):
+        sites[name] = np.take_along_axis(sites[name], order, -1)
+    flat = sites["labels"].reshape(*means.shape[:2], -1)
+    sites["labels"] = np.take_along_axis(np.argsort(order), flat, -1).reshape(sites["labels"].shape)
+    stds = None if model.class_stds is None else model.class_stds[overall]
+    return model.replace(class_weights=model.class_weights[overall], class_stds=stds)
+
+
+def _to_posterior(
+    model: GaussMarkovPotts, data: np.ndarray, sites: dict[str, Any], stats: dict[str, Any], settings: dict
+) -> Posterior:
+    volumes, members = (
+        sites["volume"].astype(float),
+        sites["labels"][..., None] == np.arange(model.num_classes),
+    )
+    class_means, class_stds = (
+        sites["class_means"].mean(axis=(0, 1), dtype=float),
+        sites["class_stds"].astype(float),
+    )
+    class_stds = np.mean(class_stds**-2, axis=(0, 1)) ** -0.5
+    counts = members.sum(axis=(0, 1))
+    means = np.sum(members * volumes[..., None], axis=(0, 1)) / np.maximum(counts, 1)
+    scatter = np.sum(members * (volumes[..., None] - means) ** 2, axis=(0, 1))
+    draws = parameter_draws(
+        **{name: sites[name] for name in ("class_means", "class_stds", "noise_std")},
+        volume_fractions=members.mean(axis=tuple(range(2, volumes.ndim))),
+        independent=False,
+    )
+    diagnostics = voxel_diagnostics(volumes, volumes)
+    verdict = judge(draws, diagnostics["r_hat"].values)
+    sample = {name: draws[name].values for name in ("chain", "draw")}
+    return Posterior(
+        model=model,
+        data=data,
+        label_probabilities=members.mean(axis=(0, 1)),
+        # A class that a voxel all but never took has no moments of its own.
+        conditional_means=np.where(counts > 0, means, class_means),
+        conditional_stds=np.where(scatter > 0, np.sqrt(scatter / np.maximum(counts, 1)), class_stds),
+        class_means=class_means,
+        class_stds=class_stds,
+        noise_std=float(sites["noise_std"].mean(dtype=float)),
+        noise_precisions=np.asarray(sites.get("noise_precision", sites["noise_std"] ** -2).mean(axis=(0, 1))),
+        residuals=data - np.asarray(model.operator.forward(volumes.mean(axis=(0, 1)))),
+        engine="NumPyro",
+        settings=settings,
+        converged=verdict.converged,
+        stop_reason=verdict.reason,
+        groups={
+            "posterior": draws,
+            "sample_stats": xarray.Dataset(
+                {k: (tuple(sample), np.asarray(v)) for k, v in stats.items()}, sample
+            ),
+            "voxel_draws": voxel_draws(sites["volume"], sites["labels"], sample["draw"]),
+            "voxel_diagnostics": diagnostics,
+        },
+    )
