@@ -1,0 +1,3 @@
+from gmp_cli.main import main
+
+main()

@@ -1,0 +1,90 @@
+"""The `gmp` command: its subcommands, and how it ends when something is wrong."""
+
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, Any, NoReturn
+
+import typer
+
+from gmp_cli.demo import demo
+from gmp_cli.reconstruct import reconstruct
+
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+for command in (demo, reconstruct):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        typer.echo(f"gmp {version('gauss-markov-potts')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Reconstruction, segmentation and uncertainty from CT scans and other noisy linear measurements."""
+
+
+def main(arguments: list[str] | None = None) -> NoReturn:
+    """Run the command, and exit with one message for anything that the user can put right."""
+    _cache_compiled_code()
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            app(arguments, prog_name="gmp")
+    except SystemExit as ending:
+        # Typer turns Ctrl-C into this status.
+        _fail("Interrupted.", 130) if ending.code == 130 else sys.exit(ending.code)
+    except KeyboardInterrupt:
+        _fail("Interrupted.", 130)
+    except Exception as error:
+        if (message := _explain(error)) is None:
+            raise
+        _fail(f"Error: {message}", 1)
+    sys.exit(0)
+
+
+def _explain(error: Exception) -> str | None:
+    """None for a fault of the program's own, which keeps its traceback."""
+    from gmp_model import InputError
+
+    if isinstance(error, InputError):
+        return str(error)
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+        return "Ran out of memory. Shrink the problem with --bin, --rows or --size, or close other programs."
+    if isinstance(error, OSError):
+        return f"Cannot use {error.filename or 'a file'}: {error.strerror or error}. Check its name, permissions and disk."
+    return None
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    typer.echo(message, err=True)
+    sys.exit(status)
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    typer.echo(f"Warning: {message}", err=True)
+
+
+def _cache_compiled_code() -> None:
+    """JAX reads these when it is imported. Without a folder to write to, it compiles afresh each time."""
+    try:
+        folder = (
+            Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "gauss-markov-potts" / "jax"
+        )
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return
+    if os.access(folder, os.W_OK):
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")

@@ -1,0 +1,128 @@
+"""`gmp reconstruct`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from gmp_cli.outputs import check_output, figure_path, save_result
+
+
+def _option(metavar: str | None, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text, show_default=False)
+
+
+def reconstruct(
+    scan: Annotated[
+        Path,
+        typer.Argument(
+            metavar="SCAN", help="An HDF5, TIFF, NumPy, MATLAB or CSV file, or a folder of TIFFs."
+        ),
+    ],
+    classes: Annotated[int, _option("K", "The number of materials, air included.", "--classes", "-k")],
+    output: Annotated[
+        Path | None, _option("RESULT.nc", "By default the scan's name, in this folder.", "--output", "-o")
+    ] = None,
+    tiff: Annotated[Path | None, _option("FOLDER", "Also write mean, sd and labels as TIFF stacks.")] = None,
+    size: Annotated[
+        int | None, _option("N", "Voxels a side. By default the grid matches the binned detector.")
+    ] = None,
+    voxel_size: Annotated[float | None, _option("L", "In the unit of the pixel size.")] = None,
+    bin: Annotated[int, _option("B", "Merge B x B detector pixels.")] = 1,
+    views: Annotated[str | None, _option("START:STOP:STEP", "The views to use.")] = None,
+    rows: Annotated[str | None, _option("START:STOP", "The detector rows to read.")] = None,
+    center: Annotated[
+        str | None, _option("auto|COLUMN", "The axis's unbinned column. By default the file's, or found.")
+    ] = None,
+    angle_range: Annotated[
+        tuple[float, float] | None, _option("FIRST LAST", "The first and last view's angle.")
+    ] = None,
+    angles: Annotated[Path | None, _option("FILE", "A text or CSV file with each view's angle.")] = None,
+    radians: Annotated[bool, _option(None, "The angles are radians, not degrees.", "--radians")] = False,
+    counts: Annotated[
+        bool | None, _option(None, "What a file without flats holds.", "--counts/--line-integrals")
+    ] = None,
+    dataset: Annotated[
+        str | None, _option("NAME", "The projections' name in the file, or pattern in the folder.")
+    ] = None,
+    axes: Annotated[str | None, _option("ORDER", "The file's order of axes, if not view,row,column.")] = None,
+    flats: Annotated[Path | None, _option("PATH", "Images without the object.")] = None,
+    darks: Annotated[Path | None, _option("PATH", "Images without the beam.")] = None,
+    i0: Annotated[
+        float | None, _option("COUNTS", "The reading through air. By default from flats or margins.")
+    ] = None,
+    saturation: Annotated[float | None, _option("COUNTS", "Mask readings at or above this.")] = None,
+    pixel_size: Annotated[float | None, _option("L", "The detector's unbinned pitch.")] = None,
+    unit: Annotated[str | None, _option("NAME", "The unit of the lengths, such as mm.")] = None,
+    source_origin: Annotated[
+        float | None, _option("L", "From source to axis, for a fan or cone beam.")
+    ] = None,
+    source_detector: Annotated[float | None, _option("L", "From source to detector.")] = None,
+    center_row: Annotated[
+        float | None, _option("ROW", "A cone beam's unbinned row in the source's plane.")
+    ] = None,
+    tilt: Annotated[
+        str | None, _option("auto|DEGREES", "A cone-beam detector's rotation in its plane.")
+    ] = None,
+    beam_hardening: Annotated[
+        str | None, _option("auto|C0,C1,...", "Replace each line integral p by c0 + c1 p + ...")
+    ] = None,
+    stripes: Annotated[bool, _option(None, "Removed by default.", "--remove-stripes/--keep-stripes")] = True,
+    weights: Annotated[
+        bool, _option(None, "By default they follow the counts.", "--weights/--no-weights")
+    ] = True,
+    granularity: Annotated[
+        float | None, _option("GAMMA", "The Potts coefficient: larger is smoother.")
+    ] = None,
+    max_sweeps: Annotated[int | None, _option("N", "Stop VBA after this many sweeps.")] = None,
+) -> None:
+    """Reconstruct and segment a CT scan, with the uncertainty of both."""
+    from gmp_model import checks
+    from gmp_model.scans import ScanOptions, read_scan
+    from inference.scan_fit import Solver, export_tiffs, fit_scan
+
+    checks.whole_number("--classes", classes, 1)
+    options = ScanOptions(
+        size=size,
+        voxel_size=voxel_size,
+        bin=bin,
+        center=center,
+        tilt=tilt,
+        i0=i0,
+        saturation=saturation,
+        weights=weights,
+        stripes=stripes,
+        beam_hardening=beam_hardening,
+    )
+    solver = Solver(max_sweeps=max_sweeps)
+    opened = read_scan(
+        scan,
+        dataset=dataset,
+        axes=axes,
+        views=views,
+        rows=rows,
+        angles=angles,
+        angle_range=angle_range,
+        radians=radians,
+        counts=counts,
+        flats=flats,
+        darks=darks,
+        pixel_size=pixel_size,
+        unit=unit,
+        source_origin=source_origin,
+        source_detector=source_detector,
+        center_row=center_row,
+    )
+    output = output or Path(f"{scan.resolve().stem}.nc")
+    for path in (output, figure_path(output), *([tiff / "mean.tif"] if tiff else [])):
+        check_output(path, scan, angles, flats, darks)
+
+    posterior = fit_scan(opened, classes, options, solver=solver, tell=typer.echo, granularity=granularity)
+    posterior = posterior.replace(attrs=posterior.attrs | {"views": views, "rows": rows})
+    written = save_result(posterior, output) + (export_tiffs(posterior, tiff) if tiff else [])
+    grid, unit = " x ".join(map(str, posterior.mean.shape)), posterior.attrs["unit"]
+    typer.echo(
+        f"{grid} voxels of size {posterior.attrs['spacing'][-1]:.4g} ({unit}); attenuation is per {unit}."
+    )
+    typer.echo(posterior.summary())
+    typer.echo(f"Wrote {', '.join(map(str, written))}")

@@ -1,0 +1,52 @@
+"""The unattenuated beam, from the detector's margins, for scans without flats."""
+
+import numpy as np
+
+from gmp_model.scans.robust import allowing_gaps, margins, noise_level
+
+_SHADOWED = 0.85
+"""A margin darker than this share of the bright ones lies behind something."""
+
+
+@allowing_gaps()
+def beam_from_margins(counts: np.ndarray) -> tuple[np.ndarray, str]:
+    """I0, to divide (view, row, column) counts by, and a note. Each row's runs straight from margin to margin."""
+    edges = margins(counts)
+    levels, in_air = _air_levels(edges)
+    bright = np.nanquantile(levels, 0.75 if levels.size > 2 else 1)
+    brightest = float(np.nanquantile(np.nanmedian(counts, axis=0), 0.99))
+    if not bright > _SHADOWED * brightest:
+        level = np.nanquantile(counts, 0.999)
+        return np.asarray(level), (
+            f"The detector's margins show no air, so I0 is the brightest reading, {level:.5g}. "
+            "If the beam is brighter, give --i0 or --flats."
+        )
+    clear = levels > _SHADOWED * bright
+    usual = np.nanmedian(np.where(clear, levels, np.nan), axis=1, keepdims=True)
+    levels = np.where(clear, levels, np.where(np.isnan(usual), bright, usual))
+    # A side that the object covers in most views is a poorer guide than one that it leaves free.
+    free = (in_air & clear[:, None]).mean(axis=(1, 2)) > 0.25
+    left, right = levels if free.all() else [levels[free.argmax()] if free.any() else levels.max(axis=0)] * 2
+    beam = left[:, None] + (right - left)[:, None] * np.linspace(0, 1, counts.shape[-1])
+    note = f"I0 is about {np.median(beam):.5g}, from the air at the detector's margins."
+    if not free.any():
+        note += " The object seems to cover them in most views: if it does in all, give --i0 or --flats."
+    return (_flux(edges / levels[:, None])[:, None, None] * beam).astype(np.float32), note
+
+
+def _air_levels(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each side and row's level in the views where nothing crosses it, and which views those are."""
+    level = np.nanquantile(edges, 0.9, axis=1, keepdims=True)
+    tolerance = np.maximum(3 * noise_level(edges, axis=1), 0.02 * level)
+    for _ in range(3):
+        in_air = edges >= level - tolerance
+        level = np.nanmedian(np.where(in_air, edges, np.nan), axis=1, keepdims=True)
+    return level[:, 0], in_air
+
+
+def _flux(relative: np.ndarray) -> np.ndarray:
+    """The source's strength in each view, where both margins tell the same story; otherwise ones."""
+    left, right = np.nanmedian(relative, axis=2)
+    flux = (left + right) / 2
+    agree = np.std(left - right) < 0.7 * np.std(flux) and flux.min() > _SHADOWED
+    return flux if agree and flux.size > 8 else np.ones_like(flux)

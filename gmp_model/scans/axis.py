@@ -1,0 +1,130 @@
+"""Finding the rotation axis from the line integrals themselves."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d, map_coordinates
+from scipy.optimize import minimize_scalar
+from scipy.stats import theilslopes
+
+from gmp_model.scans.robust import allowing_gaps, bridged, margins, noise_level
+
+_LEAST_OVERLAP = 0.06
+"""The axis is sought at least this share of the detector's width from its edges."""
+
+
+def arc_covered(angles_deg: np.ndarray) -> float:
+    """The degrees of the circle that the views cover, each view counting for one step."""
+    gaps = np.sort(_gaps(np.unique(np.round(angles_deg % 360, 6))))
+    return float(360 - gaps[-1] + gaps[-2]) if gaps.size > 1 else 0.0
+
+
+@allowing_gaps()
+def find_center(sinogram: np.ndarray, angles_deg: np.ndarray, focal_length: float | None) -> float | None:
+    """The axis's column in a (view, column) sinogram, or None where the views cannot fix it.
+
+    `focal_length` is the distance from source to detector in columns, None for a parallel beam.
+    """
+    arc = arc_covered(angles_deg)
+    if arc < 165 or len(sinogram) < 4 or not np.nanstd(sinogram) > 0:
+        return None
+    # One view for each angle, in order along the arc.
+    angles, kept = np.unique(np.round(angles_deg % 360, 6), return_index=True)
+    start = angles[(_gaps(angles).argmax() + 1) % angles.size]
+    order = np.argsort((angles - start) % 360)
+    angles, sinogram = ((angles - start) % 360)[order], bridged(sinogram[kept[order]])
+    if arc > 200 or (focal_length is not None and arc > 179):
+        return _from_opposite_rays(sinogram, angles, focal_length, closed=arc > 355)
+    if focal_length is not None:
+        return None
+    if margins(sinogram).max() < 0.05 * sinogram.max() + 4 * noise_level(margins(sinogram), axis=1):
+        return _from_centroids(sinogram, angles)
+    return _from_seam(sinogram, angles)
+
+
+@allowing_gaps()
+def find_tilt(integrals: np.ndarray, angles_deg: np.ndarray, focal_length: float) -> float | None:
+    """How many columns the axis moves for each row of a full cone-beam scan; None if that is not clear."""
+    if integrals.shape[1] < 16 or arc_covered(angles_deg) < 355:
+        return None
+    bands = np.array_split(np.arange(integrals.shape[1]), 12)[1:-1]
+    centers = [
+        find_center(np.nanmean(integrals[:, band], axis=1), angles_deg, focal_length) for band in bands
+    ]
+    points = [
+        (center, band.mean()) for center, band in zip(centers, bands, strict=True) if center is not None
+    ]
+    if len(points) < 5:
+        return None
+    slope, _, lowest, highest = theilslopes(*np.transpose(points))
+    return float(slope) if lowest * highest > 0 else None
+
+
+def _from_centroids(sinogram: np.ndarray, angles: np.ndarray) -> float | None:
+    """An object's centre of mass swings about the axis as a sinusoid."""
+    mass = sinogram - np.median(margins(sinogram))
+    # Columns that only ever see air add nothing but noise, with a long lever.
+    seen = np.flatnonzero(gaussian_filter1d(mass, 2, axis=1).max(axis=0) > 0.05 * mass.max())
+    if seen.size == 0 or mass.sum(axis=1).min() <= 0:
+        return None
+    columns = np.arange(max(seen[0] - 5, 0), min(seen[-1] + 6, mass.shape[1]))
+    centroids = mass[:, columns] @ columns / mass[:, columns].sum(axis=1)
+    turn = np.deg2rad(angles)
+    return float(
+        np.linalg.lstsq(np.stack([turn * 0 + 1, np.cos(turn), np.sin(turn)], axis=1), centroids)[0][0]
+    )
+
+
+def _from_seam(sinogram: np.ndarray, angles: np.ndarray) -> float | None:
+    """The last views nearly mirror the first. Match several pairs, and extrapolate to exactly opposite ones."""
+    smooth, columns = gaussian_filter1d(sinogram, 1, axis=1), np.arange(sinogram.shape[1])
+    last = int(np.abs(angles - 180).argmin())
+    points = []
+    for i, j in [(0, last), (1, last), (0, last - 1), (1, last - 1)]:
+
+        def mirrored(center: float, j: int = j) -> np.ndarray:
+            return np.interp(2 * center - columns, columns, smooth[j], np.nan, np.nan)
+
+        if (center := _best_match(smooth[i], mirrored)) is not None:
+            points.append((180 - angles[j] + angles[i], center))
+    return float(np.polyfit(*np.transpose(points), 1)[1]) if len(points) == 4 else None
+
+
+def _from_opposite_rays(
+    sinogram: np.ndarray, angles: np.ndarray, focal_length: float | None, closed: bool
+) -> float | None:
+    """Each ray is measured again from the other side, in the column mirrored about the axis."""
+    smooth, columns = gaussian_filter1d(sinogram, 1, axis=1), np.arange(sinogram.shape[1])
+    chosen = slice(None, None, -(-len(angles) // 90) if closed else 1)
+    own, own_angles = smooth[chosen], angles[chosen, None]
+    if closed:
+        smooth, angles = np.vstack([smooth, smooth[:1]]), np.append(angles, 360)
+
+    def mirrored(center: float) -> np.ndarray:
+        fan = (
+            0 * columns if focal_length is None else np.rad2deg(np.arctan((columns - center) / focal_length))
+        )
+        views = np.interp((own_angles + 180 - 2 * fan) % 360, angles, np.arange(angles.size), right=-9)
+        return map_coordinates(smooth, np.broadcast_arrays(views, 2 * center - columns), order=1, cval=np.nan)
+
+    return _best_match(own, mirrored)
+
+
+def _best_match(own: np.ndarray, mirrored: Callable[[float], np.ndarray]) -> float | None:
+    def mismatch(center: float) -> float:
+        other = mirrored(center)
+        both = np.isfinite(other)
+        scatter = own[both].var() + other[both].var() if both.sum() > 8 else 0
+        # The floor keeps an overlap of empty air from matching best.
+        floor = 1e-3 * own.var()
+        return float((np.mean((own - other)[both] ** 2) + floor) / (scatter + floor)) if scatter else 1.0
+
+    width = own.shape[-1] - 1
+    candidates, step = np.linspace(_LEAST_OVERLAP * width, (1 - _LEAST_OVERLAP) * width, 100, retstep=True)
+    best = candidates[np.argmin([mismatch(center) for center in candidates])]
+    found = minimize_scalar(mismatch, bounds=(best - step, best + step), options={"xatol": 0.01})
+    return float(found.x) if found.fun < 0.5 else None
+
+
+def _gaps(angles: np.ndarray) -> np.ndarray:
+    return np.diff(angles, append=angles[0] + 360)

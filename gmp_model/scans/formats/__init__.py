@@ -1,0 +1,44 @@
+"""One reader for each kind of file. Each gives what it finds, under the names of `Scan`'s fields."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gmp_model.errors import InputError
+from gmp_model.scans.formats import hdf5, matlab, numpy_files, tiff
+from gmp_model.scans.stack import Stack, reading
+from gmp_model.scans.text import read_table
+
+
+def _read_text(path: Path, dataset: str | None) -> dict[str, Any]:
+    return {"readings": Stack.holding(path, read_table(path)[1])}
+
+
+_READERS = {
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nxs", ".nx"), hdf5.read),
+    **dict.fromkeys(tiff.SUFFIXES, tiff.read),
+    **dict.fromkeys((".npy", ".npz"), numpy_files.read),
+    ".mat": matlab.read,
+    **dict.fromkeys((".csv", ".tsv", ".txt"), _read_text),
+}
+
+
+def read_file(path: str | Path, dataset: str | None = None) -> dict[str, Any]:
+    """At least "readings", as a `Stack` with the axes as stored. `dataset` names it in a file of several."""
+    path = Path(path)
+    with reading(path):
+        if not path.exists():
+            raise InputError(f"There is no file or folder {path}. Check its name.")
+        reader = tiff.read if path.is_dir() else _READERS.get(path.suffix.lower())
+        if reader is None:
+            raise InputError(
+                f"Cannot tell the format of {path} from its name. "
+                f"Give a folder of TIFFs or a file ending in {', '.join(_READERS)}."
+            )
+        return reader(path, dataset)
+
+
+def read_array(path: str | Path, dataset: str | None = None) -> np.ndarray:
+    """The main array of any file that `read_file` knows."""
+    return np.asarray(read_file(path, dataset)["readings"])

@@ -1,0 +1,162 @@
+"""The projector for a scan, and a wider one where the object overruns its grid."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gmp_model.errors import InputError
+from gmp_model.operators import ConeBeam, FanBeam, ParallelBeam, Projector
+from gmp_model.scans.axis import arc_covered, find_center, find_tilt
+from gmp_model.scans.detector import binned_shape
+from gmp_model.scans.options import ScanOptions
+from gmp_model.scans.robust import allowing_gaps, noise_level
+from gmp_model.scans.scan import Scan
+
+_AXIS_ROWS = 8
+
+
+def plan_operator(scan: Scan, options: ScanOptions) -> Projector:
+    """The projector as far as it is known without reading the data: an axis yet to be found is in the middle."""
+    _, rows, columns = binned_shape(scan.readings.shape, options.bin)
+    full_rows, full_columns = scan.readings.shape[1:]
+    pitch = (scan.pixel_size or 1.0) * options.bin
+    at_axis = pitch / scan.magnification
+    voxel_size = options.voxel_size or at_axis * columns / (options.size or columns)
+    size = options.size or round(columns * at_axis / voxel_size)
+    if size < 2 or not 1 / 64 <= voxel_size / at_axis <= columns / 2:
+        raise InputError(
+            f"A voxel of {voxel_size:.4g} does not suit a detector pixel of {at_axis:.4g} at the axis. "
+            f"Give --voxel-size in {scan.unit or 'unbinned detector pixels'}, or leave it out."
+        )
+    center = _stated(options.center, scan.center, (full_columns - 1) / 2)
+    if not -0.5 <= center <= full_columns - 0.5:
+        raise InputError(
+            f"The axis at column {center:g} misses the detector. Give --center from 0 to {full_columns - 1}."
+        )
+    common: dict[str, Any] = {
+        "angles_deg": scan.angles_deg,
+        "num_columns": columns,
+        "voxel_size": voxel_size,
+        "pixel_size": pitch,
+        "center": _to_binned(center, options.bin),
+    }
+    if scan.source_origin is None:
+        return ParallelBeam((size, size) if rows == 1 else (rows, size, size), **common)
+
+    common |= {"source_origin": scan.source_origin, "source_detector": scan.source_detector}
+    center_row = _to_binned(_stated(None, scan.center_row, (full_rows - 1) / 2), min(options.bin, full_rows))
+    if rows == 1 and abs(center_row) <= 1:
+        return FanBeam((size, size), **common)
+    if (above_orbit := (rows - 1) / 2 - center_row) and abs(above_orbit) > 0.5:
+        common["z_offset"] = above_orbit * at_axis
+    slices = max(1, round(rows * at_axis / voxel_size))
+    tilt = _stated(options.tilt, scan.tilt_deg, 0.0)
+    return ConeBeam((slices, size, size), num_rows=rows, center_row=center_row, tilt_deg=tilt, **common)
+
+
+@allowing_gaps()
+def align(
+    operator: Any, integrals: np.ndarray, scan: Scan, options: ScanOptions
+) -> tuple[Projector, list[str]]:
+    """`operator` with the axis, and a cone beam's tilt, found where they are not given; and notes."""
+    notes, rows = [], integrals.shape[1]
+    focal_length = scan.source_detector and scan.source_detector / operator.pixel_size
+    is_cone = isinstance(operator, ConeBeam)
+    if is_cone and _is_wanted(options.tilt, scan.tilt_deg):
+        slope = find_tilt(integrals, scan.angles_deg, focal_length)
+        if slope is not None and abs(slope) < 0.2:
+            operator = operator.replace(tilt_deg=math.degrees(math.atan(slope)))
+            notes.append(f"Found the detector tilted by {operator.tilt_deg:.2f} degrees.")
+    if not _is_wanted(options.center, scan.center):
+        return operator, notes
+
+    found = []
+    for band in np.array_split(np.arange(rows), min(rows, _AXIS_ROWS)):
+        center = find_center(np.nanmean(integrals[:, band], axis=1), scan.angles_deg, focal_length)
+        lean = (
+            math.tan(math.radians(operator.tilt_deg)) * (band.mean() - operator.center_row) if is_cone else 0
+        )
+        found += [] if center is None else [center - lean]
+    if found:
+        operator = operator.replace(center=float(np.median(found)))
+        return operator, [
+            *notes,
+            f"Found the rotation axis at column {unbinned_center(operator, options):.2f}.",
+        ]
+    arc = arc_covered(scan.angles_deg)
+    cause = f"An arc of {arc:.0f} degrees cannot fix" if arc < 179 else "No match of opposite views fixes"
+    place = "the detector's centre" if scan.center is None else "the file's value"
+    return operator, [
+        *notes,
+        f"{cause} the rotation axis, so it stays at {place}, column {unbinned_center(operator, options):g}. "
+        "If it lies elsewhere, give --center.",
+    ]
+
+
+def unbinned_center(operator: Projector, options: ScanOptions) -> float:
+    return operator.center * options.bin + (options.bin - 1) / 2
+
+
+def voxel_spacing(operator: Projector, scan: Scan, options: ScanOptions) -> tuple[float, ...]:
+    """The voxel's size along each axis. A parallel beam's slices are as thick as its binned rows."""
+    thickness = (
+        (scan.pixel_size or 1.0) * options.bin if isinstance(operator, ParallelBeam) else operator.voxel_size
+    )
+    return (thickness, operator.voxel_size, operator.voxel_size)[-len(operator.shape) :]
+
+
+@allowing_gaps()
+def wider_operator(operator: Any, integrals: np.ndarray) -> Projector | None:
+    """The same projector on a grid that holds all that the rays met, or None if its own does."""
+    size, distance = operator.shape[-1], getattr(operator, "source_origin", math.inf) / operator.voxel_size
+    radius = _object_radius(operator, integrals)
+    side = min(math.ceil(radius - size / 2), int(0.6 * distance - size / 2)) if radius > size / 2 + 1 else 0
+    shape = [*operator.shape[:-2], *[size + 2 * max(side, 0)] * 2]
+    if isinstance(operator, ConeBeam):
+        # Rays to the top and bottom rows keep climbing behind the axis, and are lower in front of it.
+        pitch = operator.pixel_size * operator.source_origin / operator.source_detector / operator.voxel_size
+        ends = (np.array([-0.5, operator.num_rows - 0.5]) - operator.center_row) * pitch
+        heights = np.outer(ends, 1 + np.array([-1, 1]) * min(radius, shape[-1] / 2) / distance)
+        reach = np.abs(heights - getattr(operator, "z_offset", 0) / operator.voxel_size).max()
+        level = np.nanquantile(integrals[:, [0, -1]], 0.9)
+        if level > _faintest(integrals):
+            shape[0] += 2 * max(0, math.ceil(reach - shape[0] / 2))
+    return None if tuple(shape) == operator.shape else operator.replace(shape=shape)
+
+
+def _object_radius(operator: Any, integrals: np.ndarray) -> float:
+    """In voxels: how far from the axis rays still meet something, extrapolated where the detector ends first."""
+    offsets = (np.arange(operator.num_columns) - operator.center) * operator.pixel_size
+    if hasattr(operator, "source_origin"):
+        offsets = operator.source_origin * np.sin(np.arctan(offsets / operator.source_detector))
+    distances = np.abs(offsets) / operator.voxel_size
+    levels = np.nan_to_num(np.nanquantile(np.nanmean(integrals, axis=1), 0.95, axis=0))
+    met = levels > _faintest(integrals)
+    met &= np.convolve(met, np.ones(3), "same") > 1
+    if not met.any():
+        return 0.0
+    farthest = np.flatnonzero(met)[distances[met].argmax()]
+    if min(farthest, met.size - 1 - farthest) > 1:
+        return float(distances[farthest])
+    # A disc's profile falls as the root of 1 - (distance / radius)^2.
+    fall = np.clip(1 - (levels[farthest] / levels.max()) ** 2, 1 / 6, 1)
+    return float(1.2 * distances[farthest] / np.sqrt(fall))
+
+
+def _faintest(integrals: np.ndarray) -> float:
+    """The least line integral that is surely not air."""
+    sinogram = np.nanmean(integrals, axis=1)
+    return 0.04 * np.nanquantile(sinogram, 0.99) + 2.5 * noise_level(sinogram, axis=1)
+
+
+def _stated(option: Any, in_file: float | None, default: float) -> float:
+    return next(value for value in (option, in_file, default) if value is not None and value != "auto")
+
+
+def _is_wanted(option: Any, in_file: float | None) -> bool:
+    return option == "auto" or (option is None and in_file is None)
+
+
+def _to_binned(position: float, factor: int) -> float:
+    return (position - (factor - 1) / 2) / factor

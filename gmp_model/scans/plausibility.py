@@ -1,0 +1,65 @@
+"""Mistakes that would otherwise end in a wrong picture and no error."""
+
+import itertools
+
+import numpy as np
+
+from gmp_model.errors import InputError
+from gmp_model.scans.robust import allowing_gaps, margins, thinned
+from gmp_model.scans.scan import Scan
+
+_AXES = ("view", "row", "column")
+
+
+@allowing_gaps()
+def check_readings(scan: Scan, values: np.ndarray, counts: bool) -> None:
+    """`values` are the binned readings, before any logarithm."""
+    if not np.isfinite(values).any():
+        raise InputError(
+            f"No reading of {scan.name} is usable: all are zero, saturated, NaN or infinite. Check the file."
+        )
+    if np.nanmin(values) == np.nanmax(values):
+        raise InputError(
+            f"Every reading of {scan.name} is {np.nanmax(values):g}. Check the file, and --dataset and --rows."
+        )
+    sample = thinned(values)
+    if not scan.axes_stated:
+        _check_axes(scan, np.log(np.nanquantile(sample, 0.95) / sample) if counts else sample)
+    edge, middle = np.nanmedian(margins(sample)), np.nanmean(sample)
+    low, high = np.nanquantile(sample, [0.01, 0.99])
+    if scan.counts is None and not counts and low >= 0 and edge > middle and edge > 0.6 * high:
+        raise InputError(
+            f"{scan.name} looks like counts, not line integrals: its margins read {edge:.4g}, more than the rest. "
+            "Add --counts, or --line-integrals if the logarithm has been taken."
+        )
+    if counts and scan.flats is None and edge < 0.1 * middle:
+        raise InputError(
+            f"{scan.name} looks like line integrals, not counts: its margins are the darkest part. "
+            "Use --line-integrals instead of --counts."
+        )
+
+
+def _check_axes(scan: Scan, integrals: np.ndarray) -> None:
+    """Every view of a slice sees the same total attenuation. Look for an order of axes in which that holds."""
+
+    def imbalance(order: tuple[int, ...]) -> float:
+        totals = np.nanmean(integrals.transpose(order), axis=2)
+        return float(np.nanmean(np.nanstd(totals, axis=0)) / np.nanmean(np.abs(integrals)))
+
+    shape = integrals.shape
+    orders = [
+        order for order in itertools.permutations(range(3)) if min(shape[order[0]], shape[order[2]]) >= 16
+    ]
+    # A stack of near-equal slices balances along its rows whatever the order, which proves nothing.
+    orders = [order for order in orders if order[0] != 1 or imbalance((0, 1, 2)) > 0.25]
+    if (0, 1, 2) not in orders:
+        return
+    best = min(orders, key=imbalance)
+    if imbalance((0, 1, 2)) > max(0.15, 5 * imbalance(best)):
+        flat = shape[1] == 1
+        stored = [_AXES[best.index(axis)] for axis in range(3) if not (flat and axis == 1)]
+        raise InputError(
+            f"The axes of {scan.name} look swapped: the total attenuation changes from view to view, but not "
+            f"along another axis. Give their order, probably --axes {','.join(stored)}; "
+            f"or --axes {'view,column' if flat else ','.join(_AXES)} if they are right."
+        )

@@ -1,0 +1,103 @@
+"""From a `Scan` to what a model needs."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from gmp_model.errors import InputError
+from gmp_model.operators import Projector
+from gmp_model.scans import geometry
+from gmp_model.scans.air import beam_from_margins
+from gmp_model.scans.detector import read_binned
+from gmp_model.scans.options import ScanOptions
+from gmp_model.scans.plausibility import check_readings
+from gmp_model.scans.scan import Scan
+from gmp_model.scans.stripes import find_stripes
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PreparedScan:
+    """Line integrals, and what measured them.
+
+    Attributes:
+        line_integrals: in the shape of the operator's data, NaN where a reading was left out.
+        noise_weights: their relative precisions, or None where all are alike.
+        operator: the projector on the grid that was asked for.
+        wider_operator: where rays met material outside that grid, the projector on one that holds it.
+        notes: what was found and done, as sentences for the user.
+    """
+
+    line_integrals: np.ndarray
+    noise_weights: np.ndarray | None
+    operator: Projector
+    wider_operator: Projector | None
+    notes: tuple[str, ...]
+
+    @property
+    def mask(self) -> np.ndarray:
+        """True where a measurement is to be used."""
+        return ~np.isnan(self.line_integrals)
+
+    def replace(self, **changes: object) -> "PreparedScan":
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+
+    def linearised(self, coefficients: Sequence[float]) -> "PreparedScan":
+        """With each line integral p replaced by c0 + c1 p + c2 p^2 + ..., and its noise scaled to match."""
+        measured = np.nan_to_num(self.line_integrals)
+        slope = polynomial.polyval(measured, polynomial.polyder(coefficients))
+        if np.quantile(slope, 0.001) <= 0:
+            raise InputError(
+                f"The beam-hardening polynomial {list(coefficients)} does not rise over the line integrals, which "
+                f"reach {measured.max():.3g}. Give c0,c1,c2,... of c0 + c1 p + c2 p^2 + ..., such as 0,1,0.1."
+            )
+        weights = 1 if self.noise_weights is None else self.noise_weights
+        return self.replace(
+            line_integrals=polynomial.polyval(self.line_integrals, coefficients).astype(np.float32),
+            noise_weights=(weights / np.maximum(slope, 0.01 * slope.max()) ** 2).astype(np.float32),
+        )
+
+
+def prepare(scan: Scan, options: ScanOptions | None = None) -> PreparedScan:
+    """Read the scan, correct it and find its axis. Beam hardening "auto" takes a fit: see `fit_scan`."""
+    options = options or ScanOptions()
+    operator = geometry.plan_operator(scan, options)
+    integrals, weights, notes = _line_integrals(scan, options)
+    if options.stripes and (stripes := find_stripes(integrals)).any():
+        integrals -= stripes
+        notes.append(f"Removed stripes of rms {np.sqrt(np.mean(stripes**2)):.2g} from the line integrals.")
+    operator, found = geometry.align(operator, integrals, scan, options)
+    prepared = PreparedScan(
+        line_integrals=integrals.reshape(operator.data_shape),
+        noise_weights=None if weights is None else weights.reshape(operator.data_shape),
+        operator=operator,
+        wider_operator=geometry.wider_operator(operator, integrals),
+        notes=(*notes, *found),
+    )
+    return (
+        prepared if options.beam_hardening in (None, "auto") else prepared.linearised(options.beam_hardening)
+    )
+
+
+def _line_integrals(scan: Scan, options: ScanOptions) -> tuple[np.ndarray, np.ndarray | None, list[str]]:
+    counts = scan.counts
+    if counts is None:
+        counts = any(given is not None for given in (scan.flats, scan.darks, options.i0))
+    values, amounts, left_out = read_binned(scan, options, counts)
+    check_readings(scan, values, counts)
+    notes = []
+    if left_out:
+        reasons = ", ".join(f"{number:,} {reason}" for reason, number in left_out.items())
+        notes.append(f"Masked {left_out.total():,} of {np.prod(scan.readings.shape):,} readings: {reasons}.")
+    if counts and scan.flats is None and options.i0 is not None:
+        values /= options.i0 - (0 if scan.darks is None else np.nanmean(scan.darks[:1]))
+    elif counts and scan.flats is None:
+        beam, note = beam_from_margins(values)
+        values /= beam
+        notes.append(note)
+    used = amounts > 0
+    weights = np.where(used, amounts / np.quantile(amounts[used], 0.99), 1).astype(np.float32)
+    is_weighted = options.weights and weights.min() < weights.max()
+    return -np.log(values) if counts else values, weights if is_weighted else None, notes

@@ -1,0 +1,47 @@
+"""Statistics that pass over masked readings and outliers."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+
+@contextmanager
+def allowing_gaps() -> Iterator[None]:
+    """Let NumPy's nan-functions give NaN for a dead column without a warning. Also a decorator."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore", RuntimeWarning)
+        yield
+
+
+@allowing_gaps()
+def spread(values: np.ndarray) -> float:
+    """The sd of zero-mean Gaussian values, from their median size."""
+    return float(np.nan_to_num(1.4826 * np.nanmedian(np.abs(values))))
+
+
+def noise_level(values: np.ndarray, axis: int) -> float:
+    """The sd of white noise on values that otherwise change slowly along `axis`."""
+    return spread(np.diff(values, n=2, axis=axis)) / np.sqrt(6)
+
+
+@allowing_gaps()
+def margins(values: np.ndarray) -> np.ndarray:
+    """The mean of the outermost 2% of the columns, as (side, view, row)."""
+    width = max(1, round(0.02 * values.shape[-1]))
+    return np.stack([np.nanmean(values[..., :width], axis=-1), np.nanmean(values[..., -width:], axis=-1)])
+
+
+def thinned(values: np.ndarray, most: int = 128) -> np.ndarray:
+    """Evenly spaced entries, at most about `most` along each axis."""
+    return values[tuple(slice(None, None, -(-size // most)) for size in values.shape)]
+
+
+def bridged(lines: np.ndarray) -> np.ndarray:
+    """Each line with its NaNs interpolated, for a filter's sake. The readings themselves stay masked."""
+    columns, filled = np.arange(lines.shape[1]), np.zeros(lines.shape)
+    for line, values in zip(filled, lines, strict=True):
+        if (known := np.isfinite(values)).any():
+            line[:] = np.interp(columns, columns[known], values[known])
+    return filled

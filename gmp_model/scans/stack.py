@@ -1,0 +1,89 @@
+"""Images that stay in their file until they are asked for."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gmp_model.errors import InputError
+
+_BLOCK_SIZE = 2**23
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn whatever a format's library raises on a bad file into one message."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except PermissionError as error:
+        raise InputError(f"Cannot read {path}: permission denied. Make the file readable.") from error
+    except Exception as error:
+        raise InputError(
+            f"Cannot read {path}: it is truncated, damaged or another kind of file ({error}). "
+            "Copy or export it again."
+        ) from error
+
+
+@dataclass(frozen=True)
+class Stack:
+    """A read-only array in a file. Slicing gives another `Stack`; `np.asarray` reads just that part."""
+
+    path: Path
+    fetch: Callable[[tuple[slice, ...]], Any]
+    """Reads rising slices, one for each axis as stored."""
+    ranges: tuple[range, ...]
+    axes: tuple[int | None, ...]
+    """The stored axis behind each axis. None is an added axis of length one."""
+
+    @classmethod
+    def of(cls, path: Path, shape: tuple[int, ...], fetch: Callable[[tuple[slice, ...]], Any]) -> "Stack":
+        return cls(path, fetch, tuple(map(range, shape)), tuple(range(len(shape))))
+
+    @classmethod
+    def holding(cls, path: Path, array: np.ndarray) -> "Stack":
+        return cls.of(path, array.shape, array.__getitem__)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(1 if axis is None else len(self.ranges[axis]) for axis in self.axes)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.axes)
+
+    def arranged(self, *order: int | None) -> "Stack":
+        """Transposed, with a new axis for each None."""
+        return replace(self, axes=tuple(None if axis is None else self.axes[axis] for axis in order))
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, window: slice | tuple[slice, ...]) -> "Stack":
+        ranges = list(self.ranges)
+        for axis, part in zip(self.axes, window if isinstance(window, tuple) else (window,), strict=False):
+            if axis is not None:
+                ranges[axis] = ranges[axis][part]
+        return replace(self, ranges=tuple(ranges))
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        with reading(self.path):
+            array = np.asarray(
+                self.fetch(tuple(slice(part.start, part.stop, part.step) for part in self.ranges))
+            )
+        if array.dtype.kind not in "biuf":
+            raise InputError(f"{self.path} holds {array.dtype} values. Save the readings as real numbers.")
+        stored = [axis for axis in self.axes if axis is not None]
+        return np.asarray(array.transpose(stored).reshape(self.shape), dtype)
+
+
+def blocks(images: Any) -> Iterator[np.ndarray]:
+    """A stack or an array, a few images at a time."""
+    step = max(1, _BLOCK_SIZE // math.prod(images.shape[1:]))
+    for start in range(0, len(images), step):
+        yield np.asarray(images[start : start + step])

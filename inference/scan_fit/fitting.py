@@ -1,0 +1,88 @@
+"""The whole way from a scan to its result."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from gmp_model import GaussMarkovPotts, InputError
+from gmp_model.scans import PreparedScan, Scan, ScanOptions, geometry, prepare
+from inference.posterior import Posterior
+from inference.scan_fit.beam_hardening import fit_beam_hardening
+from inference.scan_fit.solver import Solver
+from inference.scan_fit.surroundings import without_surroundings
+from inference.vba import memory
+
+_SHRINK = "On a scan: --bin 2 (or more), fewer --rows, or a smaller --size."
+
+
+def fit_scan(
+    scan: Scan,
+    num_classes: int,
+    options: ScanOptions | None = None,
+    *,
+    solver: Solver | None = None,
+    tell: Callable[[str], object] = lambda note: None,
+    **model_options: Any,
+) -> Posterior:
+    """Prepare `scan`, fit it, and record in the result's `attrs` what was found and done.
+
+    Args:
+        scan: from `read_scan`, or built from arrays.
+        num_classes: the number of materials, air included.
+        options: the grid and the corrections.
+        solver: the engine, VBA by default.
+        tell: called with each note as soon as it is known.
+        model_options: passed to `GaussMarkovPotts`.
+    """
+    options = options or ScanOptions()
+    model = plan_model(scan, num_classes, options, **model_options)
+    prepared = prepare(scan, options)
+    if prepared.wider_operator is not None:
+        _check_fits(prepared.wider_operator, 1)
+    for note in prepared.notes:
+        tell(note)
+    told = len(prepared.notes)
+
+    coefficients = options.beam_hardening
+    if coefficients == "auto":
+        coefficients = fit_beam_hardening(prepared, num_classes)
+        prepared = _corrected(prepared, coefficients)
+    prepared = without_surroundings(prepared)
+    for note in prepared.notes[told:]:
+        tell(note)
+
+    model = model.replace(operator=prepared.operator, noise_weights=prepared.noise_weights)
+    posterior = (solver or Solver()).fit(model, prepared.line_integrals)
+    record = {
+        "scan": scan.name,
+        "notes": list(prepared.notes),
+        "options": dataclasses.asdict(options),
+        "center": geometry.unbinned_center(prepared.operator, options),
+        "beam_hardening": coefficients,
+        "spacing": list(geometry.voxel_spacing(prepared.operator, scan, options)),
+        "unit": scan.unit or ("pixel" if scan.pixel_size is None else "unit"),
+    }
+    return posterior.replace(attrs=posterior.attrs | record)
+
+
+def plan_model(scan: Scan, num_classes: int, options: ScanOptions, **model_options: Any) -> GaussMarkovPotts:
+    """The model before any reading is loaded. This refuses bad settings, and a problem that is too large."""
+    model = GaussMarkovPotts(geometry.plan_operator(scan, options), num_classes, **model_options)
+    _check_fits(model.operator, num_classes)
+    return model
+
+
+def _check_fits(operator: Any, num_classes: int) -> None:
+    try:
+        memory.check_fits(operator, num_classes)
+    except InputError as error:
+        raise InputError(f"{error} {_SHRINK}") from None
+
+
+def _corrected(prepared: PreparedScan, coefficients: tuple[float, ...] | None) -> PreparedScan:
+    if coefficients is None:
+        note = "Beam hardening is not corrected: the segmentation explains the readings too poorly. Check --classes."
+    else:
+        prepared = prepared.linearised(coefficients)
+        note = f"Fitted the beam hardening as --beam-hardening={','.join(f'{c:.4g}' for c in coefficients)}"
+    return prepared.replace(notes=(*prepared.notes, note))
