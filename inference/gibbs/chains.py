@@ -65,7 +65,7 @@ def run_chains(target: Target, guess: Chain, plan: Plan, track: np.ndarray, repo
         moments, noise_sums, *rows = (part[index] for part in record)
         for batch, end in enumerate(plan.kept + 1):
             part = Record(np.zeros_like(moments), noise_sums, *(values[first:end] for values in rows))
-            advance(target, chain, part, pivot, track, 1.0, rngs[index])
+            advance(target, chain, part, pivot, track, rngs[index])
             moments += part.moments
             run.volumes[index, batch], run.labels[index, batch] = chain.volume, chain.labels
             run.batch_means[index, batch] = np.einsum("jk->j", part.moments[..., 1]) / (end - first)

@@ -49,28 +49,22 @@ def advance(
     record: Record,
     pivot: np.ndarray,
     track: np.ndarray,
-    power: float,
     rng: Generator,
 ) -> None:
-    """Make as many sweeps as `record` has rows.
-
-    A `power` below one is for warming up: it flattens the likelihood, and holds the parameters still.
-    """
+    """Make as many sweeps as `record` has rows."""
     weights = np.empty(len(target.data))
     for row in range(len(record.scalars)):
-        if power == 1:
-            draw_classes(target, chain, rng)
+        draw_classes(target, chain, rng)
         residual, parts = project_classes(target, chain)
-        if power == 1:
-            move_classes_with_voxels(target, chain, parts, residual, rng)
-            if target.infer_noise:
-                draw_noise(target, chain, residual, rng)
-            if target.noise_rate_shape > 0:
-                move_rate_with_precisions(target, chain, residual, rng)
-            relabel(target, chain, pivot)
+        move_classes_with_voxels(target, chain, parts, residual, rng)
+        relabel(target, chain, pivot)
+        if target.infer_noise:
+            draw_noise(target, chain, residual, rng)
+        if target.noise_rate_shape > 0:
+            move_rate_with_precisions(target, chain, residual, rng)
         for i in range(len(weights)):
-            weights[i] = power * target.weights[i] * chain.noise_precisions[i]
-        if power == 1 and target.has_ridge:
+            weights[i] = target.weights[i] * chain.noise_precisions[i]
+        if target.has_ridge:
             trade_variances(target, chain, weights, residual, rng)
         record.scalars[row, 3] = draw_voxels(target, chain, weights, residual, record.moments, rng)
         record.scalars[row, 4] = swap_neighbours(target, chain, weights, residual, rng)

@@ -27,7 +27,7 @@ class Columns(NamedTuple):
     def of(cls, matrix: Any) -> "Columns":
         matrix = sparse.csc_array(matrix)
         return cls(
-            matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data.astype("f4")
+            matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32), matrix.data.astype("f4")
         )
 
 

@@ -107,23 +107,25 @@ def swap_neighbours(
     return swaps
 
 
-@compiled(fastmath={"reassoc", "contract"})
+@compiled
 def pull_and_curvature(
     matrix: Columns, j: int, weights: np.ndarray, residual: np.ndarray
 ) -> tuple[float, float]:
     """Entry j of H'W residual and of diag(H'WH)."""
     pull, curvature = 0.0, 0.0
-    for at in range(matrix.starts[j], matrix.starts[j + 1]):
-        weighted = matrix.values[at] * weights[matrix.rows[at]]
-        pull += weighted * residual[matrix.rows[at]]
-        curvature += weighted * matrix.values[at]
+    starts, rows, values = matrix
+    for at in range(starts[j], starts[j + 1]):
+        weighted = values[at] * weights[rows[at]]
+        pull += weighted * residual[rows[at]]
+        curvature += weighted * values[at]
     return pull, curvature
 
 
 @compiled
 def _add_column(matrix: Columns, j: int, factor: float, out: np.ndarray) -> None:
-    for at in range(matrix.starts[j], matrix.starts[j + 1]):
-        out[matrix.rows[at]] += factor * matrix.values[at]
+    starts, rows, values = matrix
+    for at in range(starts[j], starts[j + 1]):
+        out[rows[at]] += factor * values[at]
 
 
 @compiled

@@ -17,9 +17,11 @@ from inference.vba import init
 NO_VOXELS = np.empty(0, np.int64)
 
 # The shares of the warm-up between which the likelihood is flattened.
-_MELT, _COOLED = 0.1, 0.6
+_MELT, _COOLED = 0.05, 0.8
 # At its flattest, the data charge about this many nats for moving one voxel to the nearest other class.
 _MELTED_COST = 0.1
+_LEARNING_COST = 0.2
+_NARROW_HEAT, _NARROW_SD = 0.15, 0.05
 
 
 def first_guess(posed: Posed, start: object) -> Chain:
@@ -56,9 +58,26 @@ def disperse(target: Target, guess: Chain, rng: Generator) -> Chain:
 
 def warm(target: Target, chain: Chain, done: float, num_sweeps: int, rng: Generator) -> None:
     """Sweep as suits a chain that has `done` this share of its warm-up. From 1 on, that is plain sampling."""
-    power = 1.0
     if _MELT <= done < _COOLED and chain.means.size > 1:
-        gap = np.diff(np.sort(chain.means)).min()
-        cost = target.curvature * np.median(chain.noise_precisions[target.weights > 0]) * gap**2 / 2
-        power = float(max(cost / _MELTED_COST, 1) ** ((done - _COOLED) / (_COOLED - _MELT)))
-    advance(target, chain, Record.empty(chain, num_sweeps), NO_PIVOT, NO_VOXELS, power, rng)
+        target = _flattened(target, chain, (_COOLED - done) / (_COOLED - _MELT))
+    advance(target, chain, Record.empty(chain, num_sweeps), NO_PIVOT, NO_VOXELS, rng)
+
+
+def _flattened(target: Target, chain: Chain, heat: float) -> Target:
+    """The target with a weaker likelihood, from unchanged at a `heat` of 0 to melted at 1."""
+    gap = np.diff(np.sort(chain.means)).min()
+    cost = target.curvature * np.median(chain.noise_precisions[target.weights > 0]) * gap**2 / 2
+    power = max(cost / _MELTED_COST, 1) ** -heat
+    # A class that melts away must keep its place, or it would never form again.
+    learning = power * cost > _LEARNING_COST
+    # A wide class can stand in for two materials and trap the chain, so all are kept narrow until it is cool.
+    narrowed = target.infer_precisions & (heat > _NARROW_HEAT and power < 1)
+    chain.precisions[narrowed] = max(_NARROW_SD * gap, 1e-12) ** -2
+    return target._replace(
+        weights=power * target.weights,
+        infer_means=target.infer_means & learning,
+        infer_precisions=target.infer_precisions & ~narrowed,
+        infer_noise=False,
+        noise_rate_shape=0.0,
+        has_ridge=False,
+    )
