@@ -20,13 +20,15 @@ _MOST_TILT_DEG = 20
 class ConeBeam(PointSource):
     """A point source on a circular orbit, and a flat panel of square pixels.
 
-    The middle of the volume lies in the orbit's plane, and is seen at the 0-based pixel (`center_row`, `center`):
-    by default the panel's middle. The panel is turned about that pixel by `tilt_deg`, such that the image of the
-    axis lies at column center + tan(tilt) * (row - center_row). `FanBeam` gives the other conventions.
+    The middle of the volume lies `z_offset` above the orbit's plane. The central ray meets the 0-based pixel
+    (`center_row`, `center`), by default the panel's middle. The panel is turned about that pixel by `tilt_deg`,
+    such that the image of the axis lies at column center + tan(tilt) * (row - center_row).
+    `FanBeam` gives the other conventions.
     """
 
     center_row: float
     tilt_deg: float
+    z_offset: float
 
     def __init__(
         self,
@@ -42,6 +44,7 @@ class ConeBeam(PointSource):
         center: float | None = None,
         center_row: float | None = None,
         tilt_deg: float = 0,
+        z_offset: float = 0,
         backend: Backend = "auto",
     ) -> None:
         self._set_scan(shape, angles_deg, num_columns, voxel_size, pixel_size, center, backend)
@@ -58,12 +61,13 @@ class ConeBeam(PointSource):
             raise InputError(
                 f"tilt_deg is {tilt_deg}, beyond {_MOST_TILT_DEG}. Turn the images so that the axis is upright."
             )
+        self.z_offset = checks.real_number("z_offset", z_offset)
         tilt = math.radians(self.tilt_deg)
         beam = self._set_distances(source_origin, source_detector)._replace(
             orbit_row=self.center_row + 0.5,
             tilt_cos=math.cos(tilt),
             tilt_sin=math.sin(tilt),
-            bottom=-self.shape[0] / 2,
+            bottom=self.z_offset / self.voxel_size - self.shape[0] / 2,
         )
         self._set_beam(beam, cone=True)
 
@@ -73,7 +77,7 @@ class ConeBeam(PointSource):
 
     def arguments(self) -> dict[str, Any]:
         return super().arguments() | {
-            name: getattr(self, name) for name in ("num_rows", "center_row", "tilt_deg")
+            name: getattr(self, name) for name in ("num_rows", "center_row", "tilt_deg", "z_offset")
         }
 
     def filtered_back_projection(self, data: ArrayLike) -> Array:
