@@ -1,4 +1,4 @@
-"""Score `gmp reconstruct` on the discs of the Helsinki Tomography Challenge 2022 (doi:10.5281/zenodo.8041800).
+"""Score the discs of the Helsinki Tomography Challenge 2022 (doi:10.5281/zenodo.8041800).
 
     python benchmarks/helsinki.py FOLDER [full] [sparse] [limited] [--size 512] [-o RESULTS]
 
@@ -6,7 +6,7 @@ FOLDER holds the challenge's .mat files. Each disc is fitted as by
 
     gmp reconstruct DISC.mat --classes 2 --size 512 --voxel-size 0.148322 --beam-hardening auto
 
-with `--views 0:720:24` for the sparse set. A smaller size covers the same field, with the detector binned to match.
+with `--views 0:720:24` for the sparse set. A smaller size covers the same field from a binned detector.
 The score is the Matthews correlation with the challenge's own segmentation, at its 512 x 512 pixels.
 """
 

@@ -10,11 +10,14 @@ import typer
 
 from gmp_cli.demo import demo
 from gmp_cli.reconstruct import reconstruct
+from gmp_cli.report import report
+from gmp_cli.run import run
+from gmp_cli.validate import validate
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for command in (demo, reconstruct):
+for command in (demo, reconstruct, run, validate, report):
     app.command()(command)
 
 
@@ -63,7 +66,7 @@ def _explain(error: Exception) -> str | None:
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
         return "Ran out of memory. Shrink the problem with --bin, --rows or --size, or close other programs."
     if isinstance(error, OSError):
-        return f"Cannot use {error.filename or 'a file'}: {error.strerror or error}. Check its name, permissions and disk."
+        return f"Cannot use {error.filename or 'a file'}: {error.strerror or error}. Check the path."
     return None
 
 

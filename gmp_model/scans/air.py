@@ -10,7 +10,7 @@ _SHADOWED = 0.85
 
 @allowing_gaps()
 def beam_from_margins(counts: np.ndarray) -> tuple[np.ndarray, str]:
-    """I0, to divide (view, row, column) counts by, and a note. Each row's runs straight from margin to margin."""
+    """I0 for (view, row, column) counts, and a note. In each row it runs straight from margin to margin."""
     edges = margins(counts)
     levels, in_air = _air_levels(edges)
     bright = np.nanquantile(levels, 0.75 if levels.size > 2 else 1)

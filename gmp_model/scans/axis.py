@@ -76,7 +76,7 @@ def _from_centroids(sinogram: np.ndarray, angles: np.ndarray) -> float | None:
 
 
 def _from_seam(sinogram: np.ndarray, angles: np.ndarray) -> float | None:
-    """The last views nearly mirror the first. Match several pairs, and extrapolate to exactly opposite ones."""
+    """The last views nearly mirror the first. Match several pairs, and extrapolate to opposite ones."""
     smooth, columns = gaussian_filter1d(sinogram, 1, axis=1), np.arange(sinogram.shape[1])
     last = int(np.abs(angles - 180).argmin())
     points = []
@@ -87,7 +87,10 @@ def _from_seam(sinogram: np.ndarray, angles: np.ndarray) -> float | None:
 
         if (center := _best_match(smooth[i], mirrored)) is not None:
             points.append((180 - angles[j] + angles[i], center))
-    return float(np.polyfit(*np.transpose(points), 1)[1]) if len(points) == 4 else None
+    if len(points) < 4:
+        return None
+    gaps, centers = np.transpose(points)
+    return float(np.polyfit(gaps, centers, 1)[1])
 
 
 def _from_opposite_rays(

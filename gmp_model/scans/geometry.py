@@ -17,7 +17,7 @@ _AXIS_ROWS = 8
 
 
 def plan_operator(scan: Scan, options: ScanOptions) -> Projector:
-    """The projector as far as it is known without reading the data: an axis yet to be found is in the middle."""
+    """The projector before any data are read, with an axis that is yet to be found in the middle."""
     _, rows, columns = binned_shape(scan.readings.shape, options.bin)
     full_rows, full_columns = scan.readings.shape[1:]
     pitch = (scan.pixel_size or 1.0) * options.bin
@@ -48,8 +48,7 @@ def plan_operator(scan: Scan, options: ScanOptions) -> Projector:
     center_row = _to_binned(_stated(None, scan.center_row, (full_rows - 1) / 2), min(options.bin, full_rows))
     if rows == 1 and abs(center_row) <= 1:
         return FanBeam((size, size), **common)
-    if (above_orbit := (rows - 1) / 2 - center_row) and abs(above_orbit) > 0.5:
-        common["z_offset"] = above_orbit * at_axis
+    common["z_offset"] = ((rows - 1) / 2 - center_row) * at_axis
     slices = max(1, round(rows * at_axis / voxel_size))
     tilt = _stated(options.tilt, scan.tilt_deg, 0.0)
     return ConeBeam((slices, size, size), num_rows=rows, center_row=center_row, tilt_deg=tilt, **common)
@@ -61,7 +60,7 @@ def align(
 ) -> tuple[Projector, list[str]]:
     """`operator` with the axis, and a cone beam's tilt, found where they are not given; and notes."""
     notes, rows = [], integrals.shape[1]
-    focal_length = scan.source_detector and scan.source_detector / operator.pixel_size
+    focal_length: Any = scan.source_detector and scan.source_detector / operator.pixel_size
     is_cone = isinstance(operator, ConeBeam)
     if is_cone and _is_wanted(options.tilt, scan.tilt_deg):
         slope = find_tilt(integrals, scan.angles_deg, focal_length)
@@ -118,7 +117,7 @@ def wider_operator(operator: Any, integrals: np.ndarray) -> Projector | None:
         pitch = operator.pixel_size * operator.source_origin / operator.source_detector / operator.voxel_size
         ends = (np.array([-0.5, operator.num_rows - 0.5]) - operator.center_row) * pitch
         heights = np.outer(ends, 1 + np.array([-1, 1]) * min(radius, shape[-1] / 2) / distance)
-        reach = np.abs(heights - getattr(operator, "z_offset", 0) / operator.voxel_size).max()
+        reach = np.abs(heights - operator.z_offset / operator.voxel_size).max()
         level = np.nanquantile(integrals[:, [0, -1]], 0.9)
         if level > _faintest(integrals):
             shape[0] += 2 * max(0, math.ceil(reach - shape[0] / 2))
@@ -126,7 +125,7 @@ def wider_operator(operator: Any, integrals: np.ndarray) -> Projector | None:
 
 
 def _object_radius(operator: Any, integrals: np.ndarray) -> float:
-    """In voxels: how far from the axis rays still meet something, extrapolated where the detector ends first."""
+    """In voxels: how far from the axis rays meet something, extrapolated where the detector ends first."""
     offsets = (np.arange(operator.num_columns) - operator.center) * operator.pixel_size
     if hasattr(operator, "source_origin"):
         offsets = operator.source_origin * np.sin(np.arctan(offsets / operator.source_detector))

@@ -23,7 +23,7 @@ class ScanOptions:
         saturation: readings at or above this are left out. None recognises a detector's full scale.
         weights: whether to trust each reading in proportion to its counts.
         stripes: whether to remove the stripes that uneven detector gain leaves.
-        beam_hardening: "auto", or (c0, c1, c2, ...) to replace each line integral p by c0 + c1 p + c2 p^2 + ...
+        beam_hardening: "auto", or (c0, c1, ...) to replace each line integral p by c0 + c1 p + ...
     """
 
     size: int | None = None

@@ -20,7 +20,7 @@ def check_readings(scan: Scan, values: np.ndarray, counts: bool) -> None:
         )
     if np.nanmin(values) == np.nanmax(values):
         raise InputError(
-            f"Every reading of {scan.name} is {np.nanmax(values):g}. Check the file, and --dataset and --rows."
+            f"Every reading of {scan.name} is {np.nanmax(values):g}. Check the file, --dataset and --rows."
         )
     sample = thinned(values)
     if not scan.axes_stated:
@@ -29,7 +29,7 @@ def check_readings(scan: Scan, values: np.ndarray, counts: bool) -> None:
     low, high = np.nanquantile(sample, [0.01, 0.99])
     if scan.counts is None and not counts and low >= 0 and edge > middle and edge > 0.6 * high:
         raise InputError(
-            f"{scan.name} looks like counts, not line integrals: its margins read {edge:.4g}, more than the rest. "
+            f"{scan.name} looks like counts, not line integrals: its margins are the brightest part. "
             "Add --counts, or --line-integrals if the logarithm has been taken."
         )
     if counts and scan.flats is None and edge < 0.1 * middle:
@@ -40,7 +40,7 @@ def check_readings(scan: Scan, values: np.ndarray, counts: bool) -> None:
 
 
 def _check_axes(scan: Scan, integrals: np.ndarray) -> None:
-    """Every view of a slice sees the same total attenuation. Look for an order of axes in which that holds."""
+    """Every view of a slice sees the same total attenuation. Seek an order of axes in which that holds."""
 
     def imbalance(order: tuple[int, ...]) -> float:
         totals = np.nanmean(integrals.transpose(order), axis=2)

@@ -50,8 +50,8 @@ class PreparedScan:
         slope = polynomial.polyval(measured, polynomial.polyder(coefficients))
         if np.quantile(slope, 0.001) <= 0:
             raise InputError(
-                f"The beam-hardening polynomial {list(coefficients)} does not rise over the line integrals, which "
-                f"reach {measured.max():.3g}. Give c0,c1,c2,... of c0 + c1 p + c2 p^2 + ..., such as 0,1,0.1."
+                f"The beam-hardening polynomial {list(coefficients)} does not rise all the way to "
+                f"p = {measured.max():.3g}. Give c0,c1,... of c0 + c1 p + ..., such as 0,1,0.1."
             )
         weights = 1 if self.noise_weights is None else self.noise_weights
         return self.replace(

@@ -72,7 +72,7 @@ def read_scan(
     angles_deg = np.rad2deg(values) if radians or said_radians else values
     if (radians or said_radians) and np.ptp(values) > 8 * np.pi:
         raise InputError(
-            f"The angles span {np.ptp(values):g}, too much for radians. Leave out --radians, or give --angle-range."
+            f"The angles span {np.ptp(values):g}, too much for radians. Drop --radians or use --angle-range."
         )
     scan = Scan(readings, angles_deg, **found, axes_stated=axes is not None, name=Path(path).resolve().name)
     return _select(scan, _window("views", views, len(readings)), _window("rows", rows, readings.shape[1]))
@@ -88,7 +88,7 @@ def _in_order(stack: Stack, axes: str | None) -> Stack:
     names = wanted if axes is None else [name.rstrip("s") for name in re.findall(r"\w+", axes.lower())]
     if sorted(names) != sorted(wanted):
         raise InputError(
-            f"--axes is {axes!r}, but the data are {stack.shape}. Give {','.join(wanted)} in the file's order."
+            f"--axes is {axes!r}, but the data are {stack.shape}. Give {','.join(wanted)} as they are stored."
         )
     return stack.arranged(
         *(names.index(name) if name in names else None for name in ("view", "row", "column"))

@@ -16,7 +16,7 @@ class Scan:
     """A detector's readings and what is known of their geometry. None stands for unknown.
 
     Attributes:
-        readings: (view, row, column), or (view, column) for one row. Those of a file stay in it until they are
+        readings: (view, row, column), or (view, column) for one row. Those of a file stay in it until
             needed: `np.asarray(scan.readings)` loads them.
         angles_deg: each view's angle.
         counts: whether the readings are intensities (True) or line integrals (False).
@@ -63,7 +63,10 @@ class Scan:
             )
         if readings.ndim == 2:
             readings = readings.arranged(0, None, 1) if isinstance(readings, Stack) else readings[:, None]
-        cleaned = {"readings": readings, "angles_deg": checked_angles(self.angles_deg, readings.shape)}
+        cleaned: dict[str, Any] = {
+            "readings": readings,
+            "angles_deg": checked_angles(self.angles_deg, readings.shape),
+        }
         for name in ("flats", "darks"):
             if getattr(self, name) is not None:
                 cleaned[name] = as_frames(name, getattr(self, name), readings.shape[1:])

@@ -1,12 +1,14 @@
 """Noisy measurements of a phantom, for the demo and for experiment files."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from gmp_model import checks
 from gmp_model.errors import InputError
-from gmp_model.operators import LinearOperator, ParallelBeam, Projector
+from gmp_model.operators import ConeBeam, FanBeam, LinearOperator, ParallelBeam, Projector
 from gmp_model.phantoms import Phantom, ellipses
 
 
@@ -25,10 +27,52 @@ def simulate_scan(
     elif isinstance(operator, Projector):
         finer = operator.replace(shape=fine.volume.shape, voxel_size=operator.voxel_size / factor)
         clean = np.asarray(finer.forward(fine.volume))
-        if isinstance(operator, ParallelBeam) and clean.ndim == 3:
+        if isinstance(operator, ParallelBeam | FanBeam) and clean.ndim == 3:
             clean = clean.reshape(len(clean), -1, factor, operator.num_columns).mean(axis=2)
     else:
         raise InputError("oversample needs a CT operator. Leave it out for a blur or a matrix.")
     noise_std = np.sqrt(np.mean(clean**2)) * 10 ** (-checks.real_number("snr_db", snr_db) / 20)
     noise = np.random.default_rng([seed, 1]).standard_normal(clean.shape, np.float32)
     return fine.coarsened(factor), clean + np.float32(noise_std) * noise
+
+
+def gaussian_psf(sigma: float, shape: Sequence[int]) -> np.ndarray:
+    """A blur with an sd of `sigma` voxels, for volumes of `shape`."""
+    reach = math.ceil(3 * checks.real_number("sigma", sigma, above=0))
+    offsets = np.ix_(
+        *[np.arange(-min(reach, size), min(reach, size) + 1) for size in checks.grid_shape(shape)]
+    )
+    psf = np.exp(-sum(offset**2 for offset in offsets) / (2 * sigma**2))
+    return psf / psf.sum()
+
+
+def projector_around(
+    kind: str,
+    shape: Sequence[int],
+    *,
+    views: int = 0,
+    arc: float | None = None,
+    angles: Any = None,
+    **given: Any,
+) -> Projector:
+    """A "parallel", "fan" or "cone" projector that, unless told otherwise, sees the whole grid."""
+    shape = checks.grid_shape(shape)
+    if angles is None:
+        arc = checks.real_number("arc", (180 if kind == "parallel" else 360) if arc is None else arc, above=0)
+        angles = np.linspace(0, arc, checks.whole_number("views", views, 1), endpoint=False)
+    elif arc is not None:
+        raise InputError("arc spreads a number of views, so it cannot go with angles. Remove one of them.")
+    for name in given.keys() & {"voxel_size", "pixel_size", "source_origin", "source_detector"}:
+        checks.real_number(name, given[name], above=0)
+    voxel_size = given.get("voxel_size", 1.0)
+    radius, magnification, nearest = voxel_size * math.hypot(*shape[-2:]) / 2, 1.0, 1.0
+    if kind != "parallel":
+        origin = given.setdefault("source_origin", 4 * radius)
+        magnification = given.setdefault("source_detector", 2 * origin) / origin
+        nearest = max(1 - radius / origin, 0.1)
+    pitch = given.setdefault("pixel_size", voxel_size * magnification) / magnification
+    given.setdefault("num_columns", math.ceil(2 * radius / math.sqrt(nearest * (2 - nearest)) / pitch))
+    if kind == "cone":
+        given.setdefault("num_rows", math.ceil(shape[0] * voxel_size / nearest / pitch))
+    projectors: dict[str, Any] = {"parallel": ParallelBeam, "fan": FanBeam, "cone": ConeBeam}
+    return projectors[kind](shape, angles_deg=angles, **given)

@@ -3,6 +3,7 @@
 import codecs
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,16 @@ _MARKS = [
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|nan|inf)", re.IGNORECASE)
 _STARTS_AS_NUMBER = re.compile(r"[+-]?[.,]?\d")
 _TYPOGRAPHY = str.maketrans({"\N{MINUS SIGN}": "-", "\N{DEGREE SIGN}": "", '"': "", "'": "", "\ufeff": ""})
+
+
+class Angles(NamedTuple):
+    values: np.ndarray
+    radians: bool
+    """Whether the header says that they are radians."""
+
+    @property
+    def in_degrees(self) -> np.ndarray:
+        return np.rad2deg(self.values) if self.radians else self.values
 
 
 def read_text(path: str | Path) -> str:
@@ -69,11 +80,11 @@ def read_table(path: str | Path, *, num_values: int | None = None) -> tuple[list
     return [names[k] for k in kept] if header and len(names) == len(rows[0][1]) else [], table
 
 
-def read_angles(path: str | Path, num_views: int | None = None) -> tuple[np.ndarray, bool]:
-    """The angles in a list or a table, and whether its header says that they are radians."""
+def read_angles(path: str | Path, num_views: int | None = None) -> Angles:
+    """The angles in a list or a table."""
     names, table = read_table(path, num_values=num_views)
     if len(table) == 1 or table.shape[1] == 1:
-        return table.ravel(), any(map(_says_radians, names))
+        return Angles(table.ravel(), any(map(_says_radians, names)))
     columns = [k for k, name in enumerate(names) if re.search("angle|theta|deg|winkel", name, re.IGNORECASE)]
     if len(columns) != 1:
         columns = [k for k, values in enumerate(table.T) if np.ptp(values) and not _counts_lines(values)]
@@ -82,7 +93,7 @@ def read_angles(path: str | Path, num_views: int | None = None) -> tuple[np.ndar
             f"{path} has {table.shape[1]} columns, and it is unclear which holds the angles. "
             'Head that one "angle", or save it alone.'
         )
-    return table[:, columns[0]], bool(names) and _says_radians(names[columns[0]])
+    return Angles(table[:, columns[0]], bool(names) and _says_radians(names[columns[0]]))
 
 
 def _says_radians(name: str) -> bool:
@@ -126,7 +137,7 @@ def _separator(path: str | Path, header: str, lines: list[str], num_values: int 
     if header or num_values is None:
         return ","
     raise InputError(
-        f"{path} is ambiguous: {lines[-1]!r} is either one number with a decimal comma or an index and a value. "
+        f"{path} is ambiguous: {lines[-1]!r} is a number with a decimal comma, or an index and a value. "
         "Add a header line, or use decimal points."
     )
 

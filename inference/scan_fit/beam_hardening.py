@@ -74,8 +74,8 @@ def _shrunk(prepared: PreparedScan) -> PreparedScan:
     operator: Any = prepared.wider_operator or prepared.operator
     is_cone = isinstance(operator, ConeBeam)
     views = slice(None, None, -(-len(operator.angles_deg) // _MOST_VIEWS))
-    arrays = [prepared.line_integrals, prepared.noise_weights if prepared.noise_weights is not None else 1.0]
-    arrays = [np.broadcast_to(array, operator.data_shape)[views] for array in arrays]
+    weights = prepared.mask.astype(np.float32) if prepared.noise_weights is None else prepared.noise_weights
+    arrays = [prepared.line_integrals[views], np.where(prepared.mask, weights, 1)[views]]
     width = operator.shape[-1] * operator.voxel_size
     size = min(operator.shape[-1], 64 if is_cone else 192)
     factor = max(

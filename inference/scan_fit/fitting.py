@@ -1,7 +1,8 @@
 """The whole way from a scan to its result."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from gmp_model import GaussMarkovPotts, InputError
@@ -12,7 +13,7 @@ from inference.scan_fit.solver import Solver
 from inference.scan_fit.surroundings import without_surroundings
 from inference.vba import memory
 
-_SHRINK = "On a scan: --bin 2 (or more), fewer --rows, or a smaller --size."
+_SHRINK = "Shrink the scan with --bin, --rows, --views or --size."
 
 
 def fit_scan(
@@ -34,11 +35,12 @@ def fit_scan(
         tell: called with each note as soon as it is known.
         model_options: passed to `GaussMarkovPotts`.
     """
-    options = options or ScanOptions()
-    model = plan_model(scan, num_classes, options, **model_options)
+    options, solver = options or ScanOptions(), solver or Solver()
+    model = plan_model(scan, num_classes, options, solver, **model_options)
     prepared = prepare(scan, options)
     if prepared.wider_operator is not None:
-        _check_fits(prepared.wider_operator, 1)
+        with _naming_scan_options():
+            memory.check_fits(prepared.wider_operator, 1)
     for note in prepared.notes:
         tell(note)
     told = len(prepared.notes)
@@ -52,7 +54,7 @@ def fit_scan(
         tell(note)
 
     model = model.replace(operator=prepared.operator, noise_weights=prepared.noise_weights)
-    posterior = (solver or Solver()).fit(model, prepared.line_integrals)
+    posterior = solver.fit(model, prepared.line_integrals)
     record = {
         "scan": scan.name,
         "notes": list(prepared.notes),
@@ -65,23 +67,27 @@ def fit_scan(
     return posterior.replace(attrs=posterior.attrs | record)
 
 
-def plan_model(scan: Scan, num_classes: int, options: ScanOptions, **model_options: Any) -> GaussMarkovPotts:
+def plan_model(
+    scan: Scan, num_classes: int, options: ScanOptions, solver: Solver, **model_options: Any
+) -> GaussMarkovPotts:
     """The model before any reading is loaded. This refuses bad settings, and a problem that is too large."""
     model = GaussMarkovPotts(geometry.plan_operator(scan, options), num_classes, **model_options)
-    _check_fits(model.operator, num_classes)
+    with _naming_scan_options():
+        solver.check(model)
     return model
 
 
-def _check_fits(operator: Any, num_classes: int) -> None:
+@contextmanager
+def _naming_scan_options() -> Iterator[None]:
     try:
-        memory.check_fits(operator, num_classes)
+        yield
     except InputError as error:
         raise InputError(f"{error} {_SHRINK}") from None
 
 
 def _corrected(prepared: PreparedScan, coefficients: tuple[float, ...] | None) -> PreparedScan:
     if coefficients is None:
-        note = "Beam hardening is not corrected: the segmentation explains the readings too poorly. Check --classes."
+        note = "Beam hardening is left as it is: the segmentation explains too little. Check --classes."
     else:
         prepared = prepared.linearised(coefficients)
         note = f"Fitted the beam hardening as --beam-hardening={','.join(f'{c:.4g}' for c in coefficients)}"

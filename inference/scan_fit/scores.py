@@ -1,5 +1,7 @@
 """How well a result explains its data, and how near it is to a known truth."""
 
+from typing import Any
+
 import numpy as np
 
 from gmp_model.phantoms import Phantom
@@ -7,7 +9,7 @@ from inference.posterior import Posterior
 
 
 def score_against_truth(posterior: Posterior, truth: Phantom) -> dict[str, float]:
-    """A label is right if its class's mean is nearest to the true material's, whatever the number of classes."""
+    """Each class stands for the material nearest to its mean, so any number of classes can be scored."""
     materials = np.unique(truth.labels)
     levels = np.array([np.median(truth.volume[truth.labels == material]) for material in materials])
     matched = materials[np.abs(posterior.class_means[:, None] - levels).argmin(axis=1)]
@@ -19,6 +21,14 @@ def score_against_truth(posterior: Posterior, truth: Phantom) -> dict[str, float
     }
 
 
-def weighted_residuals(posterior: Posterior) -> np.ndarray:
-    """The residuals in units of each measurement's noise sd. NaN where it was masked."""
-    return posterior.residuals * np.sqrt(posterior.model.relative_precisions) / posterior.noise_std
+def describe_fit(posterior: Posterior) -> dict[str, Any]:
+    """The figures that can be had without a truth, as plain values."""
+    return {
+        "converged": posterior.converged,
+        "class_means": posterior.class_means.tolist(),
+        "volume_fractions": posterior.volume_fractions.tolist(),
+        "noise_std": float(posterior.noise_std),
+        "residual_rms": float(np.sqrt(np.nanmean(posterior.residuals.astype(float) ** 2))),
+        "label_doubt": float(posterior.label_doubt.mean(dtype=float)),
+        "free_energy": float(posterior.free_energy[-1]) if posterior.free_energy.size else None,
+    }

@@ -5,9 +5,16 @@ from typing import Any, Literal
 
 import numpy as np
 
-import inference
 from gmp_model import GaussMarkovPotts, checks
+from inference.gibbs import Gibbs
+from inference.gibbs.target import check_size
 from inference.posterior import Posterior
+from inference.vba import VBA, memory
+
+_SETTINGS = {
+    "vba": ("schedule", "max_sweeps", "tolerance"),
+    "gibbs": ("seed", "num_chains", "num_draws", "num_warmup"),
+}
 
 
 @dataclass(frozen=True)
@@ -17,7 +24,7 @@ class Solver:
     Attributes:
         name: "vba" or "gibbs".
         schedule, max_sweeps, tolerance: see `VBA`.
-        seed, num_chains, num_draws: see `Gibbs.fit`.
+        seed, num_chains, num_draws, num_warmup: see `Gibbs.fit`.
     """
 
     name: Literal["vba", "gibbs"] = "vba"
@@ -27,21 +34,25 @@ class Solver:
     seed: int | None = None
     num_chains: int | None = None
     num_draws: int | None = None
+    num_warmup: int | None = None
 
     def __post_init__(self) -> None:
-        checks.one_of("The engine", self.name, ("vba", "gibbs"))
+        checks.one_of("The engine", self.name, _SETTINGS)
+        for name in self.settings.keys() - {"schedule", "tolerance"}:
+            checks.whole_number(name, getattr(self, name), 0 if name in ("seed", "num_warmup") else 1)
 
     @property
     def settings(self) -> dict[str, Any]:
         """Those that are given and that this engine takes."""
-        names = (
-            ("schedule", "max_sweeps", "tolerance")
-            if self.name == "vba"
-            else ("seed", "num_chains", "num_draws")
-        )
-        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        return {name: value for name in _SETTINGS[self.name] if (value := getattr(self, name)) is not None}
+
+    def check(self, model: GaussMarkovPotts) -> None:
+        """Refuse, before any long work, a model that is too large for this engine or this machine."""
+        if self.name == "gibbs":
+            check_size(model.operator)
+        memory.check_fits(model.operator, model.num_classes)
 
     def fit(self, model: GaussMarkovPotts, data: np.ndarray) -> Posterior:
         if self.name == "gibbs":
-            return inference.Gibbs(model).fit(data, **self.settings)
-        return inference.VBA(model, **self.settings).fit(data)
+            return Gibbs(model).fit(data, **self.settings)
+        return VBA(model, **self.settings).fit(data)

@@ -19,7 +19,8 @@ def without_surroundings(prepared: PreparedScan) -> PreparedScan:
     outside = np.array(rough_reconstruction(model, prepared.line_integrals, num_iterations=60))
     sizes = zip(wide.shape, operator.shape, strict=True)
     outside[tuple(slice((outer - inner) // 2, (outer + inner) // 2) for outer, inner in sizes)] = 0
-    note = f"The object overruns the grid. What lies outside was estimated on {' x '.join(map(str, wide.shape))} voxels and subtracted."
+    grid = " x ".join(map(str, wide.shape))
+    note = f"The object overruns the grid. What lies outside was estimated on {grid} voxels and subtracted."
     return prepared.replace(
         line_integrals=prepared.line_integrals - np.asarray(wide.forward(outside)),
         wider_operator=None,

@@ -4,6 +4,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.io
+from scipy import sparse
 
 from gmp_model.errors import InputError
 from gmp_model.scans.formats import hdf5, matlab, numpy_files, tiff
@@ -42,3 +44,15 @@ def read_file(path: str | Path, dataset: str | None = None) -> dict[str, Any]:
 def read_array(path: str | Path, dataset: str | None = None) -> np.ndarray:
     """The main array of any file that `read_file` knows."""
     return np.asarray(read_file(path, dataset)["readings"])
+
+
+def read_matrix(path: Path) -> Any:
+    """As `read_array`, or a sparse matrix from Matrix Market or `scipy.sparse.save_npz`."""
+    with reading(path):
+        if path.is_file() and path.suffix.lower() == ".mtx":
+            return scipy.io.mmread(path)
+        if path.is_file() and path.suffix.lower() == ".npz":
+            with np.load(path) as archive:
+                if "format" in archive:
+                    return sparse.load_npz(path)
+    return read_array(path)

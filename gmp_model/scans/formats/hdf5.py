@@ -33,7 +33,7 @@ def read(path: Path, dataset: str | None) -> dict[str, Any]:
 
 def datasets(group: h5py.Group, prefix: str = "", depth: int = 8) -> dict[str, h5py.Dataset]:
     """Every numeric dataset by each of its names. Unlike `visititems`, this follows links."""
-    found = {}
+    found: dict[str, h5py.Dataset] = {}
     for name in group:
         item = group.get(name)
         if isinstance(item, h5py.Group) and depth:
@@ -84,7 +84,7 @@ def _nxtomo(path: Path, file: h5py.File, key_name: str) -> dict[str, Any]:
         )
     if data.shape[:1] != keys.shape or _PROJECTION not in keys:
         raise InputError(
-            f"{path} has {keys.size} image keys, {np.sum(keys == _PROJECTION)} of them for projections, for data "
+            f"{path} has {keys.size} image keys, {np.sum(keys == _PROJECTION)} of them 0, for data "
             f"of shape {data.shape}. Export it again with one key a frame, 0 for a projection."
         )
     if "image_key_control" in detector:  # where alignment images are marked as -1

@@ -1,0 +1,118 @@
+"""From an experiment file to the list of its runs."""
+
+import copy
+import hashlib
+import itertools
+import json
+import re
+import tomllib
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from gmp_cli.experiments import schema
+from gmp_model import InputError
+from gmp_model.scans.text import read_text
+from inference.scan_fit import Solver
+
+Settings = dict[str, dict[str, Any]]
+MOST_RUNS = 10_000
+
+
+class Run(NamedTuple):
+    name: str
+    """Ends in a digest of the settings and the input files, so that a change to either makes a new run."""
+    settings: Settings
+    """With one value for each key, and paths resolved."""
+    swept: dict[str, Any]
+    """This run's value of each swept "section.key", as written. None where its engine has no use for it."""
+
+
+class Experiment(NamedTuple):
+    runs: list[Run]
+    folder: Path
+    output: dict[str, Any]
+
+
+def read_experiment(path: Path) -> Experiment:
+    document = _parse(path)
+    sweeps = {
+        (section, key): values
+        for section, table in document.items()
+        for key, value in table.items()
+        if (values := schema.alternatives(section, key, value)) is not None
+    }
+    _check_sections(document)
+    output = document.pop("output", {})
+    combinations = list(itertools.islice(itertools.product(*sweeps.values()), MOST_RUNS + 1))
+    if len(combinations) > MOST_RUNS:
+        raise InputError(
+            f"The lists in {path} make over {MOST_RUNS:,} runs. Shorten them, or split the file."
+        )
+    # Runs that differ only in a setting that their engine ignores are one run.
+    runs = [_run(document, dict(zip(sweeps, values, strict=True)), path.parent) for values in combinations]
+    folder = _resolve(output.get("folder", f"{path.stem}-results"), path.parent)
+    return Experiment(list({run.name: run for run in runs}.values()), folder, output)
+
+
+def _parse(path: Path) -> Settings:
+    text = read_text(path)
+    try:
+        document = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        number = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1] if number else text.rstrip().rpartition("\n")[2]
+        raise InputError(
+            f"{path} is not valid TOML: {error}, in {line.strip()[:80]!r}. "
+            'Write key = value, with text in straight "quotes", decimal points, and / in paths.'
+        ) from error
+    for name, table in document.items():
+        if not isinstance(table, dict):
+            hint = schema.suggest_key(name, None)
+            raise InputError(f"{name} in {path} must stand under a section with single brackets. {hint}")
+        if name not in schema.SECTIONS:
+            near = schema.closest(name, schema.SECTIONS)
+            hint = f"Did you mean [{near}]?" if near else f"The sections are {', '.join(schema.SECTIONS)}."
+            raise InputError(f"There is no section [{name}]. {hint} To sweep a setting, give it a list.")
+    return document
+
+
+def _check_sections(document: Settings) -> None:
+    if ("data" in document) == ("phantom" in document):
+        raise InputError("An experiment needs either [data] with a file, or [phantom]. Give exactly one.")
+    needs = [("model", "classes"), ("data", "file") if "data" in document else ("phantom", "shape")]
+    needs += [("operator", "type")] if "phantom" in document or "operator" in document else []
+    for section, key in needs:
+        if key not in document.get(section, {}):
+            raise InputError(
+                f"[{section}] lacks {key}. Give it as {schema.SECTIONS[section][key].description}."
+            )
+
+
+def _run(document: Settings, chosen: dict[tuple[str, str], Any], base: Path) -> Run:
+    settings = copy.deepcopy(document)
+    for (section, key), value in chosen.items():
+        settings[section][key] = value
+    solver = Solver(**settings.get("engine", {}))
+    settings["engine"] = {"name": solver.name, **solver.settings}
+    swept = {f"{section}.{key}": settings[section].get(key) for section, key in chosen}
+    identity = json.dumps(settings, sort_keys=True)
+    for section, table in sorted(settings.items()):
+        for key, value in sorted(table.items()):
+            if isinstance(value, str) and schema.SECTIONS[section][key] in (schema.FILE, schema.ANGLES):
+                table[key] = _resolve(value, base)
+                identity += _fingerprint(table[key])
+    words = "_".join(f"{key.partition('.')[2]}-{value}" for key, value in swept.items() if value is not None)
+    slug = re.sub(r"[^A-Za-z0-9_.]+", "-", words)[:100].strip("-.") or "run"
+    return Run(f"{slug}_{hashlib.sha256(identity.encode()).hexdigest()[:8]}", settings, swept)
+
+
+def _resolve(value: str, base: Path) -> Path:
+    return base / Path(value.replace("\\", "/")).expanduser()
+
+
+def _fingerprint(path: Path) -> str:
+    """Small files by content, so that a copied study stays finished; others by size and time."""
+    if path.is_file() and path.stat().st_size < 2**26:
+        return hashlib.sha256(path.read_bytes()).hexdigest()
+    files = sorted(path.rglob("*.[tT][iI][fF]*")) if path.is_dir() else [path] * path.exists()
+    return str([(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files])

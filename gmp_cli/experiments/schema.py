@@ -1,0 +1,118 @@
+"""Every section and key of an experiment file, and what each may hold."""
+
+import dataclasses
+import difflib
+from collections.abc import Iterable
+from typing import Any, Literal, NamedTuple
+
+from pydantic import TypeAdapter, ValidationError
+
+from gmp_model import InputError, Priors
+
+
+class Kind(NamedTuple):
+    annotation: Any
+    description: str
+
+    def accepts(self, value: Any) -> bool:
+        try:
+            TypeAdapter(self.annotation).validate_python(value, strict=True)
+        except ValidationError:
+            return False
+        return True
+
+
+def _choice(*words: str) -> Kind:
+    return Kind(Literal[words], " or ".join(f'"{word}"' for word in words))
+
+
+WHOLE = Kind(int, "a whole number")
+NUMBER = Kind(float, "a number")
+NUMBERS = Kind(list[float], "a list of numbers")
+FLAG = Kind(bool, "true or false")
+TEXT = Kind(str, "text in quotes")
+FILE = Kind(str, "a path in quotes")
+RANGE = Kind(str, 'a range in quotes, such as "0:180:2"')
+ANGLES = Kind(str | list[float], "a path in quotes or a list of numbers")
+AUTO = Kind(float | Literal["auto"], 'a number or "auto"')
+SHAPE = Kind(list[int], "a list of whole numbers, such as [64, 64]")
+
+READING = {
+    **dict.fromkeys(("flats", "darks"), FILE),
+    **dict.fromkeys(("dataset", "axes", "unit"), TEXT),
+    **dict.fromkeys(("views", "rows"), RANGE),
+    **dict.fromkeys(("radians", "counts"), FLAG),
+    **dict.fromkeys(("pixel_size", "source_origin", "source_detector", "center_row"), NUMBER),
+    "angles": ANGLES,
+    "angle_range": NUMBERS,
+}
+PREPARING = {
+    **dict.fromkeys(("size", "bin"), WHOLE),
+    **dict.fromkeys(("voxel_size", "i0", "saturation"), NUMBER),
+    **dict.fromkeys(("center", "tilt"), AUTO),
+    **dict.fromkeys(("weights", "stripes"), FLAG),
+    "beam_hardening": Kind(Literal["auto", "none"] | list[float], '"auto", "none" or a list of coefficients'),
+}
+SECTIONS = {
+    "data": {"file": FILE, **READING, **PREPARING},
+    "phantom": {
+        **dict.fromkeys(("seed", "oversample", "num_inclusions"), WHOLE),
+        **dict.fromkeys(("snr_db", "class_std"), NUMBER),
+        "shape": SHAPE,
+        "levels": NUMBERS,
+    },
+    "operator": {
+        "type": _choice("parallel", "fan", "cone", "blur", "matrix", "identity"),
+        **dict.fromkeys(("views", "num_columns", "num_rows"), WHOLE),
+        **dict.fromkeys(("arc", "voxel_size", "pixel_size", "center", "sigma"), NUMBER),
+        **dict.fromkeys(("source_origin", "source_detector"), NUMBER),
+        **dict.fromkeys(("psf", "matrix"), FILE),
+        "angles": ANGLES,
+        "shape": SHAPE,
+    },
+    "model": {
+        "classes": WHOLE,
+        **dict.fromkeys(("granularity", "noise_std"), NUMBER),
+        **dict.fromkeys(("class_means", "class_stds", "class_weights"), NUMBERS),
+        "neighbourhood": _choice("full", "faces"),
+        "noise": _choice("per_measurement", "shared"),
+    },
+    "priors": {"paper_snr_db": NUMBER, **{field.name: NUMBER for field in dataclasses.fields(Priors)}},
+    "engine": {
+        "name": _choice("vba", "gibbs"),
+        "schedule": _choice("monotone", "paper"),
+        "tolerance": NUMBER,
+        **dict.fromkeys(("max_sweeps", "seed", "num_chains", "num_draws", "num_warmup"), WHOLE),
+    },
+    "output": {"folder": FILE, **dict.fromkeys(("figures", "reports", "tiffs"), FLAG)},
+}
+_OTHER_NAMES = {"gamma": "granularity", "k": "classes", "path": "file", "engine": "name", "kind": "type"}
+
+
+def alternatives(section: str, key: str, value: Any) -> list[Any] | None:
+    """The values to sweep over, or None if `value` is one setting."""
+    keys = SECTIONS[section]
+    if key not in keys:
+        raise InputError(f"[{section}] has no key {key!r}. {suggest_key(key, section)}")
+    if keys[key].accepts(value):
+        return None
+    can_sweep = section != "output"
+    if can_sweep and isinstance(value, list) and value and all(map(keys[key].accepts, value)):
+        return value
+    sweep = ", or a list of such to sweep over" if can_sweep else ""
+    raise InputError(f"{key} in [{section}] is {value!r}, but must be {keys[key].description}{sweep}.")
+
+
+def suggest_key(key: str, section: str | None) -> str:
+    own = SECTIONS.get(section or "", {})
+    homes = {name: home for home, keys in reversed(SECTIONS.items()) for name in keys}
+    if key not in homes and (near := closest(key, own)):
+        return f"Did you mean {near!r}?"
+    if near := closest(key, homes):
+        return f"Did you mean {near!r} in [{homes[near]}]?"
+    return f"Its keys are {', '.join(sorted(own))}." if own else f"The sections are {', '.join(SECTIONS)}."
+
+
+def closest(word: str, choices: Iterable[str]) -> str | None:
+    word = word.lower().replace("-", "_")
+    return next(iter(difflib.get_close_matches(_OTHER_NAMES.get(word, word), choices, n=1)), None)

@@ -1,0 +1,39 @@
+"""A picture of what a result leaves unexplained."""
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+from scipy.stats import norm
+
+from gmp_model.operators import Projector
+from inference.posterior import Posterior
+
+_LIMIT = 4
+
+
+def plot_residuals(posterior: Posterior) -> Figure:
+    """The data and their residuals in noise sds, for the middle row or slice, and a histogram of them all."""
+    scaled = posterior.residuals * np.sqrt(posterior.model.relative_precisions) / posterior.noise_std
+    is_ct = isinstance(posterior.model.operator, Projector)
+    figure = Figure(figsize=(12.5, 3.8), layout="constrained", dpi=100)
+    *pictures, histogram = figure.subplots(1, 3)
+    panels = [
+        ("Data", posterior.data, "gray", None),
+        ("Residuals, in noise sds", scaled, "RdBu_r", (-_LIMIT, _LIMIT)),
+    ]
+    for axis, (title, values, colours, limits) in zip(pictures, panels, strict=True):
+        while values.ndim > 2:
+            values = values.take(values.shape[int(is_ct)] // 2, axis=int(is_ct))
+        if values.ndim == 1:
+            axis.plot(values, ".", markersize=2)
+        else:
+            colour_map = colormaps[colours].with_extremes(bad="gold")
+            figure.colorbar(axis.imshow(values, cmap=colour_map, clim=limits, aspect="auto"))
+        axis.set(title=title, **({"xlabel": "column", "ylabel": "view"} if is_ct else {}))
+    edges = np.linspace(-2 * _LIMIT, 2 * _LIMIT, 81)
+    density, _ = np.histogram(np.clip(scaled[posterior.mask], edges[0], edges[-1]), edges, density=True)
+    histogram.stairs(density, edges, fill=True, label="residuals")
+    histogram.plot(edges, norm.pdf(edges), color="black", linewidth=1, label="Gaussian noise")
+    histogram.set(title="All residuals", xlabel="noise sds", yscale="log", ylim=(1e-5, 10))
+    histogram.legend(frameon=False, ncols=2)
+    return figure
