@@ -4,6 +4,7 @@ Solving in these units makes a result independent of the user's, and keeps preci
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
@@ -40,6 +41,7 @@ class Problem(eqx.Module):
     data: Array
     weights: Array
     """Relative precisions with a mean of one where used, and zero where masked."""
+    num_measurements: Array
     granularity: Array
     log_class_weights: Array
     known_means: Array
@@ -71,6 +73,13 @@ class Problem(eqx.Module):
 
     def adjoint_squared(self, data: Array) -> Array:
         return self.operator.adjoint_squared(data * self.gain**2)
+
+    def zeros(self) -> Array:
+        return jnp.zeros(self.lattice.shape, self.data.dtype)
+
+    def by_slabs(self, function: Callable[..., Array]) -> Callable[..., Array]:
+        """A function that treats the slices of its first argument apart, made to run where they are held."""
+        return function
 
     def per_class(self, values: Array) -> Array:
         """One value a class, shaped to broadcast against (class, *grid) arrays."""
@@ -110,6 +119,7 @@ def pose(model: GaussMarkovPotts, data: ArrayLike, mask: ArrayLike | None = None
         coherence=_coherence(model.operator, number(weights / typical_weight)),
         data=number(np.where(used, data, 0) / units.data),
         weights=number(weights / typical_weight),
+        num_measurements=number(count),
         granularity=number(model.granularity),
         log_class_weights=number(np.log(model.class_weights)),
         known_means=number(model.known_means / units.volume),

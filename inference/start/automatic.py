@@ -1,5 +1,6 @@
 """The start that needs nothing from the user, and the one that the user gives."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jax.typing import ArrayLike
 from gmp_model import GaussMarkovPotts, InputError, checks
 from inference.posterior import Posterior
 from inference.problem import Posed, Problem, pose
-from inference.start import total_variation as tv
+from inference.start.annealing import Run, anneal
 from inference.start.thresholds import segment
 
 
@@ -21,16 +22,19 @@ class Start(NamedTuple):
     labels: Array
 
 
-def automatic_start(problem: Problem) -> Start:
-    volume = _total_variation(problem, 60)
-    return Start(volume, segment(problem, volume))
-
-
-def start_from(posed: Posed, start: Any) -> Start:
+def start_from(
+    posed: Posed, start: Any, support: ArrayLike | None = None, pulse: Callable[[], object] = lambda: None
+) -> Start:
     """From None (automatic), a volume, a (volume, labels) pair or an earlier Posterior, in the user's units."""
     problem = posed.problem
     if start is None:
-        return automatic_start(problem)
+        inside = None if support is None else jnp.asarray(_on_grid("support", support, problem) > 0)
+        volume, levels = anneal(problem, inside, pulse)
+        return Start(volume, segment(problem, volume, levels))
+    if support is not None:
+        raise InputError(
+            "support guides the automatic start, so it cannot go with start. Leave one of them out."
+        )
     labels = None
     if isinstance(start, Posterior):
         start = (start.mean, start.labels) if start.model.num_classes == problem.num_classes else start.mean
@@ -47,12 +51,9 @@ def rough_reconstruction(
 ) -> np.ndarray:
     """A quick total-variation volume, in the user's units."""
     posed = pose(model, data, mask)
-    return posed.units.volume * np.asarray(_total_variation(posed.problem, num_iterations))
-
-
-def _total_variation(problem: Problem, count: int) -> Array:
-    state = tv.begin(problem, jnp.zeros(problem.lattice.shape, problem.data.dtype))
-    return tv.iterate(problem, tv.measure_response(problem), state, tv.Penalty(1.3, 0.0), count).volume
+    run = Run(posed.problem)
+    run.smooth(num_iterations)
+    return posed.units.volume * np.asarray(run.state.volume)
 
 
 def _on_grid(name: str, values: Any, problem: Problem) -> np.ndarray:

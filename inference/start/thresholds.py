@@ -7,7 +7,7 @@ from jax import Array
 from scipy.optimize import linear_sum_assignment
 
 from inference.problem import Problem
-from inference.start.total_variation import edge_strength
+from inference.start.differences import edge_strength
 
 _BINS = 256
 

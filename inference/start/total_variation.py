@@ -1,150 +1,134 @@
 """Total-variation reconstruction by ADMM, at one forward and one back-projection an iteration.
 
-Each iteration takes a single conjugate-gradient-free step on ADMM's linear system, preconditioned in the Fourier
-domain and of exact length, so that it serves any operator and needs no bound on its norm.
+Each iteration takes one preconditioned step on ADMM's linear system, combined at best with the step before, so it
+needs no bound on the operator's norm. The weight follows the residual, so it needs no noise level either.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from inference.problem import Problem
+from inference.start import spectrum
+from inference.start.differences import Field, divergence, gradient, magnitude
 
-
-class Response(NamedTuple):
-    """How H'WH acts, on average."""
-
-    spectrum: Array
-    """Its gain at each frequency of the last two axes."""
-    diagonal: Array
+# The weight of the total variation, in units of the noise that reaches one voxel.
+_STRENGTH = 1.3
+# The step between neighbours that ADMM shrinks away in one iteration, which sets its stiffness.
+_SHRINKAGE = 0.07
+_OUTLIER_SDS = 3
+_NEAR_A_LEVEL = 0.1
 
 
 class Splitting(NamedTuple):
     volume: Array
     residual: Array
-    edge_duals: Array
-    bound_duals: Array
+    edge_duals: Field
+    value_duals: Array
+    last_step: Array
+    last_projection: Array
     noise_std: Array
+    levels: Array
+    """The materials' grey levels, rising."""
 
 
-class Penalty(NamedTuple):
-    strength: float | Array
-    """The weight of the total variation, in units of the noise that reaches one voxel."""
-    lower: float | Array = -jnp.inf
-    upper: float | Array = jnp.inf
-    edge_scale: float | Array = jnp.inf
-    """Steps much larger than this cost less than in proportion, which sharpens them."""
-    threshold: float | Array = 0.1
-    relax: float | Array = 1.5
-    boxw: float | Array = 0.3
+class Values(NamedTuple):
+    """Which values a voxel may take."""
 
-
-@jax.jit
-def measure_response(problem: Problem) -> Response:
-    """Probe H'WH with one volume of flat spectrum."""
-    shape = problem.lattice.shape
-    axes = _plane(shape)
-    white = jnp.fft.rfftn(jax.random.normal(jax.random.key(0), shape, problem.data.dtype), axes=axes)
-    probe = jnp.fft.irfftn(white / jnp.maximum(jnp.abs(white), 1e-20), shape[-2:], axes)
-    projected = problem.forward(probe)
-    echo = jnp.fft.rfftn(problem.adjoint(problem.weights * projected), axes=axes)
-    power = jnp.mean(jnp.abs(echo) ** 2, axis=tuple(range(len(shape) - len(axes))))
-    for _ in range(2):
-        for axis in range(power.ndim):
-            padded = jnp.moveaxis(power, axis, 0)
-            padded = jnp.pad(
-                padded, [(1, 1)] + [(0, 0)] * (power.ndim - 1), "edge" if axis == power.ndim - 1 else "wrap"
-            )
-            power = jnp.moveaxis((padded[:-2] + 2 * padded[1:-1] + padded[2:]) / 4, 0, axis)
-    return Response(jnp.sqrt(power), jnp.mean(problem.adjoint_squared(problem.weights)))
+    nonnegative: bool
+    snap: float
+    """Zero ignores the levels. One keeps values within their range, and more draws each to the nearest."""
+    movable: np.ndarray
+    """Which levels follow their voxels."""
+    support: Array | bool = True
+    """Where False, a voxel takes the lowest value allowed."""
 
 
 @jax.jit
 def begin(problem: Problem, volume: Array) -> Splitting:
     residual = problem.data - problem.forward(volume)
-    return Splitting(volume, residual, 0 * _gradient(volume), 0 * volume, _noise_std(problem, residual))
-
-
-@jax.jit
-def iterate(
-    problem: Problem, response: Response, state: Splitting, penalty: Penalty, count: int | Array
-) -> Splitting:
-    shape = problem.lattice.shape
-    laplacian = _laplacian_spectrum(shape)
-
-    def once(_: Array, state: Splitting) -> Splitting:
-        weights = problem.weights * jnp.minimum(
-            1, 3 * state.noise_std / (jnp.sqrt(problem.weights) * jnp.abs(state.residual) + 1e-20)
-        )
-        stiffness = penalty.strength * state.noise_std * jnp.sqrt(response.diagonal) / penalty.threshold
-        bound_stiffness = penalty.boxw * stiffness
-
-        edges = _gradient(state.volume)
-        shifted = edges + state.edge_duals
-        threshold = penalty.threshold / (1 + _norm(edges) / penalty.edge_scale)
-        edge_duals = shifted * jnp.minimum(1, threshold / jnp.maximum(_norm(shifted), 1e-20))
-        shifted = state.volume + state.bound_duals
-        bound_duals = shifted - jnp.clip(shifted, penalty.lower, penalty.upper)
-
-        pull = problem.adjoint(weights * state.residual)
-        pull += stiffness * _divergence(2 * edge_duals - state.edge_duals)
-        pull -= bound_stiffness * (2 * bound_duals - state.bound_duals)
-        gain = response.spectrum + stiffness * laplacian + bound_stiffness
-        direction = jnp.fft.irfftn(jnp.fft.rfftn(pull, axes=_plane(shape)) / gain, shape[-2:], _plane(shape))
-        projected = problem.forward(direction)
-        bend = jnp.sum(weights * projected**2) + jnp.sum(
-            stiffness * _norm(_gradient(direction)) ** 2 + bound_stiffness * direction**2
-        )
-        length = jnp.where(bend > 0, jnp.sum(pull * direction) / bend, 0)
-        residual = state.residual - length * projected
-        return Splitting(
-            state.volume + length * direction,
-            residual,
-            edge_duals,
-            bound_duals,
-            _noise_std(problem, residual),
-        )
-
-    return jax.lax.fori_loop(0, count, once, state)
-
-
-def _noise_std(problem: Problem, residual: Array) -> Array:
-    return (
-        1.2533 * jnp.sum(jnp.sqrt(problem.weights) * jnp.abs(residual)) / jnp.sum(problem.weights > 0) + 1e-5
+    nothing, levels = jnp.zeros_like(volume), jnp.zeros(problem.num_classes, volume.dtype)
+    duals = (nothing,) * volume.ndim
+    return Splitting(
+        volume, residual, duals, nothing, nothing, 0 * residual, _noise_std(problem, residual), levels
     )
 
 
-def _plane(shape: tuple[int, ...]) -> tuple[int, ...]:
-    return (-2, -1)[-len(shape) :]
+@partial(jax.jit, donate_argnames="state")
+def iterate(problem: Problem, response: spectrum.Response, state: Splitting, values: Values) -> Splitting:
+    # Huber's weights, so that a few wild measurements leave no streaks.
+    errors = jnp.sqrt(problem.weights) * jnp.abs(state.residual)
+    weights = problem.weights / jnp.maximum(errors / (_OUTLIER_SDS * state.noise_std), 1)
+    edge_stiffness = _STRENGTH * state.noise_std * jnp.sqrt(response.diagonal) / _SHRINKAGE
+    value_stiffness = edge_stiffness * jnp.where(values.snap > 0, 1.0, 0.3)
+
+    edges = tuple(map(jnp.add, gradient(state.volume), state.edge_duals))
+    edge_duals = tuple(part / jnp.maximum(magnitude(edges) / _SHRINKAGE, 1) for part in edges)
+    value_duals, levels = _settle_values(problem, state.volume + state.value_duals, state.levels, values)
+
+    tension = divergence(tuple(2 * new - old for new, old in zip(edge_duals, state.edge_duals, strict=True)))
+    # Beyond the grid is air, so material at the rim has an edge to pay for.
+    tension -= values.nonnegative * _SHRINKAGE * _rim(state.volume.shape)
+    pull = problem.adjoint(weights * state.residual) + edge_stiffness * tension
+    pull -= value_stiffness * (2 * value_duals - state.value_duals)
+    gain = response.spectrum + edge_stiffness * spectrum.laplacian(pull.shape) + value_stiffness
+    direction = spectrum.divide(problem, pull, gain)
+
+    steps, projections = (direction, state.last_step), (problem.forward(direction), state.last_projection)
+    resisted = [value_stiffness * step - edge_stiffness * divergence(gradient(step)) for step in steps]
+
+    def bend(a: int, b: int) -> Array:
+        return jnp.vdot(weights * projections[a], projections[b]) + jnp.vdot(resisted[a], steps[b])
+
+    new, old = _best_lengths(bend(0, 0), bend(0, 1), bend(1, 1), *(jnp.vdot(pull, step) for step in steps))
+    step, projection = new * steps[0] + old * steps[1], new * projections[0] + old * projections[1]
+    residual = state.residual - projection
+    noise_std = _noise_std(problem, residual)
+    return Splitting(
+        state.volume + step, residual, edge_duals, value_duals, step, projection, noise_std, levels
+    )
 
 
-def _laplacian_spectrum(shape: tuple[int, ...]) -> Array:
-    *stack, width = shape
-    total = 4 * jnp.sin(jnp.pi * jnp.fft.rfftfreq(width)) ** 2
-    if stack:
-        total += 4 * jnp.sin(jnp.pi * jnp.fft.fftfreq(stack.pop()))[:, None] ** 2
-    return total + sum(min(size - 1, 2) for size in stack)
+def _settle_values(problem: Problem, wanted: Array, levels: Array, values: Values) -> tuple[Array, Array]:
+    """How far each value is from where it may be, and the levels after following those that are near."""
+
+    def floored() -> tuple[Array, Array]:
+        allowed = jnp.where(values.nonnegative, jnp.maximum(wanted, 0), wanted)
+        return wanted - allowed * values.support, levels
+
+    def snapped() -> tuple[Array, Array]:
+        rises = [
+            jnp.clip((high - low) / 2 + values.snap * (wanted - (low + high) / 2), 0, high - low)
+            for low, high in zip(levels, levels[1:], strict=False)
+        ]
+        allowed = levels[0] + values.support * sum(rises, start=jnp.zeros_like(wanted))
+        near = [jnp.abs(allowed - level) < _NEAR_A_LEVEL for level in levels]
+        shifts = [
+            jnp.sum(at * (wanted - level)) / (jnp.sum(at) + 1) for at, level in zip(near, levels, strict=True)
+        ]
+        return wanted - allowed, jnp.sort(levels + values.movable * jnp.array(shifts))
+
+    return jax.lax.cond(values.snap > 0, snapped, floored)
 
 
-def _gradient(volume: Array) -> Array:
-    def along(axis: int) -> Array:
-        return jnp.pad(jnp.diff(volume, axis=axis), [(0, int(other == axis)) for other in range(volume.ndim)])
-
-    return jnp.stack([along(axis) for axis in range(volume.ndim)])
-
-
-def _divergence(field: Array) -> Array:
-    """Minus the adjoint of `_gradient`, for fields whose last entry along their own axis is zero."""
-    return sum(jnp.diff(part, axis=axis, prepend=0) for axis, part in enumerate(field))
+def _best_lengths(
+    own: Array, shared: Array, other: Array, slope: Array, other_slope: Array
+) -> tuple[Array, Array]:
+    """The minimum of a quadratic in two variables. The slack keeps it finite when they coincide or vanish."""
+    own, other = own + 1e-30, 1.001 * other + 1e-30
+    first = (slope - shared / other * other_slope) / (own - shared / other * shared)
+    return first, (other_slope - shared * first) / other
 
 
-def _norm(field: Array) -> Array:
-    return jnp.sqrt(sum(part**2 for part in field))
+def _rim(shape: tuple[int, ...]) -> Array:
+    ends = [(jnp.arange(size) == 0) | (jnp.arange(size) == size - 1) for size in shape[-2:]]
+    return ends[0][:, None] | ends[1] if len(ends) == 2 else ends[0]
 
 
-def edge_strength(volume: Array) -> Array:
-    """The size of the central-difference gradient."""
-    squares = [jnp.gradient(volume, axis=axis) ** 2 for axis, size in enumerate(volume.shape) if size > 1]
-    return jnp.sqrt(sum(squares, start=jnp.zeros_like(volume)))
+def _noise_std(problem: Problem, residual: Array) -> Array:
+    mean_error = jnp.sum(jnp.sqrt(problem.weights) * jnp.abs(residual)) / problem.num_measurements
+    return mean_error * np.sqrt(np.pi / 2).item() + 1e-5

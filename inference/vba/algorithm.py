@@ -50,6 +50,6 @@ def step(problem: Problem, state: State, schedule: Schedule = "monotone") -> tup
 
 def _initial_noise_rate(problem: Problem, squared_errors: Array) -> Gamma:
     # The floor keeps a start that fits the data exactly from declaring them free of noise.
-    variance = jnp.sum(squared_errors) / jnp.sum(problem.weights > 0) + 1e-10
+    variance = jnp.sum(squared_errors) / problem.num_measurements + 1e-10
     precisions = jnp.broadcast_to(1 / variance, updates.active_precisions(problem).shape)
     return updates.update_noise_rate(problem, Gamma.known(precisions))

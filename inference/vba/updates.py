@@ -86,7 +86,7 @@ def measurement_precisions(problem: Problem, noise: Noise) -> Array:
 def noise_statistics(problem: Problem, squared_errors: Array) -> tuple[Array, Array]:
     """How many measurements each noise precision governs, and their summed squared errors."""
     if problem.noise == "shared":
-        return jnp.sum(problem.weights > 0).astype(squared_errors.dtype), jnp.sum(squared_errors)
+        return problem.num_measurements, jnp.sum(squared_errors)
     return jnp.ones((), squared_errors.dtype), squared_errors
 
 
