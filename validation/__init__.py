@@ -3,5 +3,6 @@
 from validation.comparison import Comparison, compare
 from validation.exact import exact_posterior
 from validation.stock_sampler import stock_posterior
+from validation.studies import Study, run_study
 
-__all__ = ["Comparison", "compare", "exact_posterior", "stock_posterior"]
+__all__ = ["Comparison", "Study", "compare", "exact_posterior", "run_study", "stock_posterior"]

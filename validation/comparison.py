@@ -77,17 +77,21 @@ class Comparison:
         """Plain values, ready for JSON."""
         return dataclasses.asdict(self)
 
-    def __str__(self) -> str:
+    def voxel_rows(self) -> list[dict[str, Any]]:
         groups = {"all": self.overall, "doubtful": self.doubtful, "rest": self.rest}
-        voxels = [{"voxels": name, **dataclasses.asdict(figures)} for name, figures in groups.items()]
-        parameters = [{"parameter": name, **dataclasses.asdict(row)} for name, row in self.parameters.items()]
-        by_figure = [
-            {"voxels": key, **{row["voxels"]: row[key] for row in voxels}} for key in list(voxels[0])[1:]
+        return [
+            {"voxels": field.name} | {name: getattr(group, field.name) for name, group in groups.items()}
+            for field in dataclasses.fields(VoxelFigures)
         ]
+
+    def parameter_rows(self) -> list[dict[str, Any]]:
+        return [{"parameter": name, **dataclasses.asdict(row)} for name, row in self.parameters.items()]
+
+    def __str__(self) -> str:
         parts = [
             f"{self.approximate} against {self.reference} ({self.reference_status})",
-            text_table(by_figure),
-            text_table(parameters),
+            text_table(self.voxel_rows()),
+            text_table(self.parameter_rows()),
             self.verdict or "No verdict: the reference is neither exact nor MCMC that has converged.",
         ]
         return "\n\n".join(filter(None, parts))

@@ -42,6 +42,8 @@ class Target(NamedTuple):
     """Zero where a measurement is masked."""
     curvature: float
     """The mean of diag(H'WH) at a noise precision of one."""
+    coherence: float
+    """How much more the data resist moving all voxels together than one by one."""
     log_class_weights: np.ndarray
     infer_means: np.ndarray
     infer_precisions: np.ndarray
@@ -120,6 +122,7 @@ def build_target(problem: Problem) -> Target:
         data=data,
         weights=weights,
         curvature=float(np.mean(problem.adjoint_squared(problem.weights))),
+        coherence=float(problem.coherence),
         log_class_weights=log_class_weights,
         infer_means=np.isnan(means),
         infer_precisions=np.isnan(precisions),

@@ -1,0 +1,35 @@
+"""`gmp validate`: how far VBA can be trusted, measured against MCMC."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+_STUDY_HELP = (
+    "denoising, deconvolution, full-view, sparse-view, few-view, limited-angle, 3d, ablation, ablation-ct or "
+    "schedules; or a set of them: quick or all."
+)
+
+
+def validate(
+    study: Annotated[str, typer.Argument(help=_STUDY_HELP)] = "quick",
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FOLDER", help="Gets a folder for each study.")
+    ] = Path("gmp-validation"),
+    seed: Annotated[int, typer.Option(min=0, help="Picks the phantom, the noise and the chains.")] = 0,
+    draws: Annotated[
+        int | None, typer.Option(min=4, help="Sweeps of each chain. By default, the study's own number.")
+    ] = None,
+) -> None:
+    """Measure VBA against MCMC on simulated problems, and write a report of each."""
+    from validation.studies import run_set
+    from validation.tables import text_table
+
+    rows = []
+    for outcome in run_set(study, output, seed=seed, num_draws=draws):
+        typer.echo(f"Wrote {output / outcome.name / 'report.html'}")
+        if not outcome.reference.converged:
+            typer.echo("Warning: no verdict, as the reference has not converged. Raise --draws.", err=True)
+        rows += outcome.rows()
+    typer.echo(f"\n{text_table(rows)}\n")
+    typer.echo("Pairs: 95% cover is of all / doubtful voxels; sd ratio is on the rest / doubtful voxels.")

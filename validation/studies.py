@@ -1,0 +1,148 @@
+"""Named studies: some approximations of one simulated problem, each measured against Gibbs."""
+
+import difflib
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gmp_model import GaussMarkovPotts, InputError, ResultWarning, checks
+from gmp_model.files import check_writable
+from inference import VBA, Gibbs, Posterior
+from validation import cases
+from validation.cases import Case
+from validation.outcome import Outcome
+from validation.uncoupled import fit_uncoupled
+
+Fit = Callable[[GaussMarkovPotts, np.ndarray], Posterior]
+
+
+def _vba(
+    model: GaussMarkovPotts, data: np.ndarray, *, schedule: Any = "monotone", start: Any = None
+) -> Posterior:
+    return VBA(model, schedule=schedule).fit(data, start=start, progress=False)
+
+
+def _from_the_data(fit: Callable[..., Posterior], **options: Any) -> Fit:
+    return lambda model, data: fit(model, data, start=data, **options)
+
+
+DEFAULT: dict[str, Fit] = {"VBA": _vba}
+
+
+@dataclass(frozen=True)
+class Study:
+    """A problem, the approximations to try on it, and the length of the chains to measure them against.
+
+    Attributes:
+        question: what the study is for; it heads the report.
+        case: takes `seed=` and returns a `validation.cases.Case`.
+        approximations: by name, functions of the model and the data that return a Posterior.
+        num_draws: the sweeps of each of four chains.
+        num_warmup: their warm-up, as for `Gibbs.fit`.
+    """
+
+    question: str
+    case: Callable[..., Case]
+    approximations: Mapping[str, Fit] = field(default_factory=lambda: DEFAULT)
+    num_draws: int = 1500
+    num_warmup: int | None = None
+
+
+# Studies of one case share its reference.
+_DENOISING, _SPARSE = partial(cases.denoising, 64), partial(cases.ct, "B", 64)
+
+STUDIES = {
+    "denoising": Study("A 64 x 64 image at 10 dB.", _DENOISING),
+    "deconvolution": Study(
+        "A 64 x 64 image, blurred by 1.5 voxels, at 20 dB.", partial(cases.deconvolution, 64)
+    ),
+    "full-view": Study("CT of 128 x 128 from 90 views at 30 dB.", partial(cases.ct, "A", 128)),
+    "sparse-view": Study("CT of 64 x 64 from 24 views at 30 dB.", _SPARSE),
+    "few-view": Study("CT of 128 x 128 from 12 views at 35 dB.", partial(cases.ct, "C", 128)),
+    "limited-angle": Study(
+        "CT of 128 x 128 from 45 views over 90 degrees at 35 dB.", partial(cases.ct, "D", 128)
+    ),
+    "3d": Study("CT of 24 x 24 x 24 from 24 views at 30 dB.", partial(cases.ct, "B", 24, ndim=3)),
+    "ablation": Study(
+        "Is VBA unstable without the coupling of each value to its label? Denoising, from two starts.",
+        _DENOISING,
+        {
+            "VBA": _vba,
+            "uncoupled": fit_uncoupled,
+            "VBA, noisy start": _from_the_data(_vba),
+            "uncoupled, noisy start": _from_the_data(fit_uncoupled),
+            "printed, noisy start": _from_the_data(_vba, schedule="paper"),
+            "uncoupled printed, noisy start": _from_the_data(fit_uncoupled, schedule="paper"),
+        },
+    ),
+    "ablation-ct": Study(
+        "Is VBA unstable without the coupling of each value to its label? Sparse-view CT.",
+        _SPARSE,
+        {"VBA": _vba, "uncoupled": fit_uncoupled},
+    ),
+    "schedules": Study(
+        "The schedule as the paper prints it, beside the default, on sparse-view CT.",
+        _SPARSE,
+        {"VBA": _vba, "printed": partial(_vba, schedule="paper")},
+    ),
+}
+SETS = {
+    "quick": ("denoising", "deconvolution", "sparse-view", "ablation", "schedules"),
+    "all": tuple(STUDIES),
+}
+
+
+def run_study(
+    study: str | Study, folder: str | Path | None = None, *, seed: int = 0, num_draws: int | None = None
+) -> Outcome:
+    """Run a study, or one of `STUDIES` by name. `folder` gets the posteriors, the figures and the report."""
+    name, study = ("study", study) if isinstance(study, Study) else (study, STUDIES[_known(study, STUDIES)])
+    if folder is not None:
+        check_writable(Path(folder) / "report.html")
+    outcome = _run(name, study, seed, num_draws, {})
+    if folder is not None:
+        outcome.save(folder)
+    return outcome
+
+
+def run_set(name: str, folder: Path, *, seed: int = 0, num_draws: int | None = None) -> Iterator[Outcome]:
+    """Run one of `STUDIES` or of `SETS`, saving each study in a folder of its name."""
+    names = SETS.get(_known(name, [*STUDIES, *SETS]), (name,))
+    for each in names:
+        check_writable(folder / each / "report.html")
+    done: dict[Any, Posterior] = {}
+    for each in names:
+        outcome = _run(each, STUDIES[each], seed, num_draws, done)
+        outcome.save(folder / each)
+        yield outcome
+
+
+def _run(name: str, study: Study, seed: int, num_draws: int | None, done: dict[Any, Posterior]) -> Outcome:
+    case = study.case(seed=checks.whole_number("seed", seed, 0))
+    lengths = study.num_draws if num_draws is None else num_draws, study.num_warmup
+    with warnings.catch_warnings():
+        # The figures and the report say how each fit ended.
+        warnings.simplefilter("ignore", ResultWarning)
+        if (study.case, lengths) not in done:
+            done[study.case, lengths] = Gibbs(case.model).fit(
+                case.data, seed=seed, num_draws=lengths[0], num_warmup=lengths[1], num_voxel_draws=100
+            )
+        for fit in study.approximations.values():
+            if (study.case, fit) not in done:
+                done[study.case, fit] = fit(case.model, case.data)
+    fits = {label: done[study.case, fit] for label, fit in study.approximations.items()}
+    return Outcome(name, study.question, case.truth, fits, done[study.case, lengths])
+
+
+def _known(name: str, choices: Sequence[str] | Mapping[str, Any]) -> str:
+    if name not in choices:
+        hint = "".join(
+            f" Did you mean {close}?" for close in difflib.get_close_matches(str(name), choices, 1)
+        )
+        raise InputError(f"There is no study {name!r}.{hint} Choose from {', '.join(choices)}.")
+    return name

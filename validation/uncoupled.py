@@ -1,0 +1,88 @@
+"""The ablation: VBA with q(f) q(z) in place of q(f|z) q(z), and nothing else changed in the model."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import xlogy
+from jax.typing import ArrayLike
+
+from gmp_model import GaussMarkovPotts
+from inference import VBA, Posterior
+from inference.problem import Problem, pose
+from inference.start import start_from
+from inference.vba import init, updates
+from inference.vba.algorithm import Schedule
+from inference.vba.factors import Classes, Normal, Voxels, over_classes
+from inference.vba.free_energy import free_energy
+from inference.vba.monotone_schedule import fit_noise
+from inference.vba.result import to_posterior
+from inference.vba.state import State
+from inference.vba.stopping import judge
+
+_VOLUME_ITERATIONS = 5
+
+
+def fit_uncoupled(
+    model: GaussMarkovPotts, data: ArrayLike, *, schedule: Schedule = "monotone", start: Any = None
+) -> Posterior:
+    """From the same start as `VBA`, to the same stopping rule. A diverged run gives its best sweep."""
+    limits, posed = VBA(model, schedule=schedule), pose(model, data)
+    state = best = init(posed.problem, *start_from(posed, start), "paper")
+    energies, verdict = [], None
+    while verdict is None:
+        state, energy = _sweep(posed.problem, state, schedule)
+        energies.append(float(energy) + posed.units.log_density)
+        best = state if energies[-1] >= np.nanmax(energies) else best
+        verdict = judge(energies, state.mean.size, limits.tolerance, limits.max_sweeps)
+    return to_posterior(
+        posed,
+        best if verdict.diverged else state,
+        engine="Uncoupled VBA",
+        settings={"schedule": schedule},
+        free_energy=np.array([energy for energy in energies if np.isfinite(energy)]),
+        converged=verdict.converged,
+        stop_reason=verdict.reason,
+    )
+
+
+@partial(jax.jit, static_argnames="schedule")
+def _sweep(problem: Problem, state: State, schedule: Schedule) -> tuple[State, Array]:
+    q, classes = state.probabilities, state.classes
+    weights = updates.measurement_precisions(problem, state.noise)
+    curvature = problem.adjoint_squared(weights)
+    stiffness = q * problem.per_class(classes.precisions.mean)
+    variance = 1 / (over_classes(stiffness) + curvature)
+    pull = problem.adjoint(weights * state.residual)
+    pull += over_classes(stiffness * (problem.per_class(classes.means.mean) - state.mean))
+
+    def hessian(volume: Array) -> Array:
+        return problem.adjoint(weights * problem.forward(volume)) + over_classes(stiffness) * volume
+
+    if schedule == "paper":
+        mean = state.mean + variance * pull
+    else:
+        change, _ = jax.scipy.sparse.linalg.cg(hessian, pull, maxiter=_VOLUME_ITERATIONS, M=variance.__mul__)
+        mean = state.mean + change
+    shared = Normal(jnp.broadcast_to(mean, q.shape), jnp.broadcast_to(variance, q.shape))
+
+    # With one Gaussian for all classes, the data no longer enter the labels' update.
+    scores = updates.class_terms(problem, Voxels(q, *shared), classes)
+    log_target = jax.nn.log_softmax(scores + problem.granularity * problem.lattice.neighbour_sum(q), axis=0)
+    change = jnp.exp(log_target) - q
+    gain = jnp.maximum(jnp.sum(xlogy(q, q) - q * log_target), 0)
+    clash = -problem.granularity * jnp.sum(change * problem.lattice.neighbour_sum(change))
+    q += change * (1 if schedule == "paper" else jnp.where(clash > gain, gain / clash, 1))
+    voxels = Voxels(q, *shared)
+
+    means = updates.update_class_means(problem, voxels, classes.precisions)
+    classes = Classes(means, updates.update_class_precisions(problem, voxels, means))
+    residual = problem.data - problem.forward(mean)
+    squared_errors = updates.expected_squared_errors(problem, voxels, residual)
+    noise = fit_noise(problem, squared_errors, state.noise.rate)
+    energy = free_energy(problem, voxels, classes, noise, squared_errors, problem.lattice.neighbour_sum(q))
+    changes = {"probabilities": q, "mean": mean, "curvature": curvature, "residual": residual}
+    return state._replace(**changes, classes=classes, noise=noise, conditionals=shared), energy
