@@ -10,7 +10,7 @@ from gmp_model.phantoms import Phantom, ellipses
 
 
 class Case(NamedTuple):
-    """A model with every option at its default, its data, and the truth that no fit may see."""
+    """A model at its defaults, its data, and the truth that no fit may see."""
 
     model: GaussMarkovPotts
     data: np.ndarray
@@ -27,10 +27,19 @@ class Scan(NamedTuple):
 SCANS = {"A": Scan(90, 180, 30), "B": Scan(24, 180, 30), "C": Scan(12, 180, 35), "D": Scan(45, 90, 35)}
 
 
-def ct(name: str, size: int = 128, *, ndim: int = 2, seed: int = 0, oversample: int = 1) -> Case:
+def ct(
+    name: str,
+    size: int = 128,
+    *,
+    ndim: int = 2,
+    seed: int = 0,
+    oversample: int = 1,
+    snr_db: float | None = None,
+) -> Case:
     """Parallel-beam CT: "A" is full, "B" and "C" are sparse-view and "D" is limited-angle.
 
     With `oversample`, the data come from a grid that many times finer, so that edges cut through voxels.
+    `snr_db` replaces the scan's own.
     """
     checks.one_of("name", name, SCANS)
     scan = SCANS[name]
@@ -51,13 +60,16 @@ def ct(name: str, size: int = 128, *, ndim: int = 2, seed: int = 0, oversample: 
         else fine.volume
     )
     clean = np.asarray(projector(oversample).forward(slabs))
-    return _measure(projector(1), clean, fine.coarsened(oversample), scan.snr_db, seed)
+    return _measure(
+        projector(1), clean, fine.coarsened(oversample), scan.snr_db if snr_db is None else snr_db, seed
+    )
 
 
 def denoising(size: int = 128, *, seed: int = 0) -> Case:
-    """The image itself, at 10 dB."""
+    """The image itself, at 10 dB. The model is told the noise sd, which it could not tell from the classes'."""
     truth = ellipses((size, size), seed=seed)
-    return _measure(Identity((size, size)), truth.volume, truth, 10, seed)
+    case = _measure(Identity((size, size)), truth.volume, truth, 10, seed)
+    return case._replace(model=case.model.replace(noise_std=case.noise_std))
 
 
 def deconvolution(size: int = 128, *, seed: int = 0) -> Case:

@@ -94,6 +94,7 @@ def chains(outcome: "Outcome") -> Figure:
         name + "".join(f"[{k}]" for k in index): groups["posterior"][name].values[:, :, *index]
         for name in PARAMETERS
         for index in np.ndindex(groups["posterior"][name].shape[2:])
+        if np.ptp(groups["posterior"][name].values[:, :, *index]) > 0
     }
     num_rows = (len(traces) + 4) // 3
     figure = Figure((11, 2.1 * num_rows), layout="constrained")

@@ -57,12 +57,10 @@ def stock_posterior(
         chain_method=jax.vmap,
         progress_bar=False,
     )
-    mcmc.run(
-        jax.random.PRNGKey(seed), data, extra_fields=("hmc_state.diverging", "hmc_state.potential_energy")
-    )
+    mcmc.run(jax.random.PRNGKey(seed), data, extra_fields=("hmc_state.potential_energy",))
     sites = {name: np.array(values) for name, values in mcmc.get_samples(group_by_chain=True).items()}
     extra = mcmc.get_extra_fields(group_by_chain=True)
-    stats = {"diverging": extra["hmc_state.diverging"], "lp": -extra["hmc_state.potential_energy"]}
+    stats = {"lp": -extra["hmc_state.potential_energy"]}
     posterior = _to_posterior(_sort_classes(model, sites), data, sites, stats, settings)
     if not posterior.converged:
         warnings.warn(f"NumPyro: {posterior.stop_reason}.", ResultWarning, stacklevel=2)

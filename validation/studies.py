@@ -49,7 +49,7 @@ class Study:
     question: str
     case: Callable[..., Case]
     approximations: Mapping[str, Fit] = field(default_factory=lambda: DEFAULT)
-    num_draws: int = 1500
+    num_draws: int = 2000
     num_warmup: int | None = None
 
 
@@ -57,17 +57,22 @@ class Study:
 _DENOISING, _SPARSE = partial(cases.denoising, 64), partial(cases.ct, "B", 64)
 
 STUDIES = {
-    "denoising": Study("A 64 x 64 image at 10 dB.", _DENOISING),
+    "denoising": Study("A 64 x 64 image at 10 dB, with the noise sd known.", _DENOISING),
     "deconvolution": Study(
         "A 64 x 64 image, blurred by 1.5 voxels, at 20 dB.", partial(cases.deconvolution, 64)
     ),
-    "full-view": Study("CT of 128 x 128 from 90 views at 30 dB.", partial(cases.ct, "A", 128)),
-    "sparse-view": Study("CT of 64 x 64 from 24 views at 30 dB.", _SPARSE),
-    "few-view": Study("CT of 128 x 128 from 12 views at 35 dB.", partial(cases.ct, "C", 128)),
-    "limited-angle": Study(
-        "CT of 128 x 128 from 45 views over 90 degrees at 35 dB.", partial(cases.ct, "D", 128)
+    "full-view": Study(
+        "CT of 128 x 128 from 90 views at 30 dB.", partial(cases.ct, "A", 128), num_draws=1200
     ),
-    "3d": Study("CT of 24 x 24 x 24 from 24 views at 30 dB.", partial(cases.ct, "B", 24, ndim=3)),
+    "sparse-view": Study("CT of 64 x 64 from 24 views at 30 dB.", _SPARSE),
+    "few-view": Study("CT of 128 x 128 from 12 views at 35 dB.", partial(cases.ct, "C", 128), num_draws=1200),
+    "limited-angle": Study(
+        "CT of 128 x 128 from 45 views over 90 degrees at 35 dB.",
+        partial(cases.ct, "D", 128),
+        num_draws=1200,
+        num_warmup=800,
+    ),
+    "3d": Study("CT of 24 x 24 x 24 from 12 views at 22 dB.", partial(cases.ct, "C", 24, ndim=3, snr_db=22)),
     "ablation": Study(
         "Is VBA unstable without the coupling of each value to its label? Denoising, from two starts.",
         _DENOISING,

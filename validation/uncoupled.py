@@ -12,11 +12,12 @@ from jax.typing import ArrayLike
 
 from gmp_model import GaussMarkovPotts
 from inference import VBA, Posterior
+from inference.by_class import ByClass
 from inference.problem import Problem, pose
 from inference.start import start_from
 from inference.vba import init, updates
 from inference.vba.algorithm import Schedule
-from inference.vba.factors import Classes, Normal, Voxels, over_classes
+from inference.vba.factors import Voxels
 from inference.vba.free_energy import free_energy
 from inference.vba.monotone_schedule import fit_noise
 from inference.vba.result import to_posterior
@@ -54,35 +55,37 @@ def _sweep(problem: Problem, state: State, schedule: Schedule) -> tuple[State, A
     q, classes = state.probabilities, state.classes
     weights = updates.measurement_precisions(problem, state.noise)
     curvature = problem.adjoint_squared(weights)
-    stiffness = q * problem.per_class(classes.precisions.mean)
-    variance = 1 / (over_classes(stiffness) + curvature)
+    stiffness = q * ByClass(classes.precisions.mean)
+    variance = 1 / (stiffness.over_classes() + curvature)
     pull = problem.adjoint(weights * state.residual)
-    pull += over_classes(stiffness * (problem.per_class(classes.means.mean) - state.mean))
+    pull += (stiffness * (ByClass(classes.means.mean) - state.mean)).over_classes()
 
     def hessian(volume: Array) -> Array:
-        return problem.adjoint(weights * problem.forward(volume)) + over_classes(stiffness) * volume
+        return problem.adjoint(weights * problem.forward(volume)) + stiffness.over_classes() * volume
 
     if schedule == "paper":
         mean = state.mean + variance * pull
     else:
         change, _ = jax.scipy.sparse.linalg.cg(hessian, pull, maxiter=_VOLUME_ITERATIONS, M=variance.__mul__)
         mean = state.mean + change
-    shared = Normal(jnp.broadcast_to(mean, q.shape), jnp.broadcast_to(variance, q.shape))
+    shared = 0 * q + mean, 0 * q + variance
 
     # With one Gaussian for all classes, the data no longer enter the labels' update.
     scores = updates.class_terms(problem, Voxels(q, *shared), classes)
-    log_target = jax.nn.log_softmax(scores + problem.granularity * problem.lattice.neighbour_sum(q), axis=0)
-    change = jnp.exp(log_target) - q
-    gain = jnp.maximum(jnp.sum(xlogy(q, q) - q * log_target), 0)
-    clash = -problem.granularity * jnp.sum(change * problem.lattice.neighbour_sum(change))
+    scores += problem.granularity * q.map(problem.lattice.neighbour_sum)
+    log_target = ByClass(jax.nn.log_softmax(jnp.stack(scores.parts), axis=0))
+    change = log_target.map(jnp.exp) - q
+    gain = jnp.maximum((q.map(xlogy, q) - q * log_target).total(), 0)
+    clash = -problem.granularity * (change * change.map(problem.lattice.neighbour_sum)).total()
     q += change * (1 if schedule == "paper" else jnp.where(clash > gain, gain / clash, 1))
     voxels = Voxels(q, *shared)
 
-    means = updates.update_class_means(problem, voxels, classes.precisions)
-    classes = Classes(means, updates.update_class_precisions(problem, voxels, means))
+    classes = updates.update_classes(problem, voxels, classes)
     residual = problem.data - problem.forward(mean)
-    squared_errors = updates.expected_squared_errors(problem, voxels, residual)
+    squared_errors = updates.expected_squared_errors(problem, voxels.variance, residual)
     noise = fit_noise(problem, squared_errors, state.noise.rate)
-    energy = free_energy(problem, voxels, classes, noise, squared_errors, problem.lattice.neighbour_sum(q))
+    energy = free_energy(
+        problem, voxels, classes, noise, squared_errors, q.map(problem.lattice.neighbour_sum)
+    )
     changes = {"probabilities": q, "mean": mean, "curvature": curvature, "residual": residual}
     return state._replace(**changes, classes=classes, noise=noise, conditionals=shared), energy

@@ -6,16 +6,15 @@ from gmp_model.operators.native import compiled
 from inference.gibbs.target import Chain, Target
 
 NO_PIVOT = np.empty(0, np.uint8)
-_SPARE_SHARE = 0.005
+_MOST_VOXELS_TO_SORT = 100
 
 
 def choose_pivot(chain: Chain) -> np.ndarray:
-    """The labels to match draws to, or `NO_PIVOT` where sorting by mean will do.
+    """The labels to match draws to, or `NO_PIVOT` to sort by mean on a grid with too few labels to go by.
 
-    The mean of a class with next to no voxels roams its prior, and sorting would rename the classes it passes.
+    Sorting fails with a spare class, whose mean roams its prior and would rename every class that it passes.
     """
-    counts = np.bincount(chain.labels, minlength=chain.means.size)
-    return chain.labels.copy() if counts.min() < int(_SPARE_SHARE * chain.labels.size) else NO_PIVOT
+    return chain.labels.copy() if chain.labels.size > _MOST_VOXELS_TO_SORT else NO_PIVOT
 
 
 @compiled

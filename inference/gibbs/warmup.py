@@ -21,7 +21,9 @@ _MELT, _COOLED = 0.05, 0.8
 # At its flattest, the data charge about this many nats for moving one voxel to the nearest other class,
 # and one more where they see voxels singly: a region would otherwise dissolve, and not form again.
 _MELTED_COST = 0.1
-_LEARNING_COST = 0.2
+# The class means are held until that charge is back up to this.
+_LEARNING_COST = 2.0
+# Above this heat, the inferred class sds are this share of the least gap between means.
 _NARROW_HEAT, _NARROW_SD = 0.15, 0.05
 
 
@@ -70,7 +72,7 @@ def _flattened(target: Target, chain: Chain, heat: float) -> Target:
     cost = target.curvature * np.median(chain.noise_precisions[target.weights > 0]) * gap**2 / 2
     power = max(cost / (_MELTED_COST + 1 / target.coherence), 1) ** -heat
     # A class that melts away must keep its place, or it would never form again.
-    learning = (power * cost > _LEARNING_COST) & (np.bincount(chain.labels, minlength=chain.means.size) > 9)
+    learning = power * cost > _LEARNING_COST
     # A wide class can stand in for two materials and trap the chain, so all are kept narrow until it is cool.
     narrowed = target.infer_precisions & (heat > _NARROW_HEAT and power < 1)
     chain.precisions[narrowed] = max(_NARROW_SD * gap, 1e-12) ** -2
