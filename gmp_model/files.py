@@ -26,7 +26,7 @@ def check_writable(path: str | Path) -> Path:
 def atomic_write(path: str | Path) -> Iterator[Path]:
     """Yield a scratch path with the same suffix, which replaces `path` only if the block succeeds."""
     path = check_writable(path)
-    scratch = path.with_name(f".{path.stem[:100]}.{os.getpid()}.partial{path.suffix}")
+    scratch = scratch_beside(path, str(os.getpid()))
     try:
         yield scratch
         with scratch.open("rb+") as written:
@@ -36,6 +36,10 @@ def atomic_write(path: str | Path) -> Iterator[Path]:
         raise _unwritable(path, error) from error
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def scratch_beside(path: Path, owner: str) -> Path:
+    return path.with_name(f".{path.stem[:100]}.{owner}.partial{path.suffix}")
 
 
 def _unwritable(path: Path, error: OSError) -> InputError:

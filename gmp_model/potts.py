@@ -48,13 +48,19 @@ class Lattice:
         return _DEFAULT_PULL[self.neighbourhood] / total if total else 0.0
 
     def neighbour_sum(self, field: Array) -> Array:
-        """sum_i w_ij field[..., i] for every voxel j; the grid is on the trailing axes."""
-        leading = field.ndim - len(self.shape)
-        padded = jnp.pad(field, [(0, 0)] * leading + [(1, 1)] * len(self.shape))
-        total = jnp.zeros_like(field)
+        """sum_i w_ij field[i] for every voxel j."""
+        return self._add_shifted(jnp.pad(field, 1))
+
+    def _add_shifted(self, padded: Array) -> Array:
+        """The neighbour sums within a border of one voxel."""
+        total = jnp.zeros([size - 2 for size in padded.shape], padded.dtype)
         for step, weight in self.offsets.items():
-            window = [slice(1 + by, 1 + by + size) for by, size in zip(step, self.shape, strict=True)]
-            total += weight * padded[..., *window]
+            total += (
+                weight
+                * padded[
+                    tuple(slice(1 + by, 1 + by + size) for by, size in zip(step, total.shape, strict=True))
+                ]
+            )
         return total
 
     def agreement(self, labels: ArrayLike) -> Array:

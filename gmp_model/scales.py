@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from gmp_model.errors import InputError
 from gmp_model.operators import LinearOperator
@@ -22,18 +23,14 @@ class Scales(NamedTuple):
     """The most that the noise could be: the root mean square of the weighted data."""
 
 
-def measure_scales(operator: LinearOperator, data: np.ndarray, weights: np.ndarray) -> Scales:
+def measure_scales(operator: LinearOperator, data: ArrayLike, weights: ArrayLike) -> Scales:
     """Scales from a blurred least-squares volume. A weight of zero leaves its measurement out."""
-    used = weights > 0
-    data = np.where(used, data, 0)
-    peak = float(np.max(np.abs(data)))
+    peak, *relative = map(float, _measure(operator, data, weights))
     if peak == 0:
         raise InputError(
             "Every measurement in use is zero, so there is nothing to reconstruct. Check the data and the mask."
         )
-    data = data / peak
-    signal = peak * float(np.sqrt(np.sum(weights * data**2, dtype=float) / np.count_nonzero(used)))
-    low, high = (peak * float(end) for end in _value_range(operator, data, weights / np.max(weights)))
+    signal, low, high = (peak * value for value in relative)
     # A flat volume has no range of its own.
     contrast = max(high - low, 0.01 * abs(high))
     if not (np.isfinite([low, high]).all() and contrast > 0):
@@ -45,6 +42,14 @@ def measure_scales(operator: LinearOperator, data: np.ndarray, weights: np.ndarr
 
 
 @jax.jit
+def _measure(operator: LinearOperator, data: Array, weights: Array) -> tuple[Array, ...]:
+    """The data's peak and, relative to it, their root mean square and the volume's extremes."""
+    data = jnp.where(weights > 0, data, 0)
+    peak = jnp.max(jnp.abs(data))
+    signal = jnp.sqrt(jnp.sum(weights * (data / peak) ** 2) / jnp.sum(weights > 0, dtype=float))
+    return peak, signal, *_value_range(operator, data / peak, weights / jnp.max(weights))
+
+
 def _value_range(operator: LinearOperator, data: Array, weights: Array) -> tuple[Array, Array]:
     """The extremes of the volume after a few conjugate-gradient steps on the normal equations."""
     # Dividing out the operator's gain keeps the squared norms below within float32.

@@ -1,5 +1,6 @@
 """Draws of the class and noise parameters, in the form that every engine records."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -38,15 +39,22 @@ def parameter_draws(
 
 
 def independent_volume_fractions(
-    probabilities: np.ndarray, shape: tuple[int, ...], rng: np.random.Generator
+    probabilities: np.ndarray,
+    shape: tuple[int, ...],
+    rng: np.random.Generator,
+    total: Callable[[np.ndarray], np.ndarray] = np.asarray,
 ) -> np.ndarray:
-    """Draws of each class's share if labels were independent, from the normal limit of their counts."""
-    *grid, num_classes = probabilities.shape
+    """Draws of each class's share if labels were independent, from the normal limit of their counts.
+
+    `total` adds up over processes, where each holds a part of the grid.
+    """
+    num_classes = probabilities.shape[-1]
     counts, products = np.zeros(num_classes), np.zeros((num_classes, num_classes))
     for slab in probabilities:
         rows = slab.reshape(-1, num_classes).astype(float)
         rows /= rows.sum(axis=1, keepdims=True)
         counts += rows.sum(axis=0)
         products += rows.T @ rows
+    counts, products = total(counts), total(products)
     draws = rng.multivariate_normal(counts, np.diag(counts) - products, shape, check_valid="ignore")
-    return np.clip(draws / np.prod(grid), 0, 1)
+    return np.clip(draws / counts.sum(), 0, 1)

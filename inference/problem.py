@@ -4,7 +4,6 @@ Solving in these units makes a result independent of the user's, and keeps preci
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
@@ -18,6 +17,9 @@ from gmp_model import GaussMarkovPotts, LinearOperator, Priors
 from gmp_model.checks import measurements
 from gmp_model.potts import Lattice
 from gmp_model.scales import measure_scales
+from inference.holding import DATA_AXIS, Holding
+
+_WHOLE = Holding()
 
 
 class Units(NamedTuple):
@@ -55,6 +57,7 @@ class Problem(eqx.Module):
     noise_rate_shape: Array | None
     """None where the noise rate is fixed."""
     known_noise_precision: Array | None
+    holding: Holding = eqx.field(static=True)
     lattice: Lattice = eqx.field(static=True)
     noise: Literal["per_measurement", "shared"] = eqx.field(static=True)
 
@@ -75,15 +78,7 @@ class Problem(eqx.Module):
         return self.operator.adjoint_squared(data * self.gain**2)
 
     def zeros(self) -> Array:
-        return jnp.zeros(self.lattice.shape, self.data.dtype)
-
-    def by_slabs(self, function: Callable[..., Array]) -> Callable[..., Array]:
-        """A function that treats the slices of its first argument apart, made to run where they are held."""
-        return function
-
-    def per_class(self, values: Array) -> Array:
-        """One value a class, shaped to broadcast against (class, *grid) arrays."""
-        return values.reshape(values.shape + (1,) * len(self.lattice.shape))
+        return self.holding.zeros(self.lattice.shape)
 
 
 class Posed(NamedTuple):
@@ -97,28 +92,34 @@ class Posed(NamedTuple):
     """In the user's units, NaN where masked."""
 
 
-def pose(model: GaussMarkovPotts, data: ArrayLike, mask: ArrayLike | None = None) -> Posed:
+def pose(
+    model: GaussMarkovPotts, data: ArrayLike, mask: ArrayLike | None = None, holding: Holding = _WHOLE
+) -> Posed:
     """Check the data against the model, fill in the model's defaults, and rescale both."""
-    data, used = measurements(data, mask, model.operator.data_shape)
-    weights = model.relative_precisions * used
-    scales = measure_scales(model.operator, data, weights)
+    operator = holding.operator(model.operator)
+    own_weights = holding.own_part(model.relative_precisions, DATA_AXIS)
+    own_data, used = measurements(holding.own_part(data, DATA_AXIS), mask, own_weights.shape)
+    own_data, own_weights = np.where(used, own_data, np.nan), own_weights * used
+    count, mass = holding.total([np.count_nonzero(used), own_weights.sum(dtype=float)]).tolist()
+    data, weights = holding.place(own_data, DATA_AXIS), holding.place(own_weights, DATA_AXIS)
+    scales = measure_scales(operator, data, weights)
     priors: Any = (model.priors or Priors()).filled(scales)
     model = model.replace(priors=priors).with_defaults()
 
-    count = np.count_nonzero(used)
-    typical_weight = float(weights.sum(dtype=float)) / count
+    typical_weight = mass / count
     data_unit = scales.signal / math.sqrt(typical_weight)
     units = Units(scales.contrast, data_unit, scales.signal, -count * math.log(data_unit))
 
     def number(value: Any) -> Array:
         return jnp.asarray(value, dtype=jnp.result_type(float))
 
+    data, weights, coherence = _rescale(operator, data, units.data, weights, typical_weight)
     problem = Problem(
-        operator=model.operator,
+        operator=operator,
         gain=number(units.volume / units.data),
-        coherence=_coherence(model.operator, number(weights / typical_weight)),
-        data=number(np.where(used, data, 0) / units.data),
-        weights=number(weights / typical_weight),
+        coherence=coherence,
+        data=data,
+        weights=weights,
         num_measurements=number(count),
         granularity=number(model.granularity),
         log_class_weights=number(np.log(model.class_weights)),
@@ -134,14 +135,19 @@ def pose(model: GaussMarkovPotts, data: ArrayLike, mask: ArrayLike | None = None
         known_noise_precision=None
         if model.noise_std is None
         else number((units.noise / model.noise_std) ** 2),
-        lattice=model.lattice,
+        holding=holding,
+        lattice=holding.lattice(model.lattice),
         noise=model.noise,
     )
-    return Posed(problem, units, model, np.where(used, data, np.nan))
+    return Posed(problem, units, model, own_data)
 
 
 @jax.jit
-def _coherence(operator: LinearOperator, weights: Array) -> Array:
-    ones = jnp.ones(operator.shape, weights.dtype)
+def _rescale(
+    operator: LinearOperator, data: Array, unit: float, weights: Array, typical: float
+) -> tuple[Array, ...]:
+    """The data and weights in their units, and the coherence."""
+    ones, weights = jnp.ones(operator.shape, weights.dtype), weights / typical
     together, apart = operator.forward(ones) ** 2, operator.forward_squared(ones)
-    return jnp.maximum(jnp.sum(weights * together) / jnp.sum(weights * apart), 1)
+    coherence = jnp.maximum(jnp.sum(weights * together) / jnp.sum(weights * apart), 1)
+    return jnp.where(weights > 0, data / unit, 0), weights, coherence

@@ -24,9 +24,16 @@ _OWN_GROUPS = ("observed_data", "constant_data", "measurements", "operator")
 
 
 def save(posterior: Posterior, path: str | Path) -> None:
-    tree = xarray.DataTree.from_dict({"/": _root(posterior), **_own_groups(posterior), **posterior.groups})
+    tree = to_tree(posterior)
     with atomic_write(path) as scratch:
         tree.to_netcdf(scratch, engine="h5netcdf", write_inherited_coords=True)
+
+
+def to_tree(posterior: Posterior, rows: slice | None = None) -> xarray.DataTree:
+    """`rows` are the detector rows that `posterior` holds, if not all."""
+    return xarray.DataTree.from_dict(
+        {"/": _root(posterior), **_own_groups(posterior, rows), **posterior.groups}
+    )
 
 
 def load(path: str | Path) -> Posterior:
@@ -70,14 +77,14 @@ def _root(posterior: Posterior) -> xarray.Dataset:
         "engine": posterior.engine,
         "converged": int(posterior.converged),
         "stop_reason": posterior.stop_reason,
-        "settings": _to_json("settings", posterior.settings),
-        "model": _to_json("model", _model_settings(posterior.model)),
-        "attrs": _to_json("attrs", posterior.attrs),
+        "settings": to_json("settings", posterior.settings),
+        "model": to_json("model", model_settings(posterior.model)),
+        "attrs": to_json("attrs", posterior.attrs),
     }
     return xarray.Dataset(variables, attrs=attrs)
 
 
-def _own_groups(posterior: Posterior) -> dict[str, xarray.Dataset]:
+def _own_groups(posterior: Posterior, rows: slice | None) -> dict[str, xarray.Dataset]:
     model = posterior.model
     dims = data_dims(model.operator)
     settings, arrays = describe(model.operator)
@@ -95,11 +102,12 @@ def _own_groups(posterior: Posterior) -> dict[str, xarray.Dataset]:
                 name: ([f"{name}_{axis}" for axis in range(np.ndim(array))], array)
                 for name, array in arrays.items()
             },
-            attrs={"settings": _to_json("operator", settings)},
+            attrs={"settings": to_json("operator", settings)},
         ),
     }
     if model.noise_weights is not None:
-        groups["constant_data"] = xarray.Dataset({"noise_weights": (dims, model.relative_precisions)})
+        weights = model.relative_precisions if rows is None else model.relative_precisions[:, rows]
+        groups["constant_data"] = xarray.Dataset({"noise_weights": (dims, weights)})
     return groups
 
 
@@ -126,7 +134,7 @@ def _posterior(root: xarray.Dataset, groups: dict[str, xarray.Dataset]) -> Poste
     )
 
 
-def _model_settings(model: GaussMarkovPotts) -> dict[str, Any]:
+def model_settings(model: GaussMarkovPotts) -> dict[str, Any]:
     stored_apart = ("operator", "noise_weights")
     return {
         field.name: getattr(model, field.name)
@@ -135,7 +143,7 @@ def _model_settings(model: GaussMarkovPotts) -> dict[str, Any]:
     }
 
 
-def _to_json(name: str, value: Any) -> str:
+def to_json(name: str, value: Any) -> str:
     def plain(item: Any) -> Any:
         if isinstance(item, np.ndarray | np.generic):
             return np.where(item != item, None, item).tolist()

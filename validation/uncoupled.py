@@ -87,5 +87,5 @@ def _sweep(problem: Problem, state: State, schedule: Schedule) -> tuple[State, A
     energy = free_energy(
         problem, voxels, classes, noise, squared_errors, q.map(problem.lattice.neighbour_sum)
     )
-    changes = {"probabilities": q, "mean": mean, "curvature": curvature, "residual": residual}
+    changes: dict[str, Any] = {"probabilities": q, "mean": mean, "curvature": curvature, "residual": residual}
     return state._replace(**changes, classes=classes, noise=noise, conditionals=shared), energy

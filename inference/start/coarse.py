@@ -17,28 +17,46 @@ _WIDTH = 128
 
 def coarseness(problem: Problem) -> int:
     """How many voxels a side to merge: one where the grid is small, or the operator knows no other grid."""
-    return max(min(problem.lattice.shape[-2:]) // _WIDTH, 1) if isinstance(problem.operator, Projector) else 1
+    if not isinstance(_whole(problem), Projector):
+        return 1
+    factors = range(min(problem.lattice.shape[-2:]) // _WIDTH, 1, -1)
+    return next((factor for factor in factors if problem.holding.suits(_projector(problem, factor))), 1)
 
 
 def coarsen(problem: Problem, factor: int) -> Problem:
-    fine: Any = problem.operator
+    projector, holding = _projector(problem, factor), problem.holding
+    data, weights, count = _bin(problem.data, problem.weights, (factor,) * (_merged_axes(problem) - 1))
+    lattice = holding.lattice(Lattice(projector.shape, problem.lattice.neighbourhood))
+    return dataclasses.replace(
+        problem,
+        operator=holding.operator(projector),
+        data=data,
+        weights=weights,
+        num_measurements=count,
+        lattice=lattice,
+    )
+
+
+def _projector(problem: Problem, factor: int) -> Projector:
+    fine = _whole(problem)
     axes = _merged_axes(problem)
-    data, weights = _bin(problem.data, problem.weights, (factor,) * (axes - 1))
     changes = {
         "shape": (*fine.shape[:-axes], *(-(-size // factor) for size in fine.shape[-axes:])),
         "voxel_size": fine.voxel_size * factor,
         "pixel_size": fine.pixel_size * factor,
-        "num_columns": data.shape[-1],
+        "num_columns": -(-fine.num_columns // factor),
         "center": (fine.center + 0.5) / factor - 0.5,
     }
     if axes == 3:
-        changes |= {"num_rows": data.shape[1], "center_row": (fine.center_row + 0.5) / factor - 0.5}
-    operator = fine.replace(**changes)
-    lattice = Lattice(operator.shape, problem.lattice.neighbourhood)
-    count = jnp.sum(weights > 0, dtype=data.dtype)
-    return dataclasses.replace(
-        problem, operator=operator, data=data, weights=weights, num_measurements=count, lattice=lattice
-    )
+        changes |= {
+            "num_rows": -(-fine.num_rows // factor),
+            "center_row": (fine.center_row + 0.5) / factor - 0.5,
+        }
+    return fine.replace(**changes)
+
+
+def _whole(problem: Problem) -> Any:
+    return problem.holding.whole(problem.operator)
 
 
 @partial(jax.jit, static_argnames="factor")
@@ -57,15 +75,19 @@ def shrink_support(support: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _merged_axes(problem: Problem) -> int:
-    return 3 if isinstance(problem.operator, ConeBeam) else 2
+    return 3 if isinstance(_whole(problem), ConeBeam) else 2
 
 
 @partial(jax.jit, static_argnames="block")
-def _bin(data: Array, weights: Array, block: tuple[int, ...]) -> tuple[Array, Array]:
+def _bin(data: Array, weights: Array, block: tuple[int, ...]) -> tuple[Array, ...]:
     window = (1,) * (data.ndim - len(block)) + block
     padding = [(0, -size % width) for size, width in zip(data.shape, window, strict=True)]
     total, mass = (
         jax.lax.reduce_window(part, 0.0, jax.lax.add, window, window, padding)
         for part in (weights * data, weights)
     )
-    return jnp.where(mass > 0, total / mass, 0), mass / jnp.mean(mass, where=mass > 0)
+    return (
+        jnp.where(mass > 0, total / mass, 0),
+        mass / jnp.mean(mass, where=mass > 0),
+        jnp.sum(mass > 0, dtype=data.dtype),
+    )

@@ -1,5 +1,6 @@
 """H'WH as a filter on each slice: a preconditioner that needs no formula for the operator."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -26,8 +27,12 @@ def measure_response(problem: Problem) -> Response:
     flat = np.fft.irfftn(np.exp(1j * np.angle(phases)), shape[-2:], _plane(shape))
     probe = jnp.broadcast_to(jnp.asarray(flat, problem.data.dtype), shape)
     echo = problem.adjoint(problem.weights * problem.forward(probe))
-    power = problem.by_slabs(lambda slab: jnp.abs(jnp.fft.rfftn(slab, axes=_plane(shape))) ** 2)(echo)
-    power = power.reshape(-1, *phases.shape).mean(axis=0)
+
+    def slab_power(slab: Array) -> tuple[tuple, Array]:
+        squares = jnp.abs(jnp.fft.rfftn(slab, axes=_plane(shape))) ** 2
+        return (), squares.reshape(-1, *phases.shape).sum(axis=0)
+
+    power = problem.holding.by_slabs(slab_power, echo)[1] / math.prod(shape[:-2])
     for axis in 2 * _plane(shape):
         line = jnp.moveaxis(power, axis, 0)
         ends = (line[:1], line[-1:]) if axis == -1 else (line[-1:], line[:1])
@@ -39,10 +44,11 @@ def measure_response(problem: Problem) -> Response:
 def divide(problem: Problem, volume: Array, gain: Array) -> Array:
     """Undo a filter that has this gain at each frequency."""
     shape, axes = volume.shape[-2:], _plane(volume.shape)
-    unfilter = problem.by_slabs(
-        lambda slab, gain: jnp.fft.irfftn(jnp.fft.rfftn(slab, axes=axes) / gain, shape, axes)
-    )
-    return unfilter(volume, gain)
+
+    def unfilter(slab: Array) -> tuple[Array, tuple]:
+        return jnp.fft.irfftn(jnp.fft.rfftn(slab, axes=axes) / gain, shape, axes), ()
+
+    return problem.holding.by_slabs(unfilter, volume)[0]
 
 
 def laplacian(shape: tuple[int, ...]) -> Array:

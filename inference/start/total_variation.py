@@ -4,6 +4,7 @@ Each iteration takes one preconditioned step on ADMM's linear system, combined a
 needs no bound on the operator's norm. The weight follows the residual, so it needs no noise level either.
 """
 
+import itertools
 from functools import partial
 from typing import NamedTuple
 
@@ -103,7 +104,7 @@ def _settle_values(problem: Problem, wanted: Array, levels: Array, values: Value
     def snapped() -> tuple[Array, Array]:
         rises = [
             jnp.clip((high - low) / 2 + values.snap * (wanted - (low + high) / 2), 0, high - low)
-            for low, high in zip(levels, levels[1:], strict=False)
+            for low, high in itertools.pairwise(levels)
         ]
         allowed = levels[0] + values.support * sum(rises, start=jnp.zeros_like(wanted))
         near = [jnp.abs(allowed - level) < _NEAR_A_LEVEL for level in levels]

@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from inference.blocks import blockwise
+from inference.by_class import ByClass
 from inference.problem import Problem
 from inference.vba import monotone_schedule, paper_schedule, updates
-from inference.vba.factors import Classes, Gamma, Normal, Voxels, over_voxels
+from inference.vba.factors import Classes, Gamma, Members, Normal, Voxels
 from inference.vba.state import State, SweepInfo
 
 Schedule = Literal["monotone", "paper"]
@@ -19,15 +21,17 @@ SCHEDULES = {"monotone": monotone_schedule.sweep, "paper": paper_schedule.sweep}
 @partial(jax.jit, static_argnames="schedule")
 def init(problem: Problem, volume: Array, labels: Array, schedule: Schedule = "monotone") -> State:
     """The paper's initialisation from a volume and its segmentation."""
-    members = labels == problem.per_class(jnp.arange(problem.num_classes))
-    q = members.astype(volume.dtype)
-    count = over_voxels(q)
+    q = ByClass((labels == k).astype(volume.dtype) for k in range(problem.num_classes))
+    count = q.over_voxels()
     # The prior counts as one more member, so that an empty or a flat class divides by nothing.
-    sample_means = jnp.where(count > 0, over_voxels(q * volume) / count, problem.mean_loc)
+    sample_means = jnp.where(count > 0, (q * volume).over_voxels() / count, problem.mean_loc)
     sample_means = jnp.where(jnp.isnan(problem.known_means), sample_means, problem.known_means)
-    voxels = Voxels(q, jnp.where(members, volume, problem.per_class(sample_means)), jnp.zeros_like(q))
-    precisions = updates.update_class_precisions(problem, voxels, Normal(sample_means, jnp.zeros_like(count)))
-    classes = Classes(updates.update_class_means(problem, voxels, precisions), precisions)
+    _, sums = blockwise(
+        problem, lambda q, f: ((), updates.class_sums(Voxels(q, q * f, 0 * q), sample_means)), q, volume
+    )
+    sample = Members(sample_means, *sums)
+    precisions = updates.update_class_precisions(problem, sample, Normal(sample_means, jnp.zeros_like(count)))
+    classes = Classes(updates.update_class_means(problem, sample, precisions), precisions)
 
     residual = problem.data - problem.forward(volume)
     squared_errors = problem.weights * residual**2
@@ -36,7 +40,8 @@ def init(problem: Problem, volume: Array, labels: Array, schedule: Schedule = "m
     curvature = problem.adjoint_squared(problem.weights * problem.noise_shape / noise.rate.mean)
     if problem.known_noise_precision is not None:
         curvature = problem.adjoint_squared(updates.measurement_precisions(problem, noise))
-    conditionals = Normal(voxels.means, 1 / (problem.per_class(precisions.mean) + curvature))
+    means = q * volume + (1 - q) * ByClass(sample_means)
+    conditionals = means, 1 / (ByClass(precisions.mean) + curvature)
     return State(
         q, volume, curvature, residual, classes, noise, conditionals if schedule == "paper" else None
     )

@@ -1,7 +1,4 @@
-"""The factors of the approximate posterior q(f|z) q(z) q(noise precisions) q(class means) q(class precisions).
-
-Arrays over classes and voxels are (class, *grid).
-"""
+"""The factors of the approximate posterior q(f|z) q(z) q(noise precisions) q(class means) q(class precisions)."""
 
 import math
 from typing import NamedTuple
@@ -9,6 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import digamma, gammaln
+
+from inference.by_class import ByClass
 
 # Above this shape, series replace differences of large terms that float32 cannot hold.
 _LARGE_SHAPE = 30.0
@@ -78,26 +77,26 @@ class Noise(NamedTuple):
 class Voxels(NamedTuple):
     """q(z_j = k), and q(f_j | z_j = k) = Normal(m_jk, v_jk)."""
 
-    probabilities: Array
-    means: Array
-    variances: Array
+    probabilities: ByClass
+    means: ByClass
+    variances: ByClass
 
     @property
     def mean(self) -> Array:
         """The paper's m_j."""
-        return over_classes(self.probabilities * self.means)
+        return (self.probabilities * self.means).over_classes()
 
     @property
     def variance(self) -> Array:
         """The paper's v_j^(2), over the whole mixture."""
-        return over_classes(self.probabilities * (self.variances + (self.means - self.mean) ** 2))
+        return (self.probabilities * (self.variances + (self.means - self.mean) ** 2)).over_classes()
 
 
-def over_classes(values: Array) -> Array:
-    """Sum over the class axis. Written out, it fuses with its neighbours where a reduction would not."""
-    return sum(values[1:], start=values[0])
+class Members(NamedTuple):
+    """What the class updates need of the voxels: sums weighted by q(z_j = k), about a value near the mean."""
 
-
-def over_voxels(values: Array) -> Array:
-    """Sum over the grid, leaving one value a class."""
-    return jnp.sum(values, axis=tuple(range(1, values.ndim)))
+    centre: Array
+    count: Array
+    offset: Array
+    square: Array
+    variance: Array

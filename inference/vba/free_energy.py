@@ -6,24 +6,43 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln, xlogy
 
+from inference.by_class import ByClass
 from inference.problem import Problem
-from inference.vba.factors import Classes, Gamma, Noise, Voxels, over_classes
+from inference.vba.factors import Classes, Gamma, Noise, Voxels
 from inference.vba.updates import active_precisions, class_terms, learns_noise_rate
 
 
 def free_energy(
-    problem: Problem, voxels: Voxels, classes: Classes, noise: Noise, squared_errors: Array, neighbours: Array
+    problem: Problem,
+    voxels: Voxels,
+    classes: Classes,
+    noise: Noise,
+    squared_errors: Array,
+    neighbours: ByClass,
 ) -> Array:
     """In the problem's units; `Units.log_density` converts it.
 
     The caller has at hand the `expected_squared_errors` and the neighbour sum of q(z).
     """
-    return (
-        _likelihood(problem, noise, squared_errors)
-        + _voxel_terms(problem, voxels, classes, neighbours)
-        - _class_divergence(problem, classes)
-        - _noise_divergence(problem, noise)
+    # Each pair appears in the neighbour sums of both its voxels.
+    agreement = (voxels.probabilities * neighbours).total() / 2
+    return voxel_terms(problem, voxels, classes) + other_terms(
+        problem, classes, noise, squared_errors, agreement
     )
+
+
+def voxel_terms(problem: Problem, voxels: Voxels, classes: Classes) -> Array:
+    """The part that is a sum over single voxels."""
+    q = voxels.probabilities
+    return (q * class_terms(problem, voxels, classes) - q.map(xlogy, q)).total()
+
+
+def other_terms(
+    problem: Problem, classes: Classes, noise: Noise, squared_errors: Array, agreement: Array
+) -> Array:
+    """The rest, where `agreement` is the expected sum over pairs of w_ij [z_i = z_j]."""
+    divergences = _class_divergence(problem, classes) + _noise_divergence(problem, noise)
+    return _likelihood(problem, noise, squared_errors) + problem.granularity * agreement - divergences
 
 
 def _likelihood(problem: Problem, noise: Noise, squared_errors: Array) -> Array:
@@ -31,13 +50,6 @@ def _likelihood(problem: Problem, noise: Noise, squared_errors: Array) -> Array:
     log_precision = jnp.log(jnp.where(used, problem.weights, 1)) + noise.precisions.mean_log
     terms = log_precision - math.log(2 * math.pi) - noise.precisions.mean * squared_errors
     return jnp.sum(jnp.where(used, terms, 0)) / 2
-
-
-def _voxel_terms(problem: Problem, voxels: Voxels, classes: Classes, neighbours: Array) -> Array:
-    q = voxels.probabilities
-    # Each pair appears in the neighbour sums of both its voxels.
-    scores = class_terms(problem, voxels, classes) + problem.granularity * neighbours / 2
-    return jnp.sum(over_classes(q * scores - xlogy(q, q)))
 
 
 def _class_divergence(problem: Problem, classes: Classes) -> Array:

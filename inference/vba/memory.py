@@ -5,15 +5,16 @@ import math
 from gmp_model import InputError, LinearOperator
 
 
-def estimate_bytes(operator: LinearOperator, num_classes: int) -> int:
+def estimate_bytes(operator: LinearOperator, num_classes: int, num_processes: int = 1) -> int:
     """The peak of a default fit in float32."""
-    return (64 + 16 * num_classes) * math.prod(operator.shape) + 32 * math.prod(operator.data_shape) + 2**30
+    arrays = (64 + 16 * num_classes) * math.prod(operator.shape) + 32 * math.prod(operator.data_shape)
+    return arrays // num_processes + 2**30
 
 
-def check_fits(operator: LinearOperator, num_classes: int) -> None:
+def check_fits(operator: LinearOperator, num_classes: int, num_processes: int = 1) -> None:
     import psutil
 
-    needed, total = estimate_bytes(operator, num_classes), psutil.virtual_memory().total
+    needed, total = estimate_bytes(operator, num_classes, num_processes), psutil.virtual_memory().total
     if needed > total:
         raise InputError(
             f"Fitting {num_classes} classes on a grid of {operator.shape} needs about {needed / 1e9:.0f} GB, but "

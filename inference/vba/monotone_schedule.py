@@ -5,10 +5,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import xlogy
 
+from inference.blocks import blockwise
+from inference.by_class import ByClass
 from inference.problem import Problem
 from inference.vba import updates
-from inference.vba.factors import Classes, Gamma, Noise, over_classes, over_voxels
-from inference.vba.free_energy import free_energy
+from inference.vba.factors import Classes, Gamma, Members, Noise, Voxels
+from inference.vba.free_energy import other_terms, voxel_terms
 from inference.vba.state import State, SweepInfo
 from inference.vba.volume_step import solve_volume
 
@@ -22,42 +24,53 @@ def sweep(problem: Problem, state: State) -> tuple[State, SweepInfo]:
     weights = updates.measurement_precisions(problem, state.noise)
     state = state._replace(curvature=problem.adjoint_squared(weights), conditionals=None)
     state = solve_volume(problem, state, weights, _VOLUME_ITERATIONS)
-    state, neighbours, label_step = move_labels(problem, state, weights)
+    state, agreement, label_step = move_labels(problem, state, weights)
     state = state._replace(classes=fit_classes(problem, state))
 
-    voxels = state.voxels(problem)
-    squared_errors = updates.expected_squared_errors(problem, voxels, state.residual)
+    variance, energy = state.map_voxels(
+        problem, lambda voxels, _: (voxels.variance, voxel_terms(problem, voxels, state.classes))
+    )
+    squared_errors = updates.expected_squared_errors(problem, variance, state.residual)
     noise = fit_noise(problem, squared_errors, state.noise.rate)
-    energy = free_energy(problem, voxels, state.classes, noise, squared_errors, neighbours)
+    energy += other_terms(problem, state.classes, noise, squared_errors, agreement)
     return state._replace(noise=noise), SweepInfo(energy, label_step)
 
 
 def move_labels(problem: Problem, state: State, weights: Array) -> tuple[State, Array, Array]:
-    """Move q(z) part of the way to its update. Returns the new neighbour sums and the step too.
+    """Move q(z) part of the way to its update. Returns the neighbours' new agreement and the step too.
 
     Alone, each voxel would gain KL(q || update). A step t of all together gains at least
     t * gain - t^2 * clash / 2, where `clash` is their interplay through the data and the lattice.
     """
-    voxels, q = state.voxels(problem), state.probabilities
+
+    def propose(
+        voxels: Voxels, curvature: Array, pull: Array, neighbours: ByClass
+    ) -> tuple[tuple, list[Array]]:
+        q = voxels.probabilities
+        log_target = updates.update_labels(problem, voxels, state.classes, curvature, pull, neighbours)
+        change = log_target.map(jnp.exp) - q
+        mean_change = (change * (voxels.means - voxels.mean)).over_classes()
+        terms = q.map(xlogy, q) - q * log_target, q * neighbours / 2, change * neighbours
+        return (change, mean_change), [*(term.total() for term in terms), jnp.sum(curvature * mean_change**2)]
+
     pull = problem.adjoint(weights * state.residual)
-    neighbours = problem.lattice.neighbour_sum(q)
-    log_target = updates.update_labels(problem, voxels, state.classes, state.curvature, pull, neighbours)
-    gain = jnp.maximum(jnp.sum(over_classes(xlogy(q, q) - q * log_target)), 0)
-
-    change = jnp.exp(log_target) - q
-    mean_change = over_classes(change * (voxels.means - state.mean))
-    projected, neighbour_change = problem.forward(mean_change), problem.lattice.neighbour_sum(change)
-    clash = jnp.sum(weights * projected**2) - jnp.sum(
-        state.curvature * mean_change**2 + problem.granularity * over_classes(change * neighbour_change)
+    (change, mean_change), (gain, agreement, agreement_slope, own_cost) = state.map_voxels(
+        problem, propose, pull, state.probabilities.map(problem.lattice.neighbour_sum)
     )
+    projected = problem.forward(mean_change)
+    agreement_bend = blockwise(
+        problem, lambda a, b: ((), (a * b).total()), change, change.map(problem.lattice.neighbour_sum)
+    )[1]
+    clash = jnp.sum(weights * projected**2) - own_cost - problem.granularity * agreement_bend
 
+    gain = jnp.maximum(gain, 0)
     step = jnp.where(clash > gain, gain / clash, 1)
     state = state._replace(
-        probabilities=q + step * change,
+        probabilities=state.probabilities + step * change,
         mean=state.mean + step * mean_change,
         residual=state.residual - step * projected,
     )
-    return state, neighbours + step * neighbour_change, step
+    return state, agreement + step * agreement_slope + step**2 * agreement_bend / 2, step
 
 
 def fit_classes(problem: Problem, state: State) -> Classes:
@@ -66,11 +79,15 @@ def fit_classes(problem: Problem, state: State) -> Classes:
     That step is short where the data say little about single voxels, as v_jk then merely repeats 1 / rho_k.
     Letting v_jk follow gives MacKay's update, which can overshoot; halfway to it, in the log, never does.
     """
-    voxels, before = state.voxels(problem), state.classes.precisions
-    means = updates.update_class_means(problem, voxels, before)
-    scatter = voxels._replace(variances=jnp.zeros_like(voxels.variances))
-    without_variances = updates.update_class_precisions(problem, scatter, means)
-    measured = over_voxels(voxels.probabilities * state.curvature * voxels.variances)
+    (centre, _), before = state.classes
+
+    def add_up(voxels: Voxels, curvature: Array) -> tuple[tuple, list[Array]]:
+        return (), updates.class_sums(voxels._replace(variances=curvature * voxels.variances), centre)
+
+    _, (*sums, measured) = state.map_voxels(problem, add_up)
+    members = Members._make([centre, *sums, 0 * measured])
+    means = updates.update_class_means(problem, members, before)
+    without_variances = updates.update_class_precisions(problem, members, means)
     mackay = without_variances.mean * (problem.class_shape + measured / 2) / without_variances.shape
     precisions = without_variances._replace(mean=jnp.sqrt(before.mean) * jnp.sqrt(mackay))
     return Classes(means, updates.keep_known_precisions(problem, precisions))

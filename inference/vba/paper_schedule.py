@@ -4,32 +4,31 @@ import jax.numpy as jnp
 
 from inference.problem import Problem
 from inference.vba import updates
-from inference.vba.factors import Classes, Noise, Normal
+from inference.vba.factors import Noise
 from inference.vba.free_energy import free_energy
 from inference.vba.state import State, SweepInfo
 
 
 def sweep(problem: Problem, state: State) -> tuple[State, SweepInfo]:
-    before = state.voxels(problem)
+    before = state.voxels
     weights = updates.measurement_precisions(problem, state.noise)
     curvature, pull = problem.adjoint_squared(weights), problem.adjoint(weights * state.residual)
 
     # The printed lag: the labels see the previous q(f|z), not the one just computed.
-    voxels = updates.update_volume(problem, before, state.classes, curvature, pull)
-    neighbours = problem.lattice.neighbour_sum(before.probabilities)
+    voxels = updates.update_volume(before, state.classes, curvature, pull)
+    neighbours = before.probabilities.map(problem.lattice.neighbour_sum)
     log_q = updates.update_labels(problem, before, state.classes, curvature, pull, neighbours)
-    voxels = voxels._replace(probabilities=jnp.exp(log_q))
+    voxels = voxels._replace(probabilities=log_q.map(jnp.exp))
 
     residual = problem.data - problem.forward(voxels.mean)
-    squared_errors = updates.expected_squared_errors(problem, voxels, residual)
+    squared_errors = updates.expected_squared_errors(problem, voxels.variance, residual)
     precisions = updates.update_noise_precisions(problem, squared_errors, state.noise.rate)
     noise = Noise(precisions, updates.update_noise_rate(problem, precisions))
 
-    means = updates.update_class_means(problem, voxels, state.classes.precisions)
-    classes = Classes(means, updates.update_class_precisions(problem, voxels, means))
+    classes = updates.update_classes(problem, voxels, state.classes)
 
-    neighbours = problem.lattice.neighbour_sum(voxels.probabilities)
+    neighbours = voxels.probabilities.map(problem.lattice.neighbour_sum)
     energy = free_energy(problem, voxels, classes, noise, squared_errors, neighbours)
-    conditionals = Normal(voxels.means, voxels.variances)
+    conditionals = voxels.means, voxels.variances
     state = State(voxels.probabilities, voxels.mean, curvature, residual, classes, noise, conditionals)
     return state, SweepInfo(energy, jnp.ones_like(energy))

@@ -1,5 +1,6 @@
 """From the solver's state to a Posterior in the user's units."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -9,8 +10,9 @@ from jax import Array
 
 from gmp_model import GaussMarkovPotts
 from inference.draws import independent_volume_fractions, parameter_draws
+from inference.holding import DATA_AXIS, VOLUME_AXIS, Holding
 from inference.posterior import Posterior
-from inference.problem import Posed, Problem
+from inference.problem import Posed
 from inference.vba.factors import Gamma
 from inference.vba.state import State
 
@@ -24,14 +26,17 @@ def to_posterior(posed: Posed, state: State, **record: Any) -> Posterior:
     """`record` holds the Posterior's account of the run: engine, settings, free energy, why it stopped."""
     problem, units, model, data = posed
     order = class_order(model, np.asarray(state.classes.means.mean))
-    probabilities, means, stds = map(np.asarray, _mixture(problem, state, order, units.volume))
+    holding, mixture = problem.holding, _mixture(state, tuple(order.tolist()), units.volume)
+    probabilities, means, stds = (holding.fetch(field, VOLUME_AXIS - 1) for field in mixture)
+    precisions = state.noise.precisions.mean
+    precisions = holding.fetch(precisions, DATA_AXIS) if precisions.ndim else np.asarray(precisions)
     classes = jax.tree.map(lambda values: np.asarray(values, float)[order], state.classes)
     model = model.replace(
         class_weights=model.class_weights[order],
         class_stds=None if model.class_stds is None else model.class_stds[order],
     )
-    noise_std, noise_shape = _noise_level(posed, state)
-    draws = _draws(classes, Gamma(noise_shape, noise_std), probabilities, units.volume, model)
+    noise_std, noise_shape = _noise_level(posed, state, precisions)
+    draws = _draws(classes, Gamma(noise_shape, noise_std), probabilities, units.volume, model, holding)
     return Posterior(
         model=model,
         data=data,
@@ -41,8 +46,8 @@ def to_posterior(posed: Posed, state: State, **record: Any) -> Posterior:
         class_means=_unless_known(model.known_means, units.volume * classes.means.mean),
         class_stds=_unless_known(model.known_stds, units.volume / np.sqrt(classes.precisions.mean)),
         noise_std=noise_std,
-        noise_precisions=np.asarray(state.noise.precisions.mean, float) / units.noise**2,
-        residuals=np.where(np.isnan(data), np.nan, units.data * np.asarray(state.residual)),
+        noise_precisions=precisions.astype(float) / units.noise**2,
+        residuals=np.where(np.isnan(data), np.nan, units.data * holding.fetch(state.residual, DATA_AXIS)),
         groups={"posterior": draws},
         **record,
     )
@@ -55,18 +60,18 @@ def class_order(model: GaussMarkovPotts, means: np.ndarray) -> np.ndarray:
     return order
 
 
-@jax.jit
-def _mixture(problem: Problem, state: State, order: Array, unit: float) -> list[Array]:
-    q, means, variances = state.voxels(problem)
-    parts = jnp.clip(q, 0, 1), unit * means, unit * jnp.sqrt(variances)
-    return [jnp.moveaxis(part[order], 0, -1) for part in parts]
+@partial(jax.jit, static_argnames="order")
+def _mixture(state: State, order: tuple[int, ...], unit: float) -> list[Array]:
+    q, means, variances = state.voxels
+    fields = q.map(lambda part: jnp.clip(part, 0, 1)), unit * means, unit * variances.map(jnp.sqrt)
+    return [jnp.stack([field.parts[k] for k in order], axis=-1) for field in fields]
 
 
 def _unless_known(known: np.ndarray, inferred: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(known), inferred, known)
 
 
-def _noise_level(posed: Posed, state: State) -> tuple[Any, Any]:
+def _noise_level(posed: Posed, state: State, values: np.ndarray) -> tuple[Any, Any]:
     """The model's `noise_std`, and the shape of the Gamma factor that says how well it is known."""
     model, (precisions, rate) = posed.model, state.noise
     if model.noise_std is not None:
@@ -75,14 +80,20 @@ def _noise_level(posed: Posed, state: State) -> tuple[Any, Any]:
         return posed.units.noise * float(np.sqrt(rate.mean * model.noise_variance_per_rate)), float(
             rate.shape
         )
-    values = np.asarray(precisions.mean, float)
-    values = values[~np.isnan(posed.data)] if values.ndim else values
-    shape = float(precisions.shape) * np.sum(values) ** 2 / np.sum(values**2)
-    return posed.units.noise / float(np.sqrt(values.mean())), shape
+    if values.ndim == 0:
+        return posed.units.noise / float(np.sqrt(values)), float(precisions.shape)
+    values = values[~np.isnan(posed.data)].astype(float)
+    count, total, squares = posed.problem.holding.total([values.size, values.sum(), values @ values])
+    return posed.units.noise * float(np.sqrt(count / total)), float(precisions.shape) * total**2 / squares
 
 
 def _draws(
-    classes: Any, noise: Any, probabilities: np.ndarray, unit: float, model: GaussMarkovPotts
+    classes: Any,
+    noise: Any,
+    probabilities: np.ndarray,
+    unit: float,
+    model: GaussMarkovPotts,
+    holding: Holding,
 ) -> "xarray.Dataset":
     rng = np.random.default_rng(0)
 
@@ -100,6 +111,6 @@ def _draws(
             model.known_stds, unit / np.sqrt(precisions.mean * relative_gamma(precisions.shape))
         ),
         noise_std=noise.mean * relative_gamma(noise.shape) ** noise_power,
-        volume_fractions=independent_volume_fractions(probabilities, _DRAWS, rng),
+        volume_fractions=independent_volume_fractions(probabilities, _DRAWS, rng, holding.total),
         independent=True,
     )

@@ -1,11 +1,14 @@
 """What one sweep hands to the next."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from jax import Array
 
+from inference.blocks import blockwise
+from inference.by_class import ByClass
 from inference.problem import Problem
-from inference.vba.factors import Classes, Noise, Normal, Voxels, over_classes
+from inference.vba.factors import Classes, Noise, Voxels
 
 
 class State(NamedTuple):
@@ -14,7 +17,7 @@ class State(NamedTuple):
     The default schedule stores no q(f|z): given the rest, `best_voxels` rebuilds it.
     """
 
-    probabilities: Array
+    probabilities: ByClass
     mean: Array
     curvature: Array
     """diag(H'WH), as last used for q(f|z)."""
@@ -22,12 +25,27 @@ class State(NamedTuple):
     """g - H mean."""
     classes: Classes
     noise: Noise
-    conditionals: Normal | None = None
+    conditionals: tuple[ByClass, ByClass] | None = None
+    """m_jk and v_jk."""
 
-    def voxels(self, problem: Problem) -> Voxels:
+    @property
+    def voxels(self) -> Voxels:
         if self.conditionals is None:
-            return best_voxels(problem, self.probabilities, self.mean, self.classes, self.curvature)
+            return best_voxels(self.probabilities, self.mean, self.classes, self.curvature)
         return Voxels(self.probabilities, *self.conditionals)
+
+    def map_voxels(
+        self, problem: Problem, function: Callable[..., tuple[Any, Any]], *volumes: Array
+    ) -> tuple[Any, Any]:
+        """`function(voxels, curvature, *volumes)` by `blockwise`, so that q(f|z) is never held whole."""
+
+        def on_block(q: ByClass, mean: Array, curvature: Array, conditionals: Any, *volumes: Array) -> Any:
+            block = self._replace(probabilities=q, mean=mean, curvature=curvature, conditionals=conditionals)
+            return function(block.voxels, curvature, *volumes)
+
+        return blockwise(
+            problem, on_block, self.probabilities, self.mean, self.curvature, self.conditionals, *volumes
+        )
 
 
 class SweepInfo(NamedTuple):
@@ -37,12 +55,10 @@ class SweepInfo(NamedTuple):
     """How far q(z) moved towards its closed-form update, from 0 to 1."""
 
 
-def best_voxels(
-    problem: Problem, probabilities: Array, mean: Array, classes: Classes, curvature: Array
-) -> Voxels:
+def best_voxels(probabilities: ByClass, mean: Array, classes: Classes, curvature: Array) -> Voxels:
     """The q(f|z) of highest free energy among those with this overall mean."""
-    precision = problem.per_class(classes.precisions.mean)
+    precision = ByClass(classes.precisions.mean)
     variances = 1 / (precision + curvature)
-    shrunk = variances * precision * problem.per_class(classes.means.mean)
-    field = (mean - over_classes(probabilities * shrunk)) / over_classes(probabilities * variances)
+    shrunk = variances * precision * ByClass(classes.means.mean)
+    field = (mean - (probabilities * shrunk).over_classes()) / (probabilities * variances).over_classes()
     return Voxels(probabilities, shrunk + variances * field, variances)

@@ -3,33 +3,34 @@
 With W the expected noise precisions, `curvature` is diag(H'WH) and `pull` is H'W(g - Hm).
 """
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array
 
+from inference.by_class import ByClass
 from inference.problem import Problem
-from inference.vba.factors import Classes, Gamma, Noise, Normal, Voxels, over_classes, over_voxels
+from inference.vba.factors import Classes, Gamma, Members, Noise, Normal, Voxels
 
 
-def update_volume(
-    problem: Problem, voxels: Voxels, classes: Classes, curvature: Array, pull: Array
-) -> Voxels:
+def update_volume(voxels: Voxels, classes: Classes, curvature: Array, pull: Array) -> Voxels:
     """q(f_j | z_j = k)."""
-    precision, class_mean = problem.per_class(classes.precisions.mean), problem.per_class(classes.means.mean)
+    precision, class_mean = ByClass(classes.precisions.mean), ByClass(classes.means.mean)
     variances = 1 / (precision + curvature)
     means = voxels.mean + variances * (precision * (class_mean - voxels.mean) + pull)
     return voxels._replace(means=means, variances=variances)
 
 
 def update_labels(
-    problem: Problem, voxels: Voxels, classes: Classes, curvature: Array, pull: Array, neighbours: Array
-) -> Array:
+    problem: Problem, voxels: Voxels, classes: Classes, curvature: Array, pull: Array, neighbours: ByClass
+) -> ByClass:
     """log q(z_j = k), where `neighbours` is the lattice's neighbour sum of q(z)."""
     # The paper's data term, expanded about m_j: what that drops is the same for every class.
     shift = voxels.means - voxels.mean
     data_term = shift * pull - curvature * (voxels.variances + shift**2) / 2
     scores = class_terms(problem, voxels, classes) + data_term + problem.granularity * neighbours
-    scores -= jnp.max(scores, axis=0)
-    return scores - jnp.log(over_classes(jnp.exp(scores)))
+    scores -= functools.reduce(jnp.maximum, scores)
+    return scores - jnp.log((scores.map(jnp.exp)).over_classes())
 
 
 def update_noise_precisions(problem: Problem, squared_errors: Array, rate: Gamma) -> Gamma:
@@ -40,19 +41,32 @@ def update_noise_precisions(problem: Problem, squared_errors: Array, rate: Gamma
     return Gamma.from_rate(problem.noise_shape + count / 2, rate.mean + errors / 2)
 
 
-def update_class_means(problem: Problem, voxels: Voxels, precisions: Gamma) -> Normal:
+def update_class_means(problem: Problem, members: Members, precisions: Gamma) -> Normal:
     """q(m_k)."""
-    variance = 1 / (1 / problem.mean_variance + precisions.mean * over_voxels(voxels.probabilities))
-    total = over_voxels(voxels.probabilities * voxels.means)
-    mean = variance * (problem.mean_loc / problem.mean_variance + precisions.mean * total)
-    return keep_known_means(problem, Normal(mean, variance))
+    variance = 1 / (1 / problem.mean_variance + precisions.mean * members.count)
+    force = (problem.mean_loc - members.centre) / problem.mean_variance + precisions.mean * members.offset
+    return keep_known_means(problem, Normal(members.centre + variance * force, variance))
 
 
-def update_class_precisions(problem: Problem, voxels: Voxels, means: Normal) -> Gamma:
+def update_class_precisions(problem: Problem, members: Members, means: Normal) -> Gamma:
     """q(rho_k)."""
-    shape = problem.class_shape + over_voxels(voxels.probabilities) / 2
-    rate = problem.class_rate + over_voxels(voxels.probabilities * _spread(problem, voxels, means)) / 2
-    return keep_known_precisions(problem, Gamma.from_rate(shape, rate))
+    shift = means.mean - members.centre
+    scatter = members.square - 2 * shift * members.offset + members.count * (shift**2 + means.variance)
+    rate = problem.class_rate + (jnp.maximum(scatter, 0) + members.variance) / 2
+    return keep_known_precisions(problem, Gamma.from_rate(problem.class_shape + members.count / 2, rate))
+
+
+def class_sums(voxels: Voxels, centre: Array) -> list[Array]:
+    """The sums of `Members`."""
+    q, offset = voxels.probabilities, voxels.means - ByClass(centre)
+    return [part.over_voxels() for part in (q, q * offset, q * offset**2, q * voxels.variances)]
+
+
+def update_classes(problem: Problem, voxels: Voxels, before: Classes) -> Classes:
+    """q(m_k), then q(rho_k)."""
+    members = Members(before.means.mean, *class_sums(voxels, before.means.mean))
+    means = update_class_means(problem, members, before.precisions)
+    return Classes(means, update_class_precisions(problem, members, means))
 
 
 def update_noise_rate(problem: Problem, precisions: Gamma) -> Gamma:
@@ -61,21 +75,21 @@ def update_noise_rate(problem: Problem, precisions: Gamma) -> Gamma:
         return Gamma.known(problem.noise_rate)
     active = active_precisions(problem)
     return Gamma.from_rate(
-        problem.noise_rate_shape + problem.noise_shape * jnp.sum(active),
+        problem.noise_rate_shape + problem.noise_shape * jnp.sum(active, dtype=float),
         problem.noise_rate_shape / problem.noise_rate + jnp.sum(active * precisions.mean),
     )
 
 
-def class_terms(problem: Problem, voxels: Voxels, classes: Classes) -> Array:
+def class_terms(problem: Problem, voxels: Voxels, classes: Classes) -> ByClass:
     """alpha_k + E[log p(f_j | z_j = k) - log q(f_j | z_j = k)]."""
-    precision = problem.per_class(classes.precisions.mean)
-    constant = problem.per_class(problem.log_class_weights + (1 + classes.precisions.mean_log) / 2)
-    return constant + (jnp.log(voxels.variances) - precision * _spread(problem, voxels, classes.means)) / 2
+    precision = ByClass(classes.precisions.mean)
+    constant = ByClass(problem.log_class_weights + (1 + classes.precisions.mean_log) / 2)
+    return constant + (voxels.variances.map(jnp.log) - precision * _spread(voxels, classes.means)) / 2
 
 
-def expected_squared_errors(problem: Problem, voxels: Voxels, residual: Array) -> Array:
-    """E[(g - Hf)_i^2], weighted, where `residual` is g - Hm."""
-    return problem.weights * (residual**2 + problem.forward_squared(voxels.variance))
+def expected_squared_errors(problem: Problem, variance: Array, residual: Array) -> Array:
+    """E[(g - Hf)_i^2], weighted, from the voxels' variances and the residual g - Hm."""
+    return problem.weights * (residual**2 + problem.forward_squared(variance))
 
 
 def measurement_precisions(problem: Problem, noise: Noise) -> Array:
@@ -112,7 +126,7 @@ def keep_known_precisions(problem: Problem, precisions: Gamma) -> Gamma:
     return Gamma(shape, jnp.where(inferred, precisions.mean, problem.known_precisions))
 
 
-def _spread(problem: Problem, voxels: Voxels, means: Normal) -> Array:
+def _spread(voxels: Voxels, means: Normal) -> ByClass:
     """E[(f_j - m_k)^2 | z_j = k]."""
-    offset = voxels.means - problem.per_class(means.mean)
-    return voxels.variances + problem.per_class(means.variance) + offset**2
+    offset = voxels.means - ByClass(means.mean)
+    return voxels.variances + ByClass(means.variance) + offset**2

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -83,6 +84,22 @@ class ConeBeam(PointSource):
     def filtered_back_projection(self, data: ArrayLike) -> Array:
         """The Feldkamp-Davis-Kress reconstruction, which is exact only in the orbit's plane."""
         return self.adjoint(self._filtered(data, *self._tangents())) / Beam(*self._beam).scale
+
+    def rows_seeing(self, first: int, stop: int) -> range:
+        """The detector rows that the slices from `first` to below `stop` can reach."""
+        beam, radius = Beam(*self._beam), math.hypot(*self.shape[1:]) / 2
+        scales = [beam.scale / (1 + side * beam.divergence * radius) for side in (-1, 1)]
+        heights = [(beam.bottom + z) * scale * beam.tilt_cos for z in (first, stop) for scale in scales]
+        sway = abs(beam.tilt_sin) * radius * max(scales)
+        low, high = beam.orbit_row + min(heights) - sway, beam.orbit_row + max(heights) + sway
+        return range(max(math.floor(low), 0), min(math.ceil(high), self.num_rows))
+
+    def shifted(self, slices: ArrayLike, rows: ArrayLike) -> "ConeBeam":
+        """With the grid and the panel's window moved up by so many slices and rows, which may be traced."""
+        beam = Beam(*self._beam)
+        beam = beam._replace(bottom=beam.bottom + slices, orbit_row=beam.orbit_row - rows)
+        moved = jnp.array(beam), self.center_row - rows, self.z_offset + slices * self.voxel_size
+        return eqx.tree_at(lambda cone: (cone._beam, cone.center_row, cone.z_offset), self, moved)
 
     def _ray_scale(self) -> Array:
         across, along = self._tangents()

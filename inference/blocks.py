@@ -1,0 +1,31 @@
+"""Voxel-by-voxel work in blocks that fit the cache. On a whole volume, XLA keeps dozens of temporaries."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from inference.problem import Problem
+
+_BLOCK_VOXELS = 2**14
+
+
+def blockwise(problem: Problem, function: Callable[..., tuple[Any, Any]], *volumes: Any) -> tuple[Any, Any]:
+    """`function(*volumes)`, which treats voxels apart and returns (volumes, sums over voxels). All are pytrees."""
+
+    def on_slab(*slabs: Any) -> tuple[Any, Any]:
+        first = jax.tree.leaves(slabs)[0]
+        if first.size <= 4 * _BLOCK_VOXELS:
+            return function(*slabs)
+        # Fused with the reshape below, the stencils that make these inputs would run three times slower.
+        slabs = jax.lax.optimization_barrier(slabs)
+        size = next(size for size in range(_BLOCK_VOXELS, 0, -1) if first.size % size == 0)
+        maps, sums = jax.lax.map(
+            lambda block: function(*block), jax.tree.map(lambda slab: slab.reshape(-1, size), slabs)
+        )
+        return jax.tree.map(lambda blocks: blocks.reshape(first.shape), maps), jax.tree.map(
+            lambda parts: jnp.sum(parts, axis=0), sums
+        )
+
+    return problem.holding.by_slabs(on_slab, *volumes)

@@ -1,0 +1,50 @@
+"""The entry point, which every process calls alike."""
+
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from gmp_model import InputError, Projector, checks
+from gmp_model.files import check_writable
+from inference.posterior import Posterior
+from inference.problem import pose
+from inference.slabs.mesh import Slabs
+from inference.slabs.writing import write_together
+from inference.vba import VBA, memory
+
+
+def fit_in_slabs(
+    engine: VBA, data: Any, output: str | Path, *, checkpoint: str | Path | None = None, resume: bool = False
+) -> Posterior:
+    """`engine.fit(data).save(output)`, spread over all of JAX's devices.
+
+    Across machines, call `jax.distributed.initialize` first and then this in every process.
+
+    Args:
+        engine: a `VBA` whose operator is a 3D projector.
+        data: line integrals (view, row, column), NaN where masked. Each process reads only its own rows, so give
+            an h5py dataset or a memory-mapped array.
+        output: the result file, on storage that all processes share.
+        checkpoint, resume: as in `VBA.fit`. Each process keeps a file of its own.
+
+    Returns:
+        This process's slab of the result.
+    """
+    slabs, operator = Slabs.over_all_devices(), engine.model.operator
+    if not isinstance(operator, Projector) or len(operator.shape) != 3:
+        raise InputError("Only a 3D ParallelBeam, FanBeam or ConeBeam can be split into slabs. Use VBA.fit.")
+    if not slabs.suits(operator):
+        raise InputError(
+            f"The {operator.shape[0]} slices and {operator.data_shape[1]} detector rows must both divide evenly "
+            f"among the {slabs.mesh.size} devices. Trim them to a multiple, or use another number of devices."
+        )
+    checks.same_shape("data", tuple(data.shape), operator.data_shape, "the operator gives data of shape")
+    output = check_writable(output)
+    memory.check_fits(operator, engine.model.num_classes, jax.process_count())
+    posed = pose(engine.model, data, holding=slabs)
+    own = engine._solve(
+        posed, progress=None if jax.process_index() == 0 else False, checkpoint=checkpoint, resume=resume
+    )
+    write_together(own, output, slabs)
+    return own
