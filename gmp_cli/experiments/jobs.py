@@ -10,7 +10,7 @@ from gmp_cli.experiments.plan import Settings
 from gmp_model import GaussMarkovPotts, InputError, Priors, checks
 from gmp_model.scans import ScanOptions, read_scan
 from gmp_model.scans.formats import read_array
-from gmp_model.scans.simulation import simulate_scan
+from gmp_model.scans.simulation import check_simulation, simulate_scan
 from inference import Posterior
 from inference.scan_fit import Solver, fit_scan
 from inference.scan_fit.fitting import plan_model
@@ -39,6 +39,8 @@ def build_job(settings: Settings, operator_kinds: list[str]) -> Job:
         checks.measurements(data, None, operator.data_shape)
     model = GaussMarkovPotts(operator, num_classes, **options)
     solver.check(model)
+    if "phantom" in settings:
+        check_simulation(operator, **phantom)
 
     def simulated() -> tuple[Posterior, dict[str, float]]:
         truth, data = simulate_scan(operator, **phantom)

@@ -29,7 +29,7 @@ def beam_from_margins(counts: np.ndarray) -> tuple[np.ndarray, str]:
     left, right = levels if free.all() else [levels[free.argmax()] if free.any() else levels.max(axis=0)] * 2
     beam = left[:, None] + (right - left)[:, None] * np.linspace(0, 1, counts.shape[-1])
     note = f"I0 is about {np.median(beam):.5g}, from the air at the detector's margins."
-    if not free.any():
+    if not free.any() or _darkens_inwards(counts, edges):
         note += " The object seems to cover them in most views: if it does in all, give --i0 or --flats."
     return (_flux(edges / levels[:, None])[:, None, None] * beam).astype(np.float32), note
 
@@ -42,6 +42,12 @@ def _air_levels(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         in_air = edges >= level - tolerance
         level = np.nanmedian(np.where(in_air, edges, np.nan), axis=1, keepdims=True)
     return level[:, 0], in_air
+
+
+def _darkens_inwards(counts: np.ndarray, edges: np.ndarray) -> bool:
+    """Air is level. Behind an object, the readings fall from the very first column, on both sides."""
+    skip = max(1, round(0.02 * counts.shape[-1]))
+    return bool((np.nanmedian(margins(counts[..., skip:-skip]) / edges, axis=(1, 2)) < 0.995).all())
 
 
 def _flux(relative: np.ndarray) -> np.ndarray:

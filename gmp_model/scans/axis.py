@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, map_coordinates
 from scipy.optimize import minimize_scalar
-from scipy.stats import theilslopes
 
 from gmp_model.scans.robust import allowing_gaps, bridged, margins, noise_level
 
@@ -40,24 +39,6 @@ def find_center(sinogram: np.ndarray, angles_deg: np.ndarray, focal_length: floa
     if margins(sinogram).max() < 0.05 * sinogram.max() + 4 * noise_level(margins(sinogram), axis=1):
         return _from_centroids(sinogram, angles)
     return _from_seam(sinogram, angles)
-
-
-@allowing_gaps()
-def find_tilt(integrals: np.ndarray, angles_deg: np.ndarray, focal_length: float) -> float | None:
-    """How many columns the axis moves for each row of a full cone-beam scan; None if that is not clear."""
-    if integrals.shape[1] < 16 or arc_covered(angles_deg) < 355:
-        return None
-    bands = np.array_split(np.arange(integrals.shape[1]), 12)[1:-1]
-    centers = [
-        find_center(np.nanmean(integrals[:, band], axis=1), angles_deg, focal_length) for band in bands
-    ]
-    points = [
-        (center, band.mean()) for center, band in zip(centers, bands, strict=True) if center is not None
-    ]
-    if len(points) < 5:
-        return None
-    slope, _, lowest, highest = theilslopes(*np.transpose(points))
-    return float(slope) if lowest * highest > 0 else None
 
 
 def _from_centroids(sinogram: np.ndarray, angles: np.ndarray) -> float | None:

@@ -7,11 +7,12 @@ import numpy as np
 
 from gmp_model.errors import InputError
 from gmp_model.operators import ConeBeam, FanBeam, ParallelBeam, Projector
-from gmp_model.scans.axis import arc_covered, find_center, find_tilt
+from gmp_model.scans.axis import arc_covered, find_center
 from gmp_model.scans.detector import binned_shape
 from gmp_model.scans.options import ScanOptions
 from gmp_model.scans.robust import allowing_gaps, noise_level
 from gmp_model.scans.scan import Scan
+from gmp_model.scans.tilt import find_tilt
 
 _AXIS_ROWS = 8
 
@@ -24,7 +25,7 @@ def plan_operator(scan: Scan, options: ScanOptions) -> Projector:
     at_axis = pitch / scan.magnification
     voxel_size = options.voxel_size or at_axis * columns / (options.size or columns)
     size = options.size or round(columns * at_axis / voxel_size)
-    if size < 2 or not 1 / 64 <= voxel_size / at_axis <= columns / 2:
+    if size < 2 or voxel_size > at_axis * columns / 2:
         raise InputError(
             f"A voxel of {voxel_size:.4g} does not suit a detector pixel of {at_axis:.4g} at the axis. "
             f"Give --voxel-size in {scan.unit or 'unbinned detector pixels'}, or leave it out."
@@ -59,38 +60,39 @@ def align(
     operator: Any, integrals: np.ndarray, scan: Scan, options: ScanOptions
 ) -> tuple[Projector, list[str]]:
     """`operator` with the axis, and a cone beam's tilt, found where they are not given; and notes."""
-    notes, rows = [], integrals.shape[1]
-    focal_length: Any = scan.source_detector and scan.source_detector / operator.pixel_size
-    is_cone = isinstance(operator, ConeBeam)
-    if is_cone and _is_wanted(options.tilt, scan.tilt_deg):
-        slope = find_tilt(integrals, scan.angles_deg, focal_length)
-        if slope is not None and abs(slope) < 0.2:
-            operator = operator.replace(tilt_deg=math.degrees(math.atan(slope)))
-            notes.append(f"Found the detector tilted by {operator.tilt_deg:.2f} degrees.")
+    notes, arc = [], arc_covered(scan.angles_deg)
+    can_tilt = isinstance(operator, ConeBeam) and operator.num_rows >= 16 and arc > 355
+    if can_tilt and _is_wanted(options.tilt, scan.tilt_deg):
+        tilt = find_tilt(integrals, _center_of_rows(operator, integrals) or operator.center)
+        operator = operator.replace(tilt_deg=tilt or operator.tilt_deg)
+        notes += [f"Found the detector tilted by {tilt:.2f} degrees."] if tilt else []
     if not _is_wanted(options.center, scan.center):
         return operator, notes
-
-    found = []
-    for band in np.array_split(np.arange(rows), min(rows, _AXIS_ROWS)):
-        center = find_center(np.nanmean(integrals[:, band], axis=1), scan.angles_deg, focal_length)
-        lean = (
-            math.tan(math.radians(operator.tilt_deg)) * (band.mean() - operator.center_row) if is_cone else 0
+    if (center := _center_of_rows(operator, integrals)) is not None:
+        operator = operator.replace(center=center)
+        notes.append(f"Found the rotation axis at column {unbinned_center(operator, options):.2f}.")
+    else:
+        cause = f"An arc of {arc:.0f} degrees cannot fix" if arc < 179 else "No match of opposite views fixes"
+        place = "the detector's centre" if scan.center is None else "the file's value"
+        notes.append(
+            f"{cause} the rotation axis, so it stays at {place}, "
+            f"column {unbinned_center(operator, options):g}. If it lies elsewhere, give --center."
         )
-        found += [] if center is None else [center - lean]
-    if found:
-        operator = operator.replace(center=float(np.median(found)))
-        return operator, [
-            *notes,
-            f"Found the rotation axis at column {unbinned_center(operator, options):.2f}.",
-        ]
-    arc = arc_covered(scan.angles_deg)
-    cause = f"An arc of {arc:.0f} degrees cannot fix" if arc < 179 else "No match of opposite views fixes"
-    place = "the detector's centre" if scan.center is None else "the file's value"
-    return operator, [
-        *notes,
-        f"{cause} the rotation axis, so it stays at {place}, column {unbinned_center(operator, options):g}. "
-        "If it lies elsewhere, give --center.",
-    ]
+    return operator, notes
+
+
+def _center_of_rows(operator: Any, integrals: np.ndarray) -> float | None:
+    """The median axis of a few bands of rows, each traced along any tilt to the source's plane."""
+    rows, found = integrals.shape[1], []
+    focal_length = (
+        None if isinstance(operator, ParallelBeam) else operator.source_detector / operator.pixel_size
+    )
+    for band in np.array_split(np.arange(rows), min(rows, _AXIS_ROWS)):
+        center = find_center(np.nanmean(integrals[:, band], axis=1), operator.angles_deg, focal_length)
+        if center is not None and isinstance(operator, ConeBeam):
+            center -= math.tan(math.radians(operator.tilt_deg)) * (band.mean() - operator.center_row)
+        found += [] if center is None else [center]
+    return float(np.median(found)) if found else None
 
 
 def unbinned_center(operator: Projector, options: ScanOptions) -> float:
@@ -110,7 +112,7 @@ def wider_operator(operator: Any, integrals: np.ndarray) -> Projector | None:
     """The same projector on a grid that holds all that the rays met, or None if its own does."""
     size, distance = operator.shape[-1], getattr(operator, "source_origin", math.inf) / operator.voxel_size
     radius = _object_radius(operator, integrals)
-    side = min(math.ceil(radius - size / 2), int(0.6 * distance - size / 2)) if radius > size / 2 + 1 else 0
+    side = math.ceil(min(radius, 0.6 * distance) - size / 2) if radius > size / 2 + 1 else 0
     shape = [*operator.shape[:-2], *[size + 2 * max(side, 0)] * 2]
     if isinstance(operator, ConeBeam):
         # Rays to the top and bottom rows keep climbing behind the axis, and are lower in front of it.

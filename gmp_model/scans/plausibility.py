@@ -12,8 +12,8 @@ _AXES = ("view", "row", "column")
 
 
 @allowing_gaps()
-def check_readings(scan: Scan, values: np.ndarray, counts: bool) -> None:
-    """`values` are the binned readings, before any logarithm."""
+def check_readings(scan: Scan, values: np.ndarray, counts: bool, mostly_zero: bool) -> None:
+    """`values` are the binned readings before any logarithm. `mostly_zero` says why most were masked."""
     if not np.isfinite(values).any():
         raise InputError(
             f"No reading of {scan.name} is usable: all are zero, saturated, NaN or infinite. Check the file."
@@ -27,12 +27,14 @@ def check_readings(scan: Scan, values: np.ndarray, counts: bool) -> None:
         _check_axes(scan, np.log(np.nanquantile(sample, 0.95) / sample) if counts else sample)
     edge, middle = np.nanmedian(margins(sample)), np.nanmean(sample)
     low, high = np.nanquantile(sample, [0.01, 0.99])
-    if scan.counts is None and not counts and low >= 0 and edge > middle and edge > 0.6 * high:
+    # A wide object's line integrals can be high at the margins, but are seldom highest there.
+    is_bright = low >= 0 and edge > middle and edge > (0.6 if edge > 100 else 0.85) * high
+    if scan.counts is None and not counts and (is_bright or low > 500):
         raise InputError(
-            f"{scan.name} looks like counts, not line integrals: its margins are the brightest part. "
+            f"{scan.name} looks like counts, not line integrals: its margins read {edge:.4g}. "
             "Add --counts, or --line-integrals if the logarithm has been taken."
         )
-    if counts and scan.flats is None and edge < 0.1 * middle:
+    if counts and scan.flats is None and (edge < 0.1 * middle or (np.isnan(edge) and mostly_zero)):
         raise InputError(
             f"{scan.name} looks like line integrals, not counts: its margins are the darkest part. "
             "Use --line-integrals instead of --counts."

@@ -86,7 +86,7 @@ def _line_integrals(scan: Scan, options: ScanOptions) -> tuple[np.ndarray, np.nd
     if counts is None:
         counts = any(given is not None for given in (scan.flats, scan.darks, options.i0))
     values, amounts, left_out = read_binned(scan, options, counts)
-    check_readings(scan, values, counts)
+    check_readings(scan, values, counts, mostly_zero=2 * left_out["zero"] > left_out.total())
     notes = []
     if left_out:
         reasons = ", ".join(f"{number:,} {reason}" for reason, number in left_out.items())

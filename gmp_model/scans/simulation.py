@@ -13,27 +13,37 @@ from gmp_model.phantoms import Phantom, ellipses
 
 
 def simulate_scan(
-    operator: LinearOperator, *, snr_db: float = 30, oversample: int = 1, seed: int = 0, **phantom: Any
+    operator: Any, *, snr_db: float = 30, oversample: int = 1, seed: int = 0, **phantom: Any
 ) -> tuple[Phantom, np.ndarray]:
     """An `ellipses` phantom on the operator's grid, and its data with Gaussian noise.
 
     `snr_db` compares the data's rms with the noise sd. With `oversample`, a CT scan is simulated on a grid
     that much finer, so that edges cut through voxels as real ones do.
     """
-    factor = checks.whole_number("oversample", oversample, 1)
-    fine = ellipses([size * factor for size in operator.shape], seed=seed, **phantom)
-    if factor == 1:
+    check_simulation(operator, snr_db=snr_db, oversample=oversample, seed=seed, **phantom)
+    fine = ellipses([size * oversample for size in operator.shape], seed=seed, **phantom)
+    if oversample == 1:
         clean = np.asarray(operator.forward(fine.volume))
-    elif isinstance(operator, Projector):
-        finer = operator.replace(shape=fine.volume.shape, voxel_size=operator.voxel_size / factor)
+    else:
+        finer = operator.replace(shape=fine.volume.shape, voxel_size=operator.voxel_size / oversample)
         clean = np.asarray(finer.forward(fine.volume))
         if isinstance(operator, ParallelBeam | FanBeam) and clean.ndim == 3:
-            clean = clean.reshape(len(clean), -1, factor, operator.num_columns).mean(axis=2)
-    else:
-        raise InputError("oversample needs a CT operator. Leave it out for a blur or a matrix.")
-    noise_std = np.sqrt(np.mean(clean**2)) * 10 ** (-checks.real_number("snr_db", snr_db) / 20)
+            clean = clean.reshape(len(clean), -1, oversample, operator.num_columns).mean(axis=2)
+    noise_std = np.sqrt(np.mean(clean**2)) * 10 ** (-snr_db / 20)
     noise = np.random.default_rng([seed, 1]).standard_normal(clean.shape, np.float32)
-    return fine.coarsened(factor), clean + np.float32(noise_std) * noise
+    return fine.coarsened(oversample), clean + np.float32(noise_std) * noise
+
+
+def check_simulation(
+    operator: LinearOperator, *, snr_db: float = 30, oversample: int = 1, **phantom: Any
+) -> None:
+    """Refuse what `simulate_scan` would, without the work."""
+    checks.real_number("snr_db", snr_db, least=-100)
+    if checks.whole_number("oversample", oversample, 1) > 1 and not isinstance(operator, Projector):
+        raise InputError("oversample needs a CT operator. Leave it out for a blur or a matrix.")
+    checks.whole_number("num_inclusions", phantom.get("num_inclusions", 0), 0)
+    if not np.isfinite(ellipses((4, 4), **phantom).volume).all():
+        raise InputError(f"levels must be finite numbers, not {phantom['levels']}.")
 
 
 def gaussian_psf(sigma: float, shape: Sequence[int]) -> np.ndarray:

@@ -1,48 +1,62 @@
 """Stripes in the sinogram, which uneven detector gain leaves and which would become rings."""
 
 import numpy as np
+from scipy.linalg import solveh_banded
 from scipy.ndimage import maximum_filter1d, median_filter
-from scipy.signal import savgol_filter
 
-from gmp_model.scans.robust import allowing_gaps, bridged, noise_level
+from gmp_model.scans.robust import allowing_gaps, bridged, spread
 
-_WINDOW = 11
+_STIFFNESS = 8.0
+_THIRD_DIFFERENCE = np.array([-1.0, 3.0, -3.0, 1.0])
+_KNEE = 0.4
+"""A bend beyond this many stripe sds is taken as the object's, and is hardly smoothed."""
 
 
 @allowing_gaps()
 def find_stripes(integrals: np.ndarray) -> np.ndarray:
-    """Each detector pixel's offset, (row, column): the part of its mean over views that its neighbours lack.
-
-    An object centred on the axis also leaves sharp features in that mean. They are steps or cusps that span
-    several columns, so around those only lone spikes count as stripes.
-    """
+    """Each detector pixel's offset, (row, column): what its mean over views has and its neighbours lack."""
     views, _, columns = integrals.shape
-    if views < 8 or columns < 2 * _WINDOW:
+    if views < 8 or columns < 32:
         return np.zeros(integrals.shape[1:], np.float32)
     profile = bridged(np.nanmean(integrals, axis=0))
-    # The halves of a scan share their stripes, but neither their noise nor the object's passing detail.
-    halves = [bridged(np.nanmean(half, axis=0)) for half in np.array_split(integrals, 2)]
-    roughness = noise_level(profile, axis=1)
-    chance = noise_level((halves[0] - halves[1]) / 2, axis=1)
+    # Odd and even views share their stripes, but not their noise.
+    odd, even = (bridged(np.nanmean(integrals[start::2], axis=0)) for start in (0, 1))
+    roughness, chance = _roughness(profile), _roughness((odd - even) / 2)
+    scale = max(roughness, 1e-3 * np.ptp(profile), 1e-30)
+    trend = scale * _trend(profile / scale)
+    offsets = profile - trend
+    # The tip of a cusp, as at a tube's inner wall, also stands out; but not from a straight background.
+    bend = np.abs(np.pad(np.diff(trend, n=2, axis=1), ((0, 0), (1, 1))))
+    is_spike = np.abs(offsets) > np.maximum(4 * scale, 3 * maximum_filter1d(bend, 9, axis=1))
+    share = 1 - (chance / roughness) ** 2 if roughness > 1.3 * chance else 0.0
+    ripple = share * np.clip(offsets, -3 * roughness, 3 * roughness)
+    return np.where(is_spike, offsets, ripple).astype(np.float32)
 
-    spikes = _spikes(profile, halves, roughness)
-    smooth = savgol_filter(profile - spikes, _WINDOW, 2, axis=1)
-    ripple = profile - spikes - smooth
-    near_edge = maximum_filter1d(np.abs(ripple) > 3.5 * roughness, _WINDOW // 2, axis=1)
-    share = 1 - (chance / roughness) ** 2 if roughness > 1.2 * chance else 0.0
-    return (spikes + share * np.where(near_edge, 0, ripple)).astype(np.float32)
+
+def _roughness(profile: np.ndarray) -> float:
+    """The sd of white noise on a profile, from differences so high that the object hardly enters."""
+    return spread(np.diff(profile, n=4, axis=1)) / np.sqrt(70)
 
 
-def _spikes(profile: np.ndarray, halves: list[np.ndarray], roughness: float) -> np.ndarray:
-    """Offsets of one or two columns that stand far out from a straight background, equally in both halves."""
+def _trend(profile: np.ndarray) -> np.ndarray:
+    """A smooth curve through each row of a profile whose stripes have an sd of one.
 
-    def excess(values: np.ndarray) -> np.ndarray:
-        slope = median_filter(np.diff(values, axis=1, prepend=values[:, :1]), (1, 9), mode="mirror")
-        level = values - np.cumsum(slope, axis=1)
-        return level - median_filter(level, (1, 5), mode="mirror")
-
-    height = excess(profile)
-    rest = profile - height
-    bend = maximum_filter1d(np.abs(rest - savgol_filter(rest, 7, 1, axis=1)), 5, axis=1)
-    steady = np.abs(excess(halves[0]) - excess(halves[1])) < np.abs(height)
-    return np.where(steady & (np.abs(height) > np.maximum(4 * roughness, 4 * bend)), height, 0)
+    Both the stripes and the curve's bends have heavy tails. So the curve passes under a lone spike, but
+    follows the steps and cusps that an object centred on the axis leaves.
+    """
+    # A median filter misses a spike on a slope, so the slope comes off first.
+    ramp = np.cumsum(median_filter(np.diff(profile, axis=1, prepend=profile[:, :1]), (1, 5)), axis=1)
+    trend = ramp + median_filter(profile - ramp, (1, 5 if profile.shape[1] > 128 else 3), mode="mirror")
+    for _ in range(10):
+        trust = 1 / (1 + ((profile - trend) / 3) ** 2)
+        stiffness = _STIFFNESS / (1 + (np.diff(trend, n=3, axis=1) / _KNEE) ** 2)
+        bands = np.zeros((4, *profile.shape))
+        bands[0] = trust
+        for i, j in zip(*np.tril_indices(4), strict=True):
+            bands[i - j, :, j : j + stiffness.shape[1]] += (
+                _THIRD_DIFFERENCE[i] * _THIRD_DIFFERENCE[j] * stiffness
+            )
+        trend = solveh_banded(bands.reshape(4, -1), (trust * profile).ravel(), lower=True).reshape(
+            profile.shape
+        )
+    return trend

@@ -49,7 +49,7 @@ def fit_scan(
     if coefficients == "auto":
         coefficients = fit_beam_hardening(prepared, num_classes)
         prepared = _corrected(prepared, coefficients)
-    prepared = without_surroundings(prepared)
+    prepared = without_surroundings(prepared, num_classes)
     for note in prepared.notes[told:]:
         tell(note)
 

@@ -4,19 +4,21 @@ import numpy as np
 
 from gmp_model import GaussMarkovPotts
 from gmp_model.scans import PreparedScan
-from inference.start import rough_reconstruction
+from inference.problem import pose
+from inference.start import start_from
 
 
-def without_surroundings(prepared: PreparedScan) -> PreparedScan:
+def without_surroundings(prepared: PreparedScan, num_classes: int) -> PreparedScan:
     """Reconstruct a wider grid roughly, and take what lies outside the wanted one out of the line integrals.
 
-    Few rays cross those voxels. Fitted with the rest, their streaks would claim a class of their own.
+    Left in, it would pile up at the rim and claim a class of its own.
     """
     wide, operator = prepared.wider_operator, prepared.operator
     if wide is None:
         return prepared
-    model = GaussMarkovPotts(wide, 2, noise_weights=prepared.noise_weights)
-    outside = np.array(rough_reconstruction(model, prepared.line_integrals, num_iterations=60))
+    model = GaussMarkovPotts(wide, num_classes, noise_weights=prepared.noise_weights)
+    posed = pose(model, prepared.line_integrals)
+    outside = posed.units.volume * np.asarray(start_from(posed, None).volume)
     sizes = zip(wide.shape, operator.shape, strict=True)
     outside[tuple(slice((outer - inner) // 2, (outer + inner) // 2) for outer, inner in sizes)] = 0
     grid = " x ".join(map(str, wide.shape))

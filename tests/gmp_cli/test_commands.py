@@ -1,0 +1,97 @@
+import re
+import subprocess
+import sys
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+
+from inference import load
+from tests.discs import THREE_MATERIALS, image, sinogram
+
+ANGLES = np.arange(36) * 5.0
+COUNTS = np.random.default_rng(0).poisson(9000 * np.exp(-sinogram(THREE_MATERIALS, ANGLES, 48, center=24.7)))
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(Path(path).read_text())
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_help_and_version_import_nothing_heavy(gmp):
+    code = "import sys, gmp_cli.main; print({'jax', 'numpy'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+    assert re.fullmatch(r"gmp \d+\.\d+\S*\n", gmp("--version"))
+
+
+def test_demo_with_an_unwritable_cache(gmp):
+    Path(".cache").touch()
+    assert "RMSE" in gmp("demo", "-o", "out")
+    assert load("out/demo.nc").class_means == pytest.approx([0, 0.5, 1], abs=0.03)
+    assert Path("out/demo.png").exists()
+
+
+def test_from_raw_counts_to_a_result_tiffs_and_a_report(gmp):
+    name = "<img src=x onerror=alert(1)>.tif"
+    tifffile.imwrite(name, np.stack([COUNTS] * 2, axis=1).astype(np.uint16), photometric="minisblack")
+    geometry = "--angle-range", 0, 175, "--pixel-size", 0.5, "--unit", "mm"
+    printed = gmp("reconstruct", name, "--classes", 3, "--counts", *geometry, "-o", "r.nc", "--tiff", "tiffs")
+    posterior = load("r.nc")
+    assert posterior.attrs["center"] == pytest.approx(24.7, abs=0.1)
+    assert posterior.class_means == pytest.approx([0, 0.06, 0.14], abs=0.008)
+    assert np.mean(posterior.labels == np.digitize(image(THREE_MATERIALS, 48), [0.015, 0.05])) > 0.98
+    assert posterior.summary() in printed
+    assert Path("r.png").exists()
+    for field in ("mean", "std", "labels"):
+        with tifffile.TiffFile(f"tiffs/{field}.tif") as file:
+            np.testing.assert_allclose(file.asarray(), getattr(posterior, field), rtol=1e-6)
+            assert (file.imagej_metadata["spacing"], file.imagej_metadata["unit"]) == (0.5, "mm")
+            assert file.pages[0].resolution == (2, 2)
+
+    gmp("report", "r.nc")
+    page = Page("r.html")
+    assert name in page.text
+    assert all(attributes["src"].startswith("data:") for _, attributes in page.tags if "src" in attributes)
+    assert [attributes["max"] for tag, attributes in page.tags if tag == "input"] == ["1"]
+    assert f"{posterior.volume_fractions[1] * 2 * 48**2 * 0.5**3:.6g}" in page.text
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--angle-range 0 175", "--counts"),
+        ("--counts", "holds no angles"),
+        ("--counts --angle-range 0 3.05", "radians"),
+        ("--counts --angle-range 0 175 -o s.npy/r.nc", "Cannot write"),
+        ("--counts --angle-range 0 175 -o s.npy", "overwrite an input"),
+        ("--counts --angle-range 0 175 --size 1000000", "GB"),
+        ("--counts --angle-range 0 175 --center left", "auto or a number"),
+        ("--counts --angle-range 0 175 --center 300", "from 0 to 47"),
+        ("--counts --angle-range 0 175 --bin 0", "--bin"),
+    ],
+)
+def test_a_mistake_gets_one_message_and_no_file(gmp, options, message):
+    np.save("s.npy", COUNTS)
+    printed = gmp("reconstruct", "s.npy", "--classes", 3, *options.split(), fails=True)
+    assert message in printed
+    assert printed.count("\n") == 1
+    assert [path.name for path in Path().glob("[!.]*")] == ["s.npy"]
+
+
+@pytest.mark.parametrize(("error", "message"), [(KeyboardInterrupt, "Interrupted"), (MemoryError, "--bin")])
+def test_interruptions_end_in_one_message(gmp, monkeypatch, error, message):
+    def interrupted(*_, **__):
+        raise error
+
+    monkeypatch.setattr("gmp_model.scans.read_scan", interrupted)
+    assert message in gmp("reconstruct", "s.npy", "--classes", 3, fails=True)

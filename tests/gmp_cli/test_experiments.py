@@ -1,0 +1,121 @@
+import csv
+import inspect
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from gmp_cli.experiments import schema
+from gmp_cli.experiments.comparison import write_comparison
+from gmp_cli.experiments.operators import build_operator
+from gmp_cli.experiments.plan import read_experiment
+from gmp_cli.reconstruct import reconstruct
+from gmp_model.scans import ScanOptions, read_scan
+from inference import load
+
+EXAMPLES = Path(__file__).parents[2] / "examples" / "experiments"
+SMALL = '[phantom]\nshape = [16, 16]\n[operator]\ntype = "parallel"\nviews = 8\n[model]\nclasses = 3\n'
+
+
+def table(folder):
+    with (Path(folder) / "comparison.csv").open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.mark.parametrize(
+    ("name", "count"), [("sparse_views", 8), ("deblurring", 4), ("vba_against_gibbs", 2)]
+)
+def test_simulated_examples(gmp, name, count):
+    gmp("run", EXAMPLES / f"{name}.toml", "-o", "out")
+    rows = table("out")
+    assert len(rows) == len(list(Path("out").glob("*.nc"))) == count
+    assert min(float(row["wrong_labels"]) for row in rows) < 0.03
+    assert Path("out/comparison.png").exists()
+
+
+def test_a_measured_example_runs_only_what_is_unfinished(gmp):
+    study = Path(shutil.copytree(EXAMPLES, "study")) / "measured_scan.toml"
+    assert "skipped" not in gmp("run", study)
+    folder = Path("study/measured_scan-results")
+    before = table(folder)
+    first, second = (folder / f"{row['run']}.nc" for row in before)
+    assert load(first).class_means == pytest.approx([0, 0.1, 0.25], abs=0.02)
+    assert gmp("run", study).count("skipped") == 2
+    assert table(folder) == before
+
+    second.write_bytes(second.read_bytes()[:1000])
+    assert gmp("run", study).count("skipped") == 1
+    study.write_text(study.read_text().replace("classes = 3", "classes = [3]"))
+    assert gmp("run", study).count("skipped") == 2
+    np.savetxt("study/angles.csv", np.arange(36) * 5 + 1)
+    assert "skipped" not in gmp("run", study)
+
+
+def test_lists_are_swept_unless_the_setting_is_a_list(tmp_path):
+    more = (
+        'class_means = [0, 0.5, 1]\nclass_stds = [[1, 1, 1], [2, 2, 2]]\n[engine]\nname = ["vba", "gibbs"]\n'
+    )
+    (tmp_path / "e.toml").write_text(f"{SMALL}{more}seed = [1, 2]")
+    runs = read_experiment(tmp_path / "e.toml").runs
+    engines = [{"name": "vba"}, {"name": "gibbs", "seed": 1}, {"name": "gibbs", "seed": 2}]
+    assert [run.settings["engine"] for run in runs] == 2 * engines
+    assert all(run.settings["model"]["class_means"] == [0, 0.5, 1] for run in runs)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_toml_as_windows_saves_it(tmp_path, encoding):
+    (tmp_path / "e.toml").write_text(SMALL)
+    clean = read_experiment(tmp_path / "e.toml")
+    (tmp_path / "e.toml").write_bytes(f"# 5 µm\n\n{SMALL}".replace("\n", "\r\n").encode(encoding))
+    assert read_experiment(tmp_path / "e.toml") == clean
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("classes = 3", "classes = 3\ngranularty = 1", "Did you mean 'granularity'?"),
+        ("classes = 3", "num_classes = 3", "Did you mean 'classes'?"),
+        ("classes = 3", "classes = 3\nsnr_db = 3", "'snr_db' in [phantom]"),
+        ("[model]", "[modle]", "Did you mean [model]?"),
+        ("classes = 3", "", "lacks classes"),
+        ("classes = 3", "classes = [3, 0]", "at least 1"),
+        ("classes = 3", "classes = []", "a whole number"),
+        ("classes = 3", "classes = 3\ngranularity = 1,5", "decimal points"),
+        ("classes = 3", 'classes = 3\nnoise = "share"', '"per_measurement" or "shared"'),
+        ("views = 8", "views = 8\nsigma = 2", "no use for sigma"),
+        ("views = 8", "views = 8\narc = 3.14", "radians"),
+        ("[16, 16]", "[90000, 90000]", "GB"),
+        ("[16, 16]", "[16, 16]\nlevels = [1]", "two levels"),
+    ],
+)
+def test_mistakes_are_refused_before_any_run(gmp, old, new, message):
+    Path("e.toml").write_text(SMALL.replace(old, new))
+    assert message in gmp("run", "e.toml", fails=True)
+    assert not list(Path().rglob("*.nc"))
+
+
+def test_operators_from_files(tmp_path):
+    matrix = np.arange(12.0).reshape(3, 4)
+    sparse.save_npz(tmp_path / "m.npz", sparse.csr_array(matrix))
+    np.savetxt(tmp_path / "m.csv", matrix, delimiter=";")
+    for name in ("m.npz", "m.csv"):
+        operator = build_operator({"type": "matrix", "matrix": tmp_path / name}, (2, 2), ["matrix"])
+        np.testing.assert_allclose(operator.forward(np.eye(2)), matrix[:, 0] + matrix[:, 3])
+
+
+def test_text_stays_text_in_the_table(tmp_path):
+    figures = {"noise_std": -1.0, "residual_rms": 1.0, "label_doubt": 0.1, "seconds": 1.0, "converged": True}
+    write_comparison([{"data.file": '=cmd|"$\\x$",.npy', **figures}], ["data.file"], tmp_path)
+    (row,) = table(tmp_path)
+    assert (row["data.file"], row["noise_std"]) == ('\'=cmd|"$\\x$",.npy', "-1.0")
+
+
+def test_python_the_command_and_experiment_files_take_the_same_scan_options():
+    def names(function):
+        return set(inspect.signature(function).parameters)
+
+    assert set(schema.READING) == names(read_scan) - {"path"}
+    assert set(schema.PREPARING) == names(ScanOptions)
+    assert names(reconstruct) >= {*schema.READING, *schema.PREPARING}

@@ -1,0 +1,58 @@
+import h5py
+import numpy as np
+import pytest
+from numpy.polynomial.polynomial import polyval
+
+from benchmarks import helsinki
+from gmp_model import InputError
+from gmp_model.scans import Scan, ScanOptions, read_scan
+from inference.scan_fit import fit_scan
+from tests.discs import THREE_MATERIALS, image, scaled, sinogram
+
+ANGLES = np.arange(36) * 5.0
+NOISE = 0.003 * np.random.default_rng(0).standard_normal((36, 48))
+
+
+def test_beam_hardening_is_fitted_from_the_segmentation():
+    ideal = sinogram([(1, -2, 19, 0.05), (6, 3, 5, -0.05), (-7, -5, 4, -0.05)], ANGLES, 48)
+    measured = 0.01 + ideal - 0.1 * ideal**2
+    posterior = fit_scan(Scan(measured + NOISE, ANGLES), 2, ScanOptions(beam_hardening="auto"))
+    corrected = polyval(measured, posterior.attrs["beam_hardening"])
+
+    def bend(values):
+        return np.std(values - polyval(ideal, np.polyfit(ideal.ravel(), values.ravel(), 1)[::-1]))
+
+    assert bend(corrected) < 0.25 * bend(measured)
+    assert posterior.class_means == pytest.approx([0, 0.05], abs=0.003)
+
+
+@pytest.mark.parametrize("width", [1.8, pytest.param(3, marks=pytest.mark.study)])
+def test_an_object_wider_than_the_field_keeps_its_classes_and_its_rim(width):
+    discs = scaled(THREE_MATERIALS, width)
+    posterior = fit_scan(Scan(sinogram(discs, ANGLES, 48) + NOISE, ANGLES), 3, ScanOptions(center=23.5))
+    truth = np.digitize(image(discs, 48) * width, [0.015, 0.05])
+    field, inner = (image([(0, 0, radius, 1)], 48) > 0 for radius in (24, 20))
+    assert np.mean((posterior.labels != truth)[field]) < 0.04
+    assert np.mean((posterior.labels != truth)[field & ~inner]) < 0.05
+
+
+def test_a_scan_too_large_is_refused_before_it_is_read(tmp_path):
+    with h5py.File(tmp_path / "s.h5", "w") as file:
+        file.create_dataset("exchange/data", (3000, 20000, 20000), "u2", chunks=(1, 100, 100))
+    with pytest.raises(InputError, match=r"about [\d,]+ GB.*--bin, --rows"):
+        fit_scan(read_scan(tmp_path / "s.h5", angle_range=(0, 180)), 3)
+
+
+@pytest.mark.study
+def test_tooth(measured_data):
+    full, sparse = (fit_scan(read_scan(measured_data / "tooth/tooth.h5", views=v), 3) for v in (None, "::8"))
+    assert full.class_means == pytest.approx([0, 0.0046, 0.0077], abs=0.0003)
+    assert np.mean(full.labels == sparse.labels) >= 0.98
+
+
+@pytest.mark.study
+@pytest.mark.parametrize(("name", "least"), [("full", 0.99), ("sparse", 0.97)])
+@pytest.mark.parametrize("disc", ["ta", "tb", "tc", "td"])
+def test_helsinki_discs(measured_data, disc, name, least):
+    path = measured_data / f"htc2022/htc2022_{disc}_full.mat"
+    assert helsinki.score(helsinki.fit_disc(path, helsinki.SETS[name][1]), path) >= least
