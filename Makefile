@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: install demo test studies lint
+.PHONY: install demo test test-arviz1 studies lint
 
 install: $(VENV)/installed
 
@@ -16,6 +16,17 @@ demo: install
 
 test: install
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(TESTS)
+
+# ArviZ 1.x needs Python 3.12, so it is tested in an environment of its own.
+NEWER_PYTHON ?= $(shell for python in python3.12 python3.13 python3.14 \
+	"$${PYENV_ROOT:-$$HOME/.pyenv}"/versions/3.1[2-9]*/bin/python; do \
+	"$$python" -c "" 2>/dev/null && echo "$$python" && break; done)
+
+test-arviz1:
+	@if [ -z "$(NEWER_PYTHON)" ]; then echo "Skipping ArviZ 1.x: found no Python 3.12 or later."; else \
+	$(MAKE) install PYTHON="$(NEWER_PYTHON)" VENV=.venv-arviz1 && \
+	.venv-arviz1/bin/python -c "import arviz; assert not arviz.__version__.startswith('0.')" && \
+	.venv-arviz1/bin/pytest tests/inference/test_arviz_export.py tests/validation/test_comparison.py; fi
 
 studies: install
 	$(BIN)/pytest -m study --capture no

@@ -9,7 +9,7 @@ import xarray
 from scipy import stats
 
 from gmp_model import InputError, ResultWarning, checks
-from inference.dims import data_dims, volume_dims
+from inference.dims import CLASS_DIM, data_dims, volume_dims
 from inference.posterior import Posterior
 
 _SAMPLE = ("chain", "draw")
@@ -55,7 +55,7 @@ def to_arviz(
 
     size = posterior.mean.size * bool(voxels or needs_volumes) + posterior.data.size * needs_volumes
     draws = _choose_draws(posterior, size, num_draws)
-    groups = {"sample_stats": _sample_stats(posterior, draws)}
+    groups: dict[str, Any] = {"sample_stats": _sample_stats(posterior, draws)}
     if size:
         draws = draws.merge(_voxel_draws(posterior, draws, rng), combine_attrs="override")
     groups["observed_data"] = _measurements(posterior, posterior.data, draws)
@@ -70,6 +70,8 @@ def to_arviz(
             )
     if size and not voxels:
         draws = draws.drop_dims(volume_dims(posterior.mean.ndim))
+    # ArviZ 1.x keeps the name "label" for the rows of its summary.
+    draws = draws.rename({CLASS_DIM: "material"})
     groups["posterior"] = draws.assign_attrs(inference_library="gauss-markov-potts", engine=posterior.engine)
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
@@ -94,7 +96,7 @@ def _has_voxel_draws(posterior: Posterior) -> bool:
 
 
 def _voxel_draws(posterior: Posterior, draws: xarray.Dataset, rng: np.random.Generator) -> xarray.Dataset:
-    """The stored draws, or else independent ones from each voxel's mixture: the label, then the value given it."""
+    """The stored draws, or else independent ones: each voxel's label, then its value given that label."""
     shape = posterior.mean.shape
     coords = {name: np.arange(size) for name, size in zip(volume_dims(len(shape)), shape, strict=True)}
     if _has_voxel_draws(posterior):
@@ -130,11 +132,11 @@ def _project(posterior: Posterior, volumes: np.ndarray) -> np.ndarray:
 
 def _noise(posterior: Posterior, draws: xarray.Dataset) -> Any:
     """The distribution of a new measurement's noise, for each draw."""
-    model, priors = posterior.model, posterior.model.priors
+    model = posterior.model
+    priors: Any = model.priors
     std = draws["noise_std"].values.reshape(draws["noise_std"].shape + (1,) * posterior.data.ndim)
     if model.noise_std is not None or model.noise == "shared":
         return stats.norm(scale=std / np.sqrt(model.relative_precisions))
-    assert priors is not None and priors.noise_shape is not None
     rate = (
         priors.noise_rate if model.noise_variance_per_rate is None else std**2 / model.noise_variance_per_rate
     )

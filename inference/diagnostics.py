@@ -1,7 +1,7 @@
 """Whether chains have converged.
 
-ArviZ's R-hat, ESS and MCSE, computed for many quantities at once: ArviZ itself takes them one at a time, which
-is minutes for a volume. Draws are (chain, draw, ...).
+ArviZ's R-hat, ESS and MCSE, computed for many quantities at once: ArviZ itself takes them one at a time,
+which is minutes for a volume. Draws are (chain, draw, ...).
 """
 
 from typing import TYPE_CHECKING, NamedTuple

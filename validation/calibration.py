@@ -20,7 +20,7 @@ def coverage(posterior: Posterior, volume: np.ndarray, where: Any = ..., levels:
 
 
 def reliability(posterior: Posterior, labels: np.ndarray) -> dict[str, list]:
-    """Label probabilities in bins: the mean stated, how often that label was true, and how many there were."""
+    """Label probabilities in bins: the mean stated, how often the label was true, and the count."""
     stated = posterior.label_probabilities.ravel()
     true = (labels[..., None] == np.arange(posterior.model.num_classes)).ravel()
     bins = np.digitize(stated, _BIN_EDGES)

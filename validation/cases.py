@@ -66,7 +66,7 @@ def ct(
 
 
 def denoising(size: int = 128, *, seed: int = 0) -> Case:
-    """The image itself, at 10 dB. The model is told the noise sd, which it could not tell from the classes'."""
+    """The image itself, at 10 dB. The model is told the noise sd, which trades against the classes'."""
     truth = ellipses((size, size), seed=seed)
     case = _measure(Identity((size, size)), truth.volume, truth, 10, seed)
     return case._replace(model=case.model.replace(noise_std=case.noise_std))

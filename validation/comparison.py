@@ -47,7 +47,7 @@ class VoxelFigures:
 
 @dataclass(frozen=True)
 class ParameterFigures:
-    """One inferred parameter. `error` is in the reference's sds; the diagnostics are ArviZ's, of the reference."""
+    """One inferred parameter. `error` is in the reference's sds; the diagnostics are ArviZ's of it."""
 
     approximate: float
     reference: float
@@ -98,7 +98,7 @@ class Comparison:
 
 
 def compare(approximate: Posterior, reference: Posterior) -> Comparison:
-    """Measure `approximate` against `reference`. They may come from any engines, but from the same data."""
+    """Measure `approximate` against `reference`. Any engines will do, on the same data."""
     _check_comparable(approximate, reference)
     doubtful = is_doubtful(reference)
     overall, in_doubt, rest = (
@@ -133,7 +133,7 @@ def _check_comparable(approximate: Posterior, reference: Posterior) -> None:
     first, second = approximate.label_probabilities.shape, reference.label_probabilities.shape
     if first != second:
         raise InputError(
-            f"The results differ in grid or classes: {first[:-1]} with {first[-1]} against {second[:-1]} with "
+            f"The two differ in grid or classes: {first[:-1]} with {first[-1]} against {second[:-1]} with "
             f"{second[-1]}. Fit the reference to the approximation's own model."
         )
     ours, theirs = approximate.data, reference.data
@@ -150,7 +150,7 @@ def _voxels(approximate: Posterior, reference: Posterior, where: np.ndarray) -> 
     errors = [
         side.groups["voxel_diagnostics"]["mcse_mean"].values[where]
         for side in (approximate, reference)
-        if side.groups.get("voxel_diagnostics", {}).get("mcse_mean", np.empty(0)).shape == where.shape
+        if "voxel_diagnostics" in side.groups and side.model.operator.shape == where.shape
     ]
     # Averaged conditional means can be free of sampling noise, but not of float32's rounding.
     mcse = np.maximum(np.linalg.norm(errors, axis=0), 1e-6 * np.abs(reference.mean).max()) if errors else None

@@ -84,8 +84,8 @@ def _check(model: GaussMarkovPotts) -> None:
     size = math.prod(model.operator.shape)
     if size > MOST_VOXELS or model.num_classes**size > MOST_LABELLINGS:
         raise InputError(
-            f"{size} voxels of {model.num_classes} classes are too many to enumerate: the limit is "
-            f"{MOST_LABELLINGS:,} labellings and {MOST_VOXELS} voxels. Use a smaller grid, or inference.Gibbs."
+            f"{size} voxels of {model.num_classes} classes are too many: the limit is "
+            f"{MOST_LABELLINGS:,} labellings and {MOST_VOXELS} voxels. Use fewer, or inference.Gibbs."
         )
     if model.noise_std is None or np.isnan([model.known_means, model.known_stds]).any():
         raise InputError(

@@ -43,15 +43,13 @@ def scatter(outcome: "Outcome") -> Figure:
     groups = {"the rest": np.flatnonzero(~doubtful), "doubtful": np.flatnonzero(doubtful)}
     figure = Figure((11, 3.8 * len(fits)), layout="constrained")
     for row, (name, fit) in zip(figure.subplots(len(fits), 2, squeeze=False), fits.items(), strict=True):
-        for axis, (title, attribute, scale) in zip(
-            row, [("mean", "mean", "linear"), ("sd", "std", "log")], strict=True
-        ):
+        for axis, title, attribute in zip(row, ("mean", "sd"), ("mean", "std"), strict=True):
             theirs, ours = (getattr(side, attribute).ravel() for side in (reference, fit))
             for label, where in groups.items():
                 shown = where[:: 1 + where.size // _MOST_POINTS]
                 axis.plot(theirs[shown], ours[shown], ".", markersize=3, alpha=0.6, label=label)
             axis.plot(*[[theirs.min(), theirs.max()]] * 2, "k", linewidth=0.8)
-            axis.set(xlabel=f"reference {title}", ylabel=f"{name}: {title}", xscale=scale, yscale=scale)
+            axis.set(xlabel=f"reference {title}", ylabel=f"{name}: {title}")
         row[0].legend(markerscale=4)
     return figure
 
@@ -81,7 +79,8 @@ def free_energy(outcome: "Outcome") -> Figure:
     axis = figure.subplots()
     for name, trace in traces.items():
         axis.plot(np.arange(1, trace.size + 1), (trace - best) / outcome.truth.volume.size, ".-", label=name)
-    axis.set_yscale("symlog", linthresh=0.01)
+    if axis.get_ylim()[0] < -0.2:
+        axis.set_yscale("symlog", linthresh=0.01)
     axis.set(xlabel="sweep", ylabel="nats a voxel, from the best")
     axis.xaxis.set_major_locator(MaxNLocator(integer=True))
     axis.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)

@@ -37,7 +37,7 @@ def stock_posterior(
     """
     if (size := math.prod(model.operator.shape)) > MOST_VOXELS:
         raise InputError(
-            f"NumPyro's samplers run the whole model for each label, so they are limited to {MOST_VOXELS} voxels, "
+            f"The stock samplers run the whole model for each label and are limited to {MOST_VOXELS} voxels, "
             f"and this grid has {size}. Use inference.Gibbs."
         )
     settings = {
@@ -57,9 +57,14 @@ def stock_posterior(
         chain_method=jax.vmap,
         progress_bar=False,
     )
-    mcmc.run(jax.random.PRNGKey(seed), data, extra_fields=("hmc_state.potential_energy",))
-    sites = {name: np.array(values) for name, values in mcmc.get_samples(group_by_chain=True).items()}
-    extra = mcmc.get_extra_fields(group_by_chain=True)
+
+    # Under jit the set-up compiles as one piece, and not as hundreds of small ones.
+    @jax.jit
+    def run(key: jax.Array) -> tuple[dict, dict]:
+        mcmc.run(key, data, extra_fields=("hmc_state.potential_energy",))
+        return mcmc.get_samples(group_by_chain=True), mcmc.get_extra_fields(group_by_chain=True)
+
+    sites, extra = jax.tree.map(np.array, run(jax.random.PRNGKey(seed)))
     stats = {"lp": -extra["hmc_state.potential_energy"]}
     posterior = _to_posterior(_sort_classes(model, sites), data, sites, stats, settings)
     if not posterior.converged:

@@ -58,7 +58,8 @@ def run_chains(target: Target, guess: Chain, plan: Plan, track: np.ndarray, repo
         for stage in np.array_split(np.arange(plan.num_warmup), _WARMUP_STAGES):
             if stage.size:
                 warm(target, chains[index], stage[0] / plan.num_warmup, stage.size, rngs[index])
-                yield count(index, stage.size, "warming up")
+                count(index, stage.size, "warming up")
+                yield
 
     def sample(index: int) -> Iterator[None]:
         chain, first = chains[index], 0
@@ -69,7 +70,8 @@ def run_chains(target: Target, guess: Chain, plan: Plan, track: np.ndarray, repo
             moments += part.moments
             run.volumes[index, batch], run.labels[index, batch] = chain.volume, chain.labels
             run.batch_means[index, batch] = np.einsum("jk->j", part.moments[..., 1]) / (end - first)
-            yield count(index, end - first, "sampling")
+            count(index, end - first, "sampling")
+            yield
             first = end
 
     _in_parallel(warm_up, plan.num_chains)

@@ -84,7 +84,9 @@ class GibbsKernel(MCMCKernel):
 
     def _on_host(self, move: Callable[..., Chain], key: Array, *arguments: Any) -> tuple[Array, Chain]:
         canonical = jax.dtypes.canonicalize_dtype
-        shapes = Chain(*(jax.ShapeDtypeStruct(part.shape, canonical(part.dtype)) for part in self._guess))
+        shapes = jax.tree.map(
+            lambda part: jax.ShapeDtypeStruct(part.shape, canonical(part.dtype)), self._guess
+        )
 
         def call(seed: Array, *arguments: Any) -> Chain:
             chain = move(np.random.default_rng(np.asarray(seed)), *arguments)

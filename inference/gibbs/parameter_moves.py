@@ -39,7 +39,7 @@ def draw_classes(target: Target, chain: Chain, rng: Generator) -> None:
 
 @compiled
 def project_classes(target: Target, chain: Chain) -> tuple[np.ndarray, np.ndarray]:
-    """The residual, and for each class the projections of its indicator and of its deviations from its mean."""
+    """The residual, and the projections of each class's indicator and of its deviations from its mean."""
     labels, volume, means = chain.labels, chain.volume, chain.means
     starts, rows, values = target.matrix
     parts = np.zeros((len(means), len(target.data), 2))
