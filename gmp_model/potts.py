@@ -17,9 +17,9 @@ from jax.typing import ArrayLike
 Neighbourhood = Literal["full", "faces"]
 Offset = tuple[int, ...]
 
-# What a voxel gains by agreeing with all of its neighbours under the default granularity:
-# gamma is then 1.2 for eight neighbours and 1.5 for four.
-_DEFAULT_PULL = {"full": 8.2, "faces": 6.0}
+# What a voxel gains by agreeing with all of its neighbours under the default granularity, in an image and in a
+# volume. More suits smooth shapes, and less suits pores a few voxels wide. For eight neighbours, gamma is 1.4.
+_DEFAULT_PULL = {"full": (9.6, 8.2), "faces": (6.0, 6.0)}
 
 
 @dataclass(frozen=True)
@@ -38,14 +38,15 @@ class Lattice:
 
     @property
     def default_granularity(self) -> float:
-        """The gamma that pulls equally hard on a voxel in an image, a thin stack and a volume."""
+        """A gamma that allows for the number of neighbours in an image, a thin stack or a volume."""
         centre = [size // 2 for size in self.shape]
         total = sum(
             weight
             for step, weight in self.offsets.items()
             if all(0 <= at + by < size for at, by, size in zip(centre, step, self.shape, strict=True))
         )
-        return _DEFAULT_PULL[self.neighbourhood] / total if total else 0.0
+        is_volume = sum(size > 1 for size in self.shape) == 3
+        return _DEFAULT_PULL[self.neighbourhood][is_volume] / total if total else 0.0
 
     def neighbour_sum(self, field: Array) -> Array:
         """sum_i w_ij field[i] for every voxel j."""

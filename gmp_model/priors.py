@@ -53,7 +53,7 @@ class Priors:
             mean_loc=scales.level,
             mean_std=3 * scales.contrast,
             class_shape=class_shape,
-            class_rate=class_shape * (0.03 * scales.contrast) ** 2,
+            class_rate=class_shape * (0.02 * scales.contrast) ** 2,
             noise_shape=noise_shape,
             noise_rate=noise_shape * scales.signal**2,
             noise_rate_shape=None if self.noise_rate else 1.0,

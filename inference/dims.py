@@ -3,7 +3,8 @@
 from gmp_model import LinearOperator
 from gmp_model.operators import Projector
 
-CLASS_DIM = "label"
+# Not "label", which ArviZ keeps for itself, nor "class", which Python does.
+CLASS_DIM = "material"
 
 
 def volume_dims(ndim: int) -> tuple[str, ...]:

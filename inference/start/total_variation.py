@@ -21,7 +21,8 @@ from inference.start.differences import Field, divergence, gradient, magnitude
 _STRENGTH = 1.3
 # The step between neighbours that ADMM shrinks away in one iteration, which sets its stiffness.
 _SHRINKAGE = 0.07
-_OUTLIER_SDS = 3
+# Above the force that the total variation can put on one voxel, or thin structures would pass for outliers.
+_OUTLIER_SDS = 6
 _NEAR_A_LEVEL = 0.1
 
 
