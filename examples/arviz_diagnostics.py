@@ -10,18 +10,20 @@ import numpy as np
 from inference import Gibbs
 from validation import cases
 
-model, data, _, noise_std = cases.ct("C", size=32, snr_db=25)
+model, data, _, noise_std = cases.ct("C", size=48, snr_db=28)
+model = model.replace(class_stds=0.02)
 rng = np.random.default_rng(0)
 data = data + 8 * noise_std * (rng.random(data.shape) < 0.02)  # a few outliers
 
 fits = {
-    noise: Gibbs(model.replace(noise=noise)).fit(data, num_draws=3000)
+    noise: Gibbs(model.replace(noise=noise)).fit(data, num_draws=1500)
     for noise in ("per_measurement", "shared")
 }
 
 chains = fits["per_measurement"].to_arviz(voxels=False)
-print(az.summary(chains))
+print(az.summary(chains, var_names=["class_means", "noise_std", "volume_fractions"]))
 az.plot_trace(chains, var_names=["class_means", "noise_std"])
+plt.tight_layout()
 plt.savefig("trace.png", bbox_inches="tight")
 
 predictions = {

@@ -8,7 +8,7 @@ from gmp_model.phantoms import ellipses
 from inference import VBA, Gibbs
 from validation import compare
 
-size = 48
+size = 64
 # Along one axis, pixels lie two voxels apart and are three wide.
 along = sparse.diags_array([1 / 3] * 3, offsets=[-1, 0, 1], shape=(size, size)).tocsr()[::2]
 operator = MatrixOperator(sparse.kron(along, along), (size, size))
@@ -16,6 +16,6 @@ operator = MatrixOperator(sparse.kron(along, along), (size, size))
 clean = np.asarray(operator.forward(ellipses((size, size)).volume))
 data = clean + 0.05 * np.random.default_rng(0).standard_normal(clean.shape)
 
-posterior = VBA(GaussMarkovPotts(operator, num_classes=3, noise_std=0.05)).fit(data)
-reference = Gibbs(posterior.model).fit(data, seed=0, num_chains=4, num_draws=4000)
+posterior = VBA(GaussMarkovPotts(operator, num_classes=3, class_stds=0.02)).fit(data)
+reference = Gibbs(posterior.model).fit(data, seed=0, num_chains=4, num_draws=2000)
 print(compare(posterior, reference))

@@ -212,7 +212,7 @@ def _verdict(overall: VoxelFigures, groups: dict[str, VoxelFigures]) -> str:
         if (ratio := figures.sd_ratio) is not None:
             word = "too small" if ratio < low else "too large" if ratio > high else "about right"
             sentences.append(f"On {name} the sd is {word}: {ratio:.2f} of the reference's.")
-    return " ".join(sentences)
+    return " ".join([*sentences, f"The likeliest labels differ on {overall.labels_differ:.2%} of voxels."])
 
 
 def _rms(values: np.ndarray) -> float:

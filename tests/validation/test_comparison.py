@@ -42,7 +42,7 @@ def test_known_distortions_are_measured(reference):
     flipped = compare(
         reference.replace(label_probabilities=reference.label_probabilities[..., ::-1]), reference
     )
-    assert flipped.overall.labels_differ == 1
+    assert flipped.overall.labels_differ == 1 and "labels differ on 100.00%" in flipped.verdict
     assert flipped.overall.label_distance == pytest.approx(np.mean(1 - 2 * reference.label_doubt))
 
 
