@@ -1,6 +1,7 @@
 """Text files as people save them: any common encoding, separator and decimal mark."""
 
 import codecs
+import csv
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -17,7 +18,7 @@ _MARKS = [
 ]
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|nan|inf)", re.IGNORECASE)
 _STARTS_AS_NUMBER = re.compile(r"[+-]?[.,]?\d")
-_TYPOGRAPHY = str.maketrans({"\N{MINUS SIGN}": "-", "\N{DEGREE SIGN}": "", '"': "", "'": "", "\ufeff": ""})
+_TYPOGRAPHY = str.maketrans({"\N{MINUS SIGN}": "-", "\N{DEGREE SIGN}": "", "'": "", "\ufeff": ""})
 
 
 class Angles(NamedTuple):
@@ -58,31 +59,41 @@ def read_table(path: str | Path, *, num_values: int | None = None) -> tuple[list
     "1,5" on every line is one column with decimal commas or two of whole numbers. `num_values`, the length
     of a list that is expected, lets the numbers decide.
     """
-    lines = [(n, line.translate(_TYPOGRAPHY)) for n, line in enumerate(read_text(path).split("\n"), 1)]
-    lines = [(n, line.split("#")[0].strip() or line.strip()) for n, line in lines if line.strip(" \t,;|")]
+    text = re.sub(r"(?<=\d)[ \t]+# .*", "", read_text(path).translate(_TYPOGRAPHY).replace("\0", ""))
+    lines = [(n, line.strip(" ")) for n, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
     first = next((index for index, (_, line) in enumerate(lines) if _holds_numbers(line)), None)
     if first is None:
         raise InputError(f"{path} holds no line of numbers. Give a list or a table of them.")
     header = lines[first - 1][1].lstrip("#% ") if first else ""
     body = [(n, line) for n, line in lines[first:] if not line.startswith(("#", "%"))]
-    separator = _separator(path, header, [line for _, line in body], num_values)
+    separator = _separator(path, header, [re.sub(r'"[^"]*"', "0.0", line) for _, line in body], num_values)
     rows = [(n, _cells(line, separator)) for n, line in body]
+    names = _cells(header, separator) if len(rows[0][1]) > 1 else [header]
+    names = names if header and len(names) == len(rows[0][1]) else []
     for n, cells in rows:
         if len(cells) != len(rows[0][1]):
             raise InputError(
                 f"Line {n} of {path} has {len(cells)} values, but line {rows[0][0]} has {len(rows[0][1])}. "
                 "Give every line the same number, with one kind of separator."
             )
-    names = _cells(header, separator) if len(rows[0][1]) > 1 else [header]
+    marked = [cell for _, cells in rows for cell in cells if "," in cell and _NUMBER.fullmatch(cell)]
+    if '"' in text and marked and all(re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", cell) for cell in marked):
+        raise InputError(
+            f"{path} is ambiguous: the comma in {marked[0]!r} may mark decimals or thousands. "
+            "Save it with decimal points and without thousands separators."
+        )
     # A column of text, such as file names, is dropped; text among numbers is an error.
-    kept = [k for k in range(len(rows[0][1])) if any(_NUMBER.fullmatch(cells[k]) for _, cells in rows)] or [0]
+    columns = enumerate(zip(*(cells for _, cells in rows), strict=True))
+    kept = [k for k, cells in columns if any(map(_NUMBER.fullmatch, cells))] or [0]
     table = np.array([[_number(path, n, cells[k]) for k in kept] for n, cells in rows])
-    return [names[k] for k in kept] if header and len(names) == len(rows[0][1]) else [], table
+    return [names[k] for k in kept] if names else [], table
 
 
 def read_angles(path: str | Path, num_views: int | None = None) -> Angles:
     """The angles in a list or a table."""
     names, table = read_table(path, num_values=num_views)
+    if len(names) == 1 and re.fullmatch("view|index|frame|image|no", names[0].lower()):
+        raise InputError(f"{path} has numbers only in its column {names[0]!r}. Add the angles.")
     if len(table) == 1 or table.shape[1] == 1:
         return Angles(table.ravel(), any(map(_says_radians, names)))
     columns = [k for k, name in enumerate(names) if re.search("angle|theta|deg|winkel", name, re.IGNORECASE)]
@@ -105,20 +116,22 @@ def _counts_lines(values: np.ndarray) -> bool:
 
 
 def _holds_numbers(line: str) -> bool:
-    """Whether this is a row of data, not a title: it has numbers and at most one other field, not a word."""
-    fields = [field for field in re.split(r"[\s;,|]+", line) if field]
-    others = [field for field in fields if not _NUMBER.fullmatch(field)]
-    if len(fields) == 1 and _STARTS_AS_NUMBER.match(line):
-        return True
-    is_name = len(others) == 1 and re.fullmatch(r"[^#%:=]*\d[^:=]*", others[0]) and len(fields) > 1
-    return not others or bool(is_name)
+    """Whether this is a row of data, if a faulty one, and not a title or a header."""
+    first, *rest = re.findall(r'[^\s;,|"]+', line) or [""]
+    numbers = sum(_NUMBER.fullmatch(field) is not None for field in rest)
+    if line.startswith(("#", "%")) or first.endswith((":", "=")):
+        return False
+    if not rest:
+        return _STARTS_AS_NUMBER.match(first) is not None
+    is_file_name = re.search(r"\d", first) and numbers == len(rest)
+    return bool(_NUMBER.fullmatch(first) or is_file_name or 2 * numbers > len(rest) + 1)
 
 
 def _separator(path: str | Path, header: str, lines: list[str], num_values: int | None) -> str | None:
     """None splits at spaces. With any separator but a comma, a comma is the decimal mark."""
     text = "\n".join(lines)
     for separator in ";\t|":
-        if separator in text:
+        if any(separator in line.strip() for line in lines):
             return separator
     if "," not in text or re.search(r"\d +[+-]?\d", text):
         return None
@@ -143,7 +156,9 @@ def _separator(path: str | Path, header: str, lines: list[str], num_values: int 
 
 
 def _cells(line: str, separator: str | None) -> list[str]:
-    return [cell.strip() for cell in line.strip(f" {separator or ''}").split(separator)]
+    if separator is None:
+        return line.replace('"', "").split()
+    return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
 
 
 def _number(path: str | Path, line_number: int, cell: str) -> float:

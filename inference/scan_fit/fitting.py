@@ -5,12 +5,18 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
+
 from gmp_model import GaussMarkovPotts, InputError
 from gmp_model.scans import PreparedScan, Scan, ScanOptions, geometry, prepare
 from inference.posterior import Posterior
+from inference.problem import pose
+from inference.progress import progress_bar
 from inference.scan_fit.beam_hardening import fit_beam_hardening
+from inference.scan_fit.inclusions import with_inclusions
 from inference.scan_fit.solver import Solver
 from inference.scan_fit.surroundings import without_surroundings
+from inference.start import start_from
 from inference.vba import memory
 
 _SHRINK = "Shrink the scan with --bin, --rows, --views or --size."
@@ -50,11 +56,10 @@ def fit_scan(
         coefficients = fit_beam_hardening(prepared, num_classes)
         prepared = _corrected(prepared, coefficients)
     prepared = without_surroundings(prepared, num_classes)
+    model = model.replace(operator=prepared.operator, noise_weights=prepared.noise_weights)
     for note in prepared.notes[told:]:
         tell(note)
-
-    model = model.replace(operator=prepared.operator, noise_weights=prepared.noise_weights)
-    posterior = solver.fit(model, prepared.line_integrals)
+    posterior = solver.fit(*_with_start(model, prepared.line_integrals))
     record = {
         "scan": scan.name,
         "notes": list(prepared.notes),
@@ -65,6 +70,17 @@ def fit_scan(
         "unit": scan.unit or ("pixel" if scan.pixel_size is None else "unit"),
     }
     return posterior.replace(attrs=posterior.attrs | record)
+
+
+def _with_start(model: GaussMarkovPotts, data: np.ndarray) -> tuple[GaussMarkovPotts, np.ndarray, Any]:
+    """What to fit, and from where: the automatic start, with a class for any dense inclusions."""
+    posed = pose(model, data)
+    with progress_bar(None) as report:
+        report("finding a start", 0)
+        volume, labels = map(np.asarray, start_from(posed, None))
+    volume = posed.units.volume * volume
+    model, labels = with_inclusions(model, data, volume, labels)
+    return model, data, (volume, labels)
 
 
 def plan_model(

@@ -52,7 +52,7 @@ class Solver:
             check_size(model.operator)
         memory.check_fits(model.operator, model.num_classes)
 
-    def fit(self, model: GaussMarkovPotts, data: np.ndarray) -> Posterior:
+    def fit(self, model: GaussMarkovPotts, data: np.ndarray, start: Any = None) -> Posterior:
         if self.name == "gibbs":
-            return Gibbs(model).fit(data, **self.settings)
-        return VBA(model, **self.settings).fit(data)
+            return Gibbs(model).fit(data, start=start, **self.settings)
+        return VBA(model, **self.settings).fit(data, start=start)

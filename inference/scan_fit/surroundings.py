@@ -2,10 +2,14 @@
 
 import numpy as np
 
-from gmp_model import GaussMarkovPotts
+from gmp_model import ConeBeam, GaussMarkovPotts
 from gmp_model.scans import PreparedScan
-from inference.problem import pose
-from inference.start import start_from
+from inference.problem import Problem, pose
+from inference.start import coarse
+from inference.start.annealing import Run, anneal
+
+_COARSE_WIDTHS = {2: 192, 3: 56}
+_FINE_ITERATIONS = 15
 
 
 def without_surroundings(prepared: PreparedScan, num_classes: int) -> PreparedScan:
@@ -18,7 +22,7 @@ def without_surroundings(prepared: PreparedScan, num_classes: int) -> PreparedSc
         return prepared
     model = GaussMarkovPotts(wide, num_classes, noise_weights=prepared.noise_weights)
     posed = pose(model, prepared.line_integrals)
-    outside = posed.units.volume * np.asarray(start_from(posed, None).volume)
+    outside = posed.units.volume * _reconstruct(posed.problem)
     sizes = zip(wide.shape, operator.shape, strict=True)
     outside[tuple(slice((outer - inner) // 2, (outer + inner) // 2) for outer, inner in sizes)] = 0
     grid = " x ".join(map(str, wide.shape))
@@ -28,3 +32,14 @@ def without_surroundings(prepared: PreparedScan, num_classes: int) -> PreparedSc
         wider_operator=None,
         notes=(*prepared.notes, note),
     )
+
+
+def _reconstruct(problem: Problem) -> np.ndarray:
+    """Few rays cross the outer voxels, so they settle slowly. Let them do so on a small grid."""
+    shape = problem.lattice.shape
+    factor = -(-shape[-1] // _COARSE_WIDTHS[3 if isinstance(problem.operator, ConeBeam) else 2])
+    if factor == 1:
+        return np.asarray(anneal(problem).volume)
+    run = Run(problem, coarse.enlarge(problem, anneal(coarse.coarsen(problem, factor)).volume, factor))
+    run.advance(_FINE_ITERATIONS, nonnegative=True)
+    return np.asarray(run.state.volume)

@@ -4,9 +4,10 @@ import pytest
 from numpy.polynomial.polynomial import polyval
 
 from benchmarks import helsinki
-from gmp_model import InputError
+from gmp_model import GaussMarkovPotts, Identity, InputError
 from gmp_model.scans import Scan, ScanOptions, read_scan
 from inference.scan_fit import fit_scan
+from inference.scan_fit.inclusions import with_inclusions
 from tests.discs import THREE_MATERIALS, image, scaled, sinogram
 
 ANGLES = np.arange(36) * 5.0
@@ -34,6 +35,17 @@ def test_an_object_wider_than_the_field_keeps_its_classes_and_its_rim(width):
     field, inner = (image([(0, 0, radius, 1)], 48) > 0 for radius in (24, 20))
     assert np.mean((posterior.labels != truth)[field]) < 0.04
     assert np.mean((posterior.labels != truth)[field & ~inner]) < 0.05
+
+
+def test_a_few_dense_voxels_get_the_last_class():
+    model = GaussMarkovPotts(Identity((120, 120)), 3)
+    body = image([(0, 0, 40, 1)], 120)
+    split = np.digitize(body + 0.01 * np.arange(120), [0.6, 1.6])
+    assert with_inclusions(model, body, body, body.astype(int))[0] is model
+    volume = body + image([(5, 5, 1.8, 6)], 120)
+    weighted, labels = with_inclusions(model, volume, volume, split)
+    np.testing.assert_array_equal(labels, np.digitize(volume, [0.5, 3]))
+    assert weighted.class_weights[2] < 0.01
 
 
 def test_a_scan_too_large_is_refused_before_it_is_read(tmp_path):

@@ -1,0 +1,31 @@
+"""Small, dense inclusions, such as metal beads, which hold too few voxels to win a class by their number."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from gmp_model import GaussMarkovPotts
+from inference.problem import pose
+from inference.start.thresholds import segment
+
+_LEAST_VOXELS = 8
+_RARE = 1e-3
+
+
+def with_inclusions(
+    model: GaussMarkovPotts, data: np.ndarray, volume: np.ndarray, labels: np.ndarray
+) -> tuple[GaussMarkovPotts, np.ndarray]:
+    """The model and a start's labels, with the last class given to dense inclusions if `volume` shows any.
+
+    That class also gets a small prior weight. It is broad, so it would otherwise gather every stray voxel.
+    """
+    if model.num_classes < 3 or model.class_means is not None or model.class_weights is not None:
+        return model, labels
+    common = [np.median(volume[labels == k]) for k in np.unique(labels) if np.mean(labels == k) > _RARE]
+    far_out = volume > max(common) + 2 * np.ptp(common)
+    if len(common) < 2 or not _LEAST_VOXELS <= far_out.sum() < _RARE * volume.size:
+        return model, labels
+    others = pose(GaussMarkovPotts(model.operator, model.num_classes - 1), data)
+    rest = jnp.where(far_out, max(common), volume) / others.units.volume
+    labels = np.asarray(segment(others.problem, rest))
+    weights = [1.0] * (model.num_classes - 1) + [_RARE]
+    return model.replace(class_weights=weights), np.where(far_out, model.num_classes - 1, labels)
