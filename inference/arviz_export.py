@@ -9,7 +9,7 @@ import xarray
 from scipy import stats
 
 from gmp_model import InputError, ResultWarning, checks
-from inference.dims import CLASS_DIM, data_dims, volume_dims
+from inference.dims import data_dims, volume_dims
 from inference.posterior import Posterior
 
 _SAMPLE = ("chain", "draw")
@@ -70,8 +70,6 @@ def to_arviz(
             )
     if size and not voxels:
         draws = draws.drop_dims(volume_dims(posterior.mean.ndim))
-    # ArviZ 1.x keeps the name "label" for the rows of its summary.
-    draws = draws.rename({CLASS_DIM: "material"})
     groups["posterior"] = draws.assign_attrs(inference_library="gauss-markov-potts", engine=posterior.engine)
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)

@@ -18,6 +18,7 @@ from inference.gibbs.warmup import first_guess
 from inference.posterior import Posterior
 from inference.problem import pose
 from inference.progress import progress_bar
+from inference.selection import resolve
 
 
 class Gibbs(GibbsKernel):
@@ -70,9 +71,10 @@ class Gibbs(GibbsKernel):
             num_draws,
             min(checks.whole_number("num_voxel_draws", num_voxel_draws, LEAST_DRAWS), num_draws),
         )
-        _check_memory(plan, math.prod(shape), self.model.num_classes)
+        model = resolve(self.model, data, mask)[0]
+        _check_memory(plan, math.prod(shape), model.num_classes)
         tracked = _flat_indices(track, shape)
-        posed = pose(self.model, data, mask)
+        posed = pose(model, data, mask)
         with progress_bar(progress) as report:
             report("finding a start", 0)
             guess = first_guess(posed, start)

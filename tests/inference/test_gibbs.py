@@ -191,6 +191,7 @@ def test_bad_options_are_named(options):
         Gibbs(MODEL).fit(DATA, **options)
 
 
+@pytest.mark.study
 def test_converges_on_sparse_view_ct():
     case = cases.ct("B", 64)
     fit = Gibbs(case.model).fit(case.data)

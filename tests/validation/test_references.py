@@ -52,7 +52,6 @@ def assert_within_monte_carlo_error(first, second):
     assert (np.abs(means[0] - means[1]) <= 4 * np.hypot(*errors) + 1e-6).all()
 
 
-@pytest.mark.study
 def test_stock_sampler_agrees_with_enumeration():
     exact, stock = exact_posterior(KNOWN, DATA), stock_posterior(KNOWN, DATA, num_draws=1000, num_warmup=300)
     assert stock.converged
@@ -63,7 +62,8 @@ def test_stock_sampler_agrees_with_enumeration():
     assert compare(stock, exact).overall.mean_error_mcse < 2.5
 
 
-@pytest.mark.parametrize("noise", ["per_measurement", pytest.param("shared", marks=pytest.mark.study)])
+@pytest.mark.study
+@pytest.mark.parametrize("noise", ["per_measurement", "shared"])
 def test_gibbs_and_the_stock_sampler_agree_when_everything_is_inferred(noise):
     priors = Priors(
         mean_loc=0.5,
