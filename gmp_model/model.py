@@ -42,8 +42,9 @@ class GaussMarkovPotts:
 
     Args:
         operator: what was measured.
-        num_classes: the number of materials, air included.
-        granularity: the Potts coefficient gamma, each pair of neighbours counted once. None picks a default.
+        num_classes: the number of materials, air included. "auto" has a fit choose it.
+        granularity: the Potts coefficient gamma, each pair of neighbours counted once. None picks a default,
+            and "auto" has a fit estimate it.
         neighbourhood: "full" (8 in 2D, 26 in 3D, weighted by one over distance) or "faces" (4 and 6).
         class_weights: the classes' prior shares exp(alpha_k), equal by default.
         class_means, class_stds: known values, one a class. None, for all or for one class, is inferred.
@@ -54,7 +55,7 @@ class GaussMarkovPotts:
     """
 
     operator: LinearOperator
-    num_classes: int
+    num_classes: Any
     _: KW_ONLY
     granularity: Any = None
     neighbourhood: Neighbourhood = "full"
@@ -104,6 +105,11 @@ class GaussMarkovPotts:
         self, data: ArrayLike | None = None, mask: ArrayLike | None = None
     ) -> "GaussMarkovPotts":
         """This model with every default filled in. Without data, priors suit a volume between 0 and 1."""
+        if self.is_automatic:
+            raise InputError(
+                'A model with num_classes or granularity "auto" is not yet one distribution. '
+                "Fit it with VBA, and use the result's model."
+            )
         priors = self.priors or Priors()
         if not priors.complete:
             # Hand-set priors stay usable on traced data; only these defaults need concrete values.
@@ -118,6 +124,11 @@ class GaussMarkovPotts:
     def replace(self, **changes: Any) -> "GaussMarkovPotts":
         """A variant of this model."""
         return dataclasses.replace(self, **changes)
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether a fit has yet to choose the number of classes or the granularity."""
+        return "auto" in (self.num_classes, self.granularity)
 
     @property
     def lattice(self) -> Lattice:
@@ -160,7 +171,13 @@ class GaussMarkovPotts:
             raise InputError(
                 f"priors must be None, Priors(...) or Priors.paper(snr_db), not {self.priors!r}."
             )
-        if checks.whole_number("num_classes", self.num_classes, 1) > MOST_CLASSES:
+        automatic = [name for name in ("num_classes", "granularity") if _is_auto(getattr(self, name))]
+        if "num_classes" in automatic:
+            if any(given is not None for given in (self.class_weights, self.class_means, self.class_stds)):
+                raise InputError(
+                    'With num_classes "auto", leave out class_weights, class_means and class_stds.'
+                )
+        elif checks.whole_number("num_classes", self.num_classes, 1) > MOST_CLASSES:
             raise InputError(
                 f"num_classes is {self.num_classes}, but labels hold at most {MOST_CLASSES}. Use fewer."
             )
@@ -176,7 +193,7 @@ class GaussMarkovPotts:
             "noise_weights": self._clean_noise_weights,
         }
         for name, clean in cleaners.items():
-            if (value := getattr(self, name)) is not None:
+            if (value := getattr(self, name)) is not None and name not in automatic:
                 object.__setattr__(self, name, clean(name, value))
 
     def __repr__(self) -> str:
@@ -239,6 +256,10 @@ class GaussMarkovPotts:
             return measure_scales(self.operator, data, self.relative_precisions * used)
         squares = self.operator.forward_squared(jnp.ones(self.operator.shape)) * self.relative_precisions
         return Scales(level=0.5, contrast=1.0, signal=0.1 * math.sqrt(jnp.mean(squares)))
+
+
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
 
 
 def _sample_class_means(model: GaussMarkovPotts) -> Array:

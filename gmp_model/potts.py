@@ -48,6 +48,12 @@ class Lattice:
         is_volume = sum(size > 1 for size in self.shape) == 3
         return _DEFAULT_PULL[self.neighbourhood][is_volume] / total if total else 0.0
 
+    @property
+    def total_weight(self) -> float:
+        """The agreement of a labelling that is the same everywhere."""
+        fits = {step: math.prod(np.subtract(self.shape, np.abs(step)).tolist()) for step in self.offsets}
+        return sum(weight * fits[step] for step, weight in self.offsets.items()) / 2
+
     def neighbour_sum(self, field: Array) -> Array:
         """sum_i w_ij field[i] for every voxel j."""
         return self._add_shifted(jnp.pad(field, 1))

@@ -47,13 +47,13 @@ class Priors:
 
     def filled(self, scales: Scales) -> "Priors":
         """These priors, with what is missing set to weak values in proportion to the problem's scales."""
-        class_shape = self.class_shape or 1.0
+        class_shape = self.class_shape or 2.0
         noise_shape = self.noise_shape or 5.0
         defaults = Priors(
             mean_loc=scales.level,
             mean_std=3 * scales.contrast,
             class_shape=class_shape,
-            class_rate=class_shape * (0.02 * scales.contrast) ** 2,
+            class_rate=class_shape * (0.018 * scales.contrast) ** 2,
             noise_shape=noise_shape,
             noise_rate=noise_shape * scales.signal**2,
             noise_rate_shape=None if self.noise_rate else 1.0,

@@ -115,6 +115,7 @@ class Posterior:
         rows = enumerate(zip(self.class_means, self.class_stds, self.volume_fractions, strict=True))
         return "\n".join(
             [
+                *_class_scores(self.attrs.get("class_scores", [])),
                 f"{'class':>5} {'mean':>11} {'sd':>11} {'volume':>8}",
                 *(f"{k:>5} {mean:>11.4g} {std:>11.3g} {share:>8.2%}" for k, (mean, std, share) in rows),
                 f"noise sd: {self.noise_std:.3g}",
@@ -160,6 +161,14 @@ class Posterior:
 
     def __repr__(self) -> str:
         return f"Posterior of shape {self.label_probabilities.shape[:-1]}\n{self.summary()}"
+
+
+def _class_scores(rows: list[dict[str, Any]]) -> list[str]:
+    lines = [
+        f"{row['num_classes']:>7} {row['log_evidence']:>13.0f}  {'chosen' if row['chosen'] else row['objection'] or ''}"
+        for row in rows
+    ]
+    return ["classes  log evidence", *map(str.rstrip, lines), ""] if rows else []
 
 
 def _tails(prob: float) -> tuple[float, float]:

@@ -113,12 +113,12 @@ def pose(
     def number(value: Any) -> Array:
         return jnp.asarray(value, dtype=jnp.result_type(float))
 
-    data, weights, coherence = _rescale(operator, data, units.data, weights, typical_weight)
+    scaled_data, weights, coherence = _rescale(operator, data, units.data, weights, typical_weight)
     problem = Problem(
         operator=operator,
         gain=number(units.volume / units.data),
         coherence=coherence,
-        data=data,
+        data=scaled_data,
         weights=weights,
         num_measurements=number(count),
         granularity=number(model.granularity),

@@ -146,7 +146,7 @@ def model_settings(model: GaussMarkovPotts) -> dict[str, Any]:
 def to_json(name: str, value: Any) -> str:
     def plain(item: Any) -> Any:
         if isinstance(item, np.ndarray | np.generic):
-            return np.where(item != item, None, item).tolist()
+            return np.where(item != item, np.array(None), item).tolist()
         if isinstance(item, Priors):
             return dataclasses.asdict(item)
         if isinstance(item, Path):

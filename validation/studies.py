@@ -12,7 +12,7 @@ import numpy as np
 
 from gmp_model import GaussMarkovPotts, InputError, ResultWarning, checks
 from gmp_model.files import check_writable
-from inference import VBA, Gibbs, Posterior
+from inference import VBA, Gibbs, Posterior, refine
 from validation import cases
 from validation.cases import Case
 from validation.outcome import Outcome
@@ -31,7 +31,11 @@ def _from_the_data(fit: Callable[..., Posterior], **options: Any) -> Fit:
     return lambda model, data: fit(model, data, start=data, **options)
 
 
-DEFAULT: dict[str, Fit] = {"VBA": _vba}
+def _refined(model: GaussMarkovPotts, data: np.ndarray) -> Posterior:
+    return refine(_vba(model, data), progress=False)
+
+
+DEFAULT: dict[str, Fit] = {"VBA": _vba, "refined": _refined}
 
 
 @dataclass(frozen=True)

@@ -60,7 +60,7 @@ class LinearOperator(eqx.Module):
         """About how many entries of H are not zero."""
         size = math.prod(self.shape)
         voxels = np.random.default_rng(0).integers(size, size=_PROBES)
-        return np.count_nonzero(self._columns(voxels)) * size // _PROBES
+        return int(np.count_nonzero(self._columns(voxels))) * size // _PROBES
 
     def _columns(self, voxels: np.ndarray) -> np.ndarray:
         columns = np.asarray(_unit_responses(self, voxels))

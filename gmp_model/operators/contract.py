@@ -32,7 +32,7 @@ def check_operator(operator: LinearOperator, *, tolerance: float = 1e-3, seed: i
         return result
 
     def require(gap: np.ndarray | float, scale: np.ndarray | float, fault: str) -> None:
-        size, error = np.linalg.norm(scale), np.linalg.norm(gap)
+        size, error = float(np.linalg.norm(scale)), float(np.linalg.norm(gap))
         if error > tolerance * size:
             raise InputError(
                 f"{fault}: the relative error is {error / max(size, 1e-300):.2g}. Correct that method."

@@ -50,7 +50,7 @@ class Convolution(LinearOperator):
         return {"shape": self.shape, "psf": self.psf}
 
     def count_entries(self) -> int:
-        return np.count_nonzero(self.psf) * math.prod(self.shape)
+        return int(np.count_nonzero(self.psf)) * math.prod(self.shape)
 
     def to_sparse(self) -> sparse.csc_array:
         size = math.prod(self.shape)
@@ -76,7 +76,8 @@ def _blur(values: Array, psf: ArrayLike, *, transposed: bool) -> Array:
             values, [(width - 1 - start, start) for width, start in zip(psf.shape, starts, strict=True)]
         )
         flipped = jnp.flip(psf)
-        return sum(flipped[tap] * _window(padded, tap, values.shape) for tap in np.ndindex(psf.shape))
+        terms = [flipped[tap] * _window(padded, tap, values.shape) for tap in np.ndindex(psf.shape)]
+        return sum(terms[1:], start=terms[0])
     sizes = [
         next_fast_len(size + width - 1, real=True)
         for size, width in zip(values.shape, psf.shape, strict=True)

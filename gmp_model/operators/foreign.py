@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
-_DTYPES = {4: np.dtype(np.int32), 11: np.dtype(np.float32), 12: np.dtype(np.float64)}
+_DTYPES: dict[int, np.dtype] = {4: np.dtype(np.int32), 11: np.dtype(np.float32), 12: np.dtype(np.float64)}
 _METADATA_REQUEST, _INTERNAL_ERROR = 1, 13
 
 
@@ -66,7 +66,7 @@ def _arrays(buffers: Any) -> list[np.ndarray]:
         buffer = item.contents
         shape, dtype = buffer.dims[: buffer.rank], _DTYPES[buffer.dtype]
         memory = (ctypes.c_byte * (math.prod(shape) * dtype.itemsize)).from_address(buffer.data)
-        arrays.append(np.ndarray(shape, dtype, memory))
+        arrays.append(np.ndarray(shape, dtype, memoryview(memory)))
     return arrays
 
 

@@ -69,7 +69,7 @@ class MatrixOperator(LinearOperator):
         )
 
     def count_entries(self) -> int:
-        return np.count_nonzero(self._entries)
+        return int(np.count_nonzero(self._entries))
 
     def _times(self, entries: Array, volume: ArrayLike) -> Array:
         values = self._volume(volume).ravel()

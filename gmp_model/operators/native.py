@@ -24,7 +24,7 @@ def num_threads() -> int:
     """The cores that this process may use, or NUMBA_NUM_THREADS."""
     import numba
 
-    return int(numba.config.NUMBA_NUM_THREADS)
+    return int(vars(numba.config)["NUMBA_NUM_THREADS"])
 
 
 def in_threads(work: Callable[[Any], object], shares: Iterable[Any]) -> None:

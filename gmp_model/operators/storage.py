@@ -53,7 +53,8 @@ def describe(operator: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             "shape": operator.shape,
             "data_shape": operator.data_shape,
         }, {}
-    settings, arrays = {"kind": kind}, {}
+    settings: dict[str, Any] = {"kind": kind}
+    arrays: dict[str, np.ndarray] = {}
     for name, value in operator.arguments().items():
         if sparse.issparse(value):
             arrays |= {f"sparse_{part}": getattr(value, part) for part in _SPARSE_PARTS}
@@ -66,7 +67,7 @@ def describe(operator: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 
 def rebuild(settings: dict[str, Any], arrays: dict[str, np.ndarray]) -> LinearOperator:
-    arguments = settings | arrays
+    arguments: dict[str, Any] = settings | arrays
     kind = arguments.pop("kind")
     if kind == "custom":
         return MissingOperator(tuple(settings["shape"]), tuple(settings["data_shape"]), settings["name"])

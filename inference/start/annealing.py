@@ -101,6 +101,12 @@ class Run:
                 nonnegative = False
         return count
 
+    def least_squares(self) -> Array:
+        """A volume that keeps all the detail of the data, and their noise."""
+        self.state = self.state._replace(noise_std=self.state.noise_std / 100)
+        self.advance(1)
+        return self.state.volume
+
     def choose_levels(self) -> None:
         levels = find_levels(self.problem, self.state.volume)
         self._classes = np.argsort(levels)

@@ -151,7 +151,7 @@ def _fingerprint(posed: Posed, schedule: str) -> dict[str, Any]:
         "weights": posed.problem.holding.own_part(model.relative_precisions, DATA_AXIS),
     }
     sketches = {name: _sketch(array) for name, array in arrays.items()}
-    used = hashlib.sha256(np.packbits(np.isnan(posed.data))).hexdigest()
+    used = hashlib.sha256(np.packbits(np.isnan(posed.data)).tobytes()).hexdigest()
     described = {"model": model_settings(model), "operator": settings, "arrays": sketches}
     return json.loads(to_json("checkpoint", described | {"schedule": schedule, "mask": used}))
 

@@ -91,9 +91,18 @@ class VBA:
             resume: whether to go on from `checkpoint`, if it exists.
         """
         memory.check_fits(self.model.operator, self.model.num_classes)
-        return self._solve(
-            pose(self.model, data, mask), start, support, progress, callback, checkpoint, resume
+        model, record = self.model, dict[str, Any]()
+        if model.is_automatic:
+            # Selection is built on this package's own functions.
+            from inference.selection import resolve
+
+            with progress_bar(progress) as report:
+                model, found, record = resolve(model, data, mask, report)
+            start = found if start is None and support is None else start
+        posterior = self._solve(
+            pose(model, data, mask), start, support, progress, callback, checkpoint, resume
         )
+        return posterior.replace(attrs=record)
 
     def _solve(
         self,

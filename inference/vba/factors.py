@@ -96,7 +96,7 @@ class Members(NamedTuple):
     """What the class updates need of the voxels: sums weighted by q(z_j = k), about a value near the mean."""
 
     centre: Array
-    count: Array
+    size: Array
     offset: Array
     square: Array
     variance: Array

@@ -1,20 +1,31 @@
 """How much memory a fit takes, so that one that cannot fit is refused at once."""
 
 import math
+from typing import Any
 
 from gmp_model import InputError, LinearOperator
 
+_CLASSES_TRIED = 5
 
-def estimate_bytes(operator: LinearOperator, num_classes: int, num_processes: int = 1) -> int:
+
+def estimate_bytes(
+    operator: LinearOperator, num_classes: Any, num_processes: int = 1, refining: bool = False
+) -> int:
     """The peak of a default fit in float32."""
+    num_classes = _CLASSES_TRIED if num_classes == "auto" else num_classes
     arrays = (64 + 16 * num_classes) * math.prod(operator.shape) + 32 * math.prod(operator.data_shape)
-    return arrays // num_processes + 2**30
+    return arrays * (3 if refining else 1) // num_processes + 2**30
 
 
-def check_fits(operator: LinearOperator, num_classes: int, num_processes: int = 1) -> None:
+def check_fits(
+    operator: LinearOperator, num_classes: Any, num_processes: int = 1, refining: bool = False
+) -> None:
     import psutil
 
-    needed, total = estimate_bytes(operator, num_classes, num_processes), psutil.virtual_memory().total
+    needed, total = (
+        estimate_bytes(operator, num_classes, num_processes, refining),
+        psutil.virtual_memory().total,
+    )
     if needed > total:
         raise InputError(
             f"Fitting {num_classes} classes on a grid of {operator.shape} needs about {needed / 1e9:.0f} GB, but "

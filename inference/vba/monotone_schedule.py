@@ -99,13 +99,16 @@ def fit_noise(problem: Problem, squared_errors: Array, rate: Gamma) -> Noise:
     With the precisions at their update, the free energy is concave in the log of the rate, and its third
     derivative is bounded by its second: a Newton step x, shortened to log(1 + |x|), always raises it.
     """
-    active = updates.active_precisions(problem)
+    active, prior_shape = (
+        updates.active_precisions(problem),
+        jnp.asarray(0 if problem.noise_rate_shape is None else problem.noise_rate_shape),
+    )
 
     def newton(_: Array, rate: Gamma) -> Gamma:
         precisions = updates.update_noise_precisions(problem, squared_errors, rate)
         shares = jnp.where(active, precisions.mean * rate.mean, problem.noise_shape)
-        prior_share = rate.mean * problem.noise_rate_shape / problem.noise_rate
-        slope = problem.noise_rate_shape - prior_share + jnp.sum(problem.noise_shape - shares)
+        prior_share = rate.mean * prior_shape / problem.noise_rate
+        slope = prior_shape - prior_share + jnp.sum(problem.noise_shape - shares)
         step = slope / (
             prior_share + jnp.sum(active * shares * jnp.maximum(1 - shares / precisions.shape, 1e-6))
         )

@@ -13,13 +13,13 @@ from inference.draws import independent_volume_fractions, parameter_draws
 from inference.holding import DATA_AXIS, VOLUME_AXIS, Holding
 from inference.posterior import Posterior
 from inference.problem import Posed
-from inference.vba.factors import Gamma
+from inference.vba.factors import Gamma, Noise
 from inference.vba.state import State
 
 if TYPE_CHECKING:
     import xarray
 
-_DRAWS = (1, 1000)
+DRAWS = (1, 1000)
 
 
 def to_posterior(posed: Posed, state: State, **record: Any) -> Posterior:
@@ -28,14 +28,14 @@ def to_posterior(posed: Posed, state: State, **record: Any) -> Posterior:
     order = class_order(model, np.asarray(state.classes.means.mean))
     holding, mixture = problem.holding, _mixture(state, tuple(order.tolist()), units.volume)
     probabilities, means, stds = (holding.fetch(field, VOLUME_AXIS - 1) for field in mixture)
-    precisions = state.noise.precisions.mean
-    precisions = holding.fetch(precisions, DATA_AXIS) if precisions.ndim else np.asarray(precisions)
+    held = state.noise.precisions.mean
+    precisions = holding.fetch(held, DATA_AXIS) if held.ndim else np.asarray(held)
     classes = jax.tree.map(lambda values: np.asarray(values, float)[order], state.classes)
     model = model.replace(
         class_weights=model.class_weights[order],
         class_stds=None if model.class_stds is None else model.class_stds[order],
     )
-    noise_std, noise_shape = _noise_level(posed, state, precisions)
+    noise_std, noise_shape = noise_level(posed, state.noise, precisions)
     draws = _draws(classes, Gamma(noise_shape, noise_std), probabilities, units.volume, model, holding)
     return Posterior(
         model=model,
@@ -43,8 +43,8 @@ def to_posterior(posed: Posed, state: State, **record: Any) -> Posterior:
         label_probabilities=probabilities,
         conditional_means=means,
         conditional_stds=stds,
-        class_means=_unless_known(model.known_means, units.volume * classes.means.mean),
-        class_stds=_unless_known(model.known_stds, units.volume / np.sqrt(classes.precisions.mean)),
+        class_means=unless_known(model.known_means, units.volume * classes.means.mean),
+        class_stds=unless_known(model.known_stds, units.volume / np.sqrt(classes.precisions.mean)),
         noise_std=noise_std,
         noise_precisions=precisions.astype(float) / units.noise**2,
         residuals=np.where(np.isnan(data), np.nan, units.data * holding.fetch(state.residual, DATA_AXIS)),
@@ -67,13 +67,13 @@ def _mixture(state: State, order: tuple[int, ...], unit: float) -> list[Array]:
     return [jnp.stack([field.parts[k] for k in order], axis=-1) for field in fields]
 
 
-def _unless_known(known: np.ndarray, inferred: np.ndarray) -> np.ndarray:
+def unless_known(known: np.ndarray, inferred: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(known), inferred, known)
 
 
-def _noise_level(posed: Posed, state: State, values: np.ndarray) -> tuple[Any, Any]:
+def noise_level(posed: Posed, noise: Noise, values: np.ndarray) -> tuple[Any, Any]:
     """The model's `noise_std`, and the shape of the Gamma factor that says how well it is known."""
-    model, (precisions, rate) = posed.model, state.noise
+    model, (precisions, rate) = posed.model, noise
     if model.noise_std is not None:
         return model.noise_std, np.inf
     if model.noise_variance_per_rate is not None:
@@ -97,20 +97,22 @@ def _draws(
 ) -> "xarray.Dataset":
     rng = np.random.default_rng(0)
 
-    def relative_gamma(shape: np.ndarray) -> np.ndarray:
-        finite = np.minimum(shape, 1e30)
-        draws = rng.gamma(finite, 1 / finite, _DRAWS + np.shape(shape))
-        return np.where(np.isinf(shape), 1, np.maximum(draws, 1e-30))
-
     means, precisions = classes
     noise_power = -0.5 if model.noise_variance_per_rate is None else 0.5
-    class_means = unit * rng.normal(means.mean, np.sqrt(means.variance), (*_DRAWS, model.num_classes))
+    class_means = unit * rng.normal(means.mean, np.sqrt(means.variance), (*DRAWS, model.num_classes))
     return parameter_draws(
-        class_means=_unless_known(model.known_means, class_means),
-        class_stds=_unless_known(
-            model.known_stds, unit / np.sqrt(precisions.mean * relative_gamma(precisions.shape))
+        class_means=unless_known(model.known_means, class_means),
+        class_stds=unless_known(
+            model.known_stds, unit / np.sqrt(precisions.mean * relative_gamma(rng, precisions.shape))
         ),
-        noise_std=noise.mean * relative_gamma(noise.shape) ** noise_power,
-        volume_fractions=independent_volume_fractions(probabilities, _DRAWS, rng, holding.total),
+        noise_std=noise.mean * relative_gamma(rng, noise.shape) ** noise_power,
+        volume_fractions=independent_volume_fractions(probabilities, DRAWS, rng, holding.total),
         independent=True,
     )
+
+
+def relative_gamma(rng: np.random.Generator, shape: np.ndarray) -> np.ndarray:
+    """Gamma draws of mean one, which for an infinite shape are all one."""
+    finite = np.minimum(shape, 1e30)
+    draws = rng.gamma(finite, 1 / finite, DRAWS + np.shape(shape))
+    return np.where(np.isinf(shape), 1, np.maximum(draws, 1e-30))

@@ -35,11 +35,11 @@ class State(NamedTuple):
         return Voxels(self.probabilities, *self.conditionals)
 
     def map_voxels(
-        self, problem: Problem, function: Callable[..., tuple[Any, Any]], *volumes: Array
+        self, problem: Problem, function: Callable[..., tuple[Any, Any]], *volumes: Any
     ) -> tuple[Any, Any]:
         """`function(voxels, curvature, *volumes)` by `blockwise`, so that q(f|z) is never held whole."""
 
-        def on_block(q: ByClass, mean: Array, curvature: Array, conditionals: Any, *volumes: Array) -> Any:
+        def on_block(q: ByClass, mean: Array, curvature: Array, conditionals: Any, *volumes: Any) -> Any:
             block = self._replace(probabilities=q, mean=mean, curvature=curvature, conditionals=conditionals)
             return function(block.voxels, curvature, *volumes)
 

@@ -43,7 +43,7 @@ def update_noise_precisions(problem: Problem, squared_errors: Array, rate: Gamma
 
 def update_class_means(problem: Problem, members: Members, precisions: Gamma) -> Normal:
     """q(m_k)."""
-    variance = 1 / (1 / problem.mean_variance + precisions.mean * members.count)
+    variance = 1 / (1 / problem.mean_variance + precisions.mean * members.size)
     force = (problem.mean_loc - members.centre) / problem.mean_variance + precisions.mean * members.offset
     return keep_known_means(problem, Normal(members.centre + variance * force, variance))
 
@@ -51,9 +51,9 @@ def update_class_means(problem: Problem, members: Members, precisions: Gamma) ->
 def update_class_precisions(problem: Problem, members: Members, means: Normal) -> Gamma:
     """q(rho_k)."""
     shift = means.mean - members.centre
-    scatter = members.square - 2 * shift * members.offset + members.count * (shift**2 + means.variance)
+    scatter = members.square - 2 * shift * members.offset + members.size * (shift**2 + means.variance)
     rate = problem.class_rate + (jnp.maximum(scatter, 0) + members.variance) / 2
-    return keep_known_precisions(problem, Gamma.from_rate(problem.class_shape + members.count / 2, rate))
+    return keep_known_precisions(problem, Gamma.from_rate(problem.class_shape + members.size / 2, rate))
 
 
 def class_sums(voxels: Voxels, centre: Array) -> list[Array]:
@@ -71,7 +71,7 @@ def update_classes(problem: Problem, voxels: Voxels, before: Classes) -> Classes
 
 def update_noise_rate(problem: Problem, precisions: Gamma) -> Gamma:
     """The factor of the noise prior's rate, which the paper holds fixed."""
-    if not learns_noise_rate(problem):
+    if problem.noise_rate_shape is None or problem.known_noise_precision is not None:
         return Gamma.known(problem.noise_rate)
     active = active_precisions(problem)
     return Gamma.from_rate(

@@ -6,12 +6,16 @@ Offsets count elements from the start of a C-ordered array, and are not checked.
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+# Its stubs count the typing context among the arguments of a call.
+intrinsic: Any = extending.intrinsic
 
 
 class Lanes(types.Type):
@@ -66,7 +70,7 @@ def elementwise(function: Any, arity: int, emit: Callable[..., Any]) -> None:
         pairs = zip(values, signature.args, strict=True)
         return emit(builder, *(_as_lanes(context, builder, *pair, signature.return_type) for pair in pairs))
 
-    typers = {1: lambda a: result(a), 2: lambda a, b: result(a, b), 3: lambda a, b, c: result(a, b, c)}
+    typers: Any = {1: lambda a: result(a), 2: lambda a, b: result(a, b), 3: lambda a, b, c: result(a, b, c)}
     type_callable(function)(lambda context: typers[arity])
     for first_lanes in range(arity):
         lower_builtin(
@@ -164,10 +168,7 @@ def pick(typing: Any, array: Any, offset: Any, positions: Any, span: Any) -> Any
                 ]
                 count = _splat(builder, ir.IntType(32)(vector.count), vector.count)
                 within = builder.urem(indices, count)
-                low, high = (
-                    fill(lambda index, half=half: builder.extract_element(half, index), within)
-                    for half in halves
-                )
+                low, high = (fill(partial(builder.extract_element, half), within) for half in halves)
                 builder.store(builder.select(builder.icmp_signed("<", indices, count), low, high), result)
             with far:
                 builder.store(

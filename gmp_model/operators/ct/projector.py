@@ -63,7 +63,8 @@ class Projector(LinearOperator):
 
     def replace(self, **changes: Any) -> Self:
         """This geometry with some of its constructor's arguments changed."""
-        return type(self)(**(self.arguments() | {"backend": self.backend} | changes))
+        arguments: dict[str, Any] = {**self.arguments(), "backend": self.backend, **changes}
+        return type(self)(**arguments)
 
     def arguments(self) -> dict[str, Any]:
         names = "shape", "angles_deg", "num_columns", "voxel_size", "pixel_size", "center"

@@ -1,0 +1,101 @@
+"""Expectation propagation, one round after another, in the problem's units."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from inference.label_chain import LabelChain
+from inference.problem import Problem
+from inference.refinement import cavities, gaussian, rounds
+from inference.refinement.cavities import Probe
+from inference.refinement.class_variances import variance_posterior
+from inference.refinement.tilted import CUT_SHARE
+from inference.vba.factors import Voxels
+from inference.vba.state import State
+
+_LABEL_SWEEPS = 30
+_SOLVER_STEPS = 4
+_MOST_PROBES = 4
+_PROBED_VOXELS = 2**17
+_VARIANCE_STEP = 0.7
+# Edges count as cut only on clear evidence: so many nats in all, and so many an edge voxel.
+_CUT_NATS, _CUT_NATS_EACH = 4.0, 0.002
+
+
+class Propagation:
+    """`partial_volume` None lets the data say whether edges cut through voxels."""
+
+    def __init__(self, problem: Problem, start: State, partial_volume: bool | None, seed: int) -> None:
+        self.setting, self.beliefs = rounds.begin(problem, start)
+        self.granularity = float(problem.granularity)
+        self.chain = LabelChain(problem.lattice, np.argmax(start.probabilities.parts, axis=0), seed)
+        self._partial_volume, self._seed, self._rounds = partial_volume, seed, 0
+        blank = cavities.blank_probe(problem)
+        self._probes, self._echo = (
+            [blank] * min(max(_PROBED_VOXELS // start.mean.size, 1), _MOST_PROBES),
+            blank,
+        )
+        self._cut_evidence = 0.0
+
+    def advance(self) -> Voxels:
+        """One round with the class variances and the cavities' precisions held. Returns its marginals."""
+        evidence = rounds.label_evidence(self.setting, self.beliefs, self.granularity)
+        visit = self.chain.run(np.asarray(evidence), self.granularity, _LABEL_SWEEPS)
+        self.beliefs, voxels, self._sums = rounds.absorb(self.setting, self.beliefs, visit.probabilities)
+        self._rounds += 1
+        self.beliefs = rounds.propagate(
+            self.setting, self.beliefs, voxels, self._sums.force, self._solver_steps
+        )
+        return voxels
+
+    def learn(self) -> float:
+        """Update what `advance` holds. Returns the largest change in the log of a class variance."""
+        redundancy = self._probe()
+        before = np.asarray(self.beliefs.materials.variances, float)
+        sums = (np.asarray(part, float) for part in (self._sums.square, self._sums.expected, redundancy))
+        self.variance_posterior = candidates, chances = variance_posterior(
+            self.setting.problem, before, *sums
+        )
+        wanted = np.clip(np.log((candidates * chances).sum(axis=1) / before), -1.5, 1.5)
+        # The first round's sums come from cavities that no probe has checked.
+        variances = before * np.exp(_VARIANCE_STEP * wanted * (self._rounds > 1))
+        materials = self.beliefs.materials._replace(
+            variances=jnp.asarray(variances, float), cut_share=jnp.asarray(self._cut_share(), float)
+        )
+        self.beliefs = self.beliefs._replace(materials=materials)
+        return float(np.abs(wanted).max())
+
+    @property
+    def _solver_steps(self) -> int:
+        return _SOLVER_STEPS * (2 if self._rounds == 1 else 1)
+
+    def _probe(self) -> np.ndarray:
+        problem, (cavity, materials, *_) = self.setting.problem, self.beliefs
+        system, no_force = rounds.system_for(self.setting, self.beliefs, 1.0), np.zeros(problem.num_classes)
+
+        def solved(probe: Probe) -> Probe:
+            return probe._replace(
+                solution=gaussian.solve(problem, system, *probe, no_force, self._solver_steps)
+            )
+
+        self._probes = [
+            solved(
+                cavities.aim_probe(
+                    problem, system, probe, cavity.precision, (_MOST_PROBES * self._seed + n) % 2**31
+                )
+            )
+            for n, probe in enumerate(self._probes)
+        ]
+        first = self._probes[0]
+        self._echo = solved(
+            cavities.aim_echo(problem, system, self._echo, cavity.precision, first, materials.variances)
+        )
+        squares = [cavities.probe_squares(problem, system, probe, cavity.precision) for probe in self._probes]
+        self.beliefs = rounds.recalibrate(self.setting, self.beliefs, system, squares)
+        return np.asarray(cavities.redundancy(system, first, self._echo))
+
+    def _cut_share(self) -> float:
+        self._cut_evidence += (float(self._sums.cut_evidence) - self._cut_evidence) / 2
+        if self._partial_volume is None and self._rounds > 2:
+            is_clear = self._cut_evidence > _CUT_NATS + _CUT_NATS_EACH * float(self._sums.edge_voxels)
+            self._partial_volume = is_clear or None
+        return CUT_SHARE if self._partial_volume else 0.0

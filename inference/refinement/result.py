@@ -1,0 +1,111 @@
+"""From the rounds of expectation propagation to a Posterior in the user's units."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from inference.by_class import ByClass
+from inference.draws import parameter_draws
+from inference.posterior import Posterior
+from inference.problem import Posed
+from inference.refinement import rounds, totals
+from inference.refinement.propagation import Propagation
+from inference.vba.factors import Voxels
+from inference.vba.result import DRAWS, class_order, noise_level, relative_gamma, unless_known
+
+Moments = tuple[ByClass, ByClass, ByClass]
+"""Sums over rounds of q, and of q times the first two moments about the class mean."""
+
+
+@jax.jit
+def add_round(moments: Moments | None, voxels: Voxels, centres: Array) -> Moments:
+    # A class that is never drawn still needs moments.
+    q, offset = voxels.probabilities + 1e-12, voxels.means - ByClass(centres)
+    own = q, q * offset, q * (voxels.variances + offset**2)
+    return own if moments is None else jax.tree.map(jnp.add, moments, own)
+
+
+@jax.jit
+def average(moments: Moments, centres: Array) -> Voxels:
+    mass, first, second = moments
+    variances = (second / mass - (first / mass) ** 2).map(jnp.maximum, 1e-5 * second / mass)
+    return Voxels(mass / mass.over_classes(), ByClass(centres) + first / mass, variances)
+
+
+def to_posterior(
+    posed: Posed, run: Propagation, voxels: Voxels, rng: np.random.Generator, **record: Any
+) -> Posterior:
+    problem, units, model, data = posed
+    beliefs, system = run.beliefs, rounds.system_for(run.setting, run.beliefs, 1.0)
+    means, mean_covariance = (
+        np.asarray(beliefs.materials.means, float),
+        totals.class_mean_covariance(problem, system),
+    )
+    order, size = class_order(model, means), beliefs.variance.size
+    fractions = np.array([np.mean(part, dtype=float) for part in map(np.asarray, voxels.probabilities)])
+    fraction_covariance = (
+        totals.count_covariance(
+            problem,
+            rounds.system_for(run.setting, beliefs, rounds.COLLECTIVE_YIELD),
+            voxels,
+            rounds.COLLECTIVE_YIELD,
+        )
+        / size**2
+    )
+    stds = np.sqrt(
+        [
+            rng.choice(values, DRAWS, p=chances)
+            for values, chances in zip(*run.variance_posterior, strict=True)
+        ]
+    )
+    per_class = {
+        "class_means": unless_known(model.known_means, units.volume * _normal(rng, means, mean_covariance)),
+        "class_stds": unless_known(model.known_stds, units.volume * np.moveaxis(stds, 0, -1)),
+        "volume_fractions": np.clip(_normal(rng, fractions, fraction_covariance), 0, 1),
+    }
+    noise_std, _ = noise_level(posed, beliefs.noise, np.asarray(beliefs.noise.precisions.mean))
+    noise_draws = noise_std * relative_gamma(rng, _noise_shape(posed, float(beliefs.leverage))) ** -0.5
+
+    def stacked(field: ByClass) -> np.ndarray:
+        return np.stack([field.parts[k] for k in order], axis=-1)
+
+    return Posterior(
+        model=model.replace(
+            class_weights=model.class_weights[order],
+            class_stds=None if model.class_stds is None else model.class_stds[order],
+        ),
+        data=data,
+        label_probabilities=stacked(voxels.probabilities),
+        conditional_means=units.volume * stacked(voxels.means),
+        conditional_stds=units.volume
+        * np.sqrt(stacked(voxels.variances + ByClass(np.diag(mean_covariance).tolist()))),
+        class_means=unless_known(model.known_means, units.volume * means)[order],
+        class_stds=unless_known(model.known_stds, per_class["class_stds"].mean(axis=(0, 1)))[order],
+        noise_std=noise_std,
+        noise_precisions=np.asarray(beliefs.noise.precisions.mean, float) / units.noise**2,
+        residuals=data - units.data * np.asarray(problem.forward(voxels.mean)),
+        groups={
+            "posterior": parameter_draws(
+                **{name: draws[..., order] for name, draws in per_class.items()},
+                noise_std=noise_draws,
+                independent=True,
+            )
+        },
+        **record,
+    )
+
+
+def _normal(rng: np.random.Generator, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    return rng.multivariate_normal(mean, covariance, DRAWS, check_valid="ignore")
+
+
+def _noise_shape(posed: Posed, leverage: float) -> np.ndarray:
+    """The Fisher information on the log of the noise variance, from the freedom that the volume leaves."""
+    if posed.model.noise_std is not None:
+        return np.array(np.inf)
+    freedom = 2 * float(posed.problem.noise_shape)
+    efficiency = 1 if posed.model.noise == "shared" else freedom / (freedom + 3)
+    return np.array(1 + efficiency * float(posed.problem.num_measurements) * (1 - leverage) ** 2 / 2)

@@ -1,0 +1,169 @@
+"""The jitted steps of one round: labels, sites, the Gaussian half, and the cavities and noise that follow."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from inference.by_class import ByClass
+from inference.problem import Problem
+from inference.refinement import cavities, gaussian, tilted
+from inference.refinement.cavities import Crosstalk
+from inference.refinement.gaussian import Solution, System
+from inference.refinement.tilted import Cavity, Materials
+from inference.start.spectrum import Response, measure_response
+from inference.vba import updates
+from inference.vba.factors import Noise, Voxels
+from inference.vba.monotone_schedule import fit_noise
+from inference.vba.state import State
+
+_DAMPING = 0.4
+# Neighbours change labels together, so an edge yields more than its voxels' own variances say.
+COLLECTIVE_YIELD = 2.0
+# A voxel in doubt may be wider than its cavity, which no Gaussian site can match.
+_LEAST_SITE = 0.1
+
+
+class Setting(NamedTuple):
+    """What is measured once."""
+
+    problem: Problem
+    response: Response
+    crosstalk: Crosstalk
+    footprints: Array
+
+
+class Beliefs(NamedTuple):
+    """What a round changes. Labels and variances are running means, as each round's are a noisy sample."""
+
+    cavity: Cavity
+    materials: Materials
+    noise: Noise
+    q: ByClass
+    variance: Array
+    residual: Array
+    leverage: Array
+    """The share of the measurements' freedom that the volume takes up."""
+
+
+@jax.jit
+def begin(problem: Problem, state: State) -> tuple[Setting, Beliefs]:
+    q, variance, crosstalk = state.probabilities, state.voxels.variance, cavities.measure_crosstalk(problem)
+    footprints = (q.map(problem.forward) ** 2 * problem.weights).over_voxels()
+    weights, zero = updates.measurement_precisions(problem, state.noise), jnp.zeros_like(problem.gain)
+    precision = cavities.cavity_precision(
+        problem, weights, crosstalk, jnp.minimum(variance * state.curvature, 1), q, []
+    )
+    cavity = Cavity(state.mean + problem.adjoint(weights * state.residual) / precision, precision)
+    materials = Materials(state.classes.means.mean, 1 / state.classes.precisions.mean, zero)
+    beliefs = Beliefs(cavity, materials, state.noise, q, variance, state.residual, zero)
+    return Setting(problem, measure_response(problem), crosstalk, footprints), beliefs
+
+
+@jax.jit
+def label_evidence(setting: Setting, beliefs: Beliefs, granularity: float) -> Array:
+    problem, cavity, q = setting.problem, beliefs.cavity, beliefs.q
+    reaction = cavities.shared_reaction(
+        problem, setting.crosstalk, cavity.precision, q, beliefs.variance, granularity
+    )
+    return tilted.label_evidence(problem, cavity, beliefs.materials, q, reaction)
+
+
+@jax.jit
+def absorb(setting: Setting, beliefs: Beliefs, probabilities: Array) -> tuple[Beliefs, Voxels, tilted.Sums]:
+    """Take in the label chain's probabilities."""
+    problem, q = setting.problem, ByClass(probabilities)
+    neighbours = beliefs.q.map(problem.lattice.neighbour_sum)
+    given_labels, sums = tilted.moments(problem, beliefs.cavity, beliefs.materials, neighbours, q)
+    voxels = Voxels(q, *given_labels)
+    running = _towards((beliefs.q, beliefs.variance), (q, voxels.variance))
+    return beliefs._replace(q=running[0], variance=running[1]), voxels, sums
+
+
+@jax.jit
+def system_for(setting: Setting, beliefs: Beliefs, collective_yield: float = 1.0) -> System:
+    problem, cavity, q = setting.problem, beliefs.cavity.precision, beliefs.q
+    within = jnp.minimum((q * ByClass(beliefs.materials.variances)).over_classes(), beliefs.variance)
+    sites = jnp.maximum(
+        1 / (within + collective_yield * (beliefs.variance - within)) - cavity, _LEAST_SITE * cavity
+    )
+    weights = _curvature_share(problem, beliefs) * updates.measurement_precisions(problem, beliefs.noise)
+    return gaussian.build(problem, setting.response, weights, sites, cavity, q, setting.footprints)
+
+
+def propagate(setting: Setting, beliefs: Beliefs, voxels: Voxels, force: Array, count: int) -> Beliefs:
+    """Solve the Gaussian half for the voxels' moments, and hear what it says back."""
+    system = system_for(setting, beliefs, COLLECTIVE_YIELD)
+    start, site_means, force = _sites(setting.problem, beliefs, system, voxels, force)
+    solution = gaussian.solve(setting.problem, system, start, site_means, force, count)
+    return _listen(setting.problem, beliefs, system, solution, site_means)
+
+
+@jax.jit
+def recalibrate(
+    setting: Setting, beliefs: Beliefs, system: System, squares: list[tuple[Array, Array]]
+) -> Beliefs:
+    mean, before = beliefs.cavity
+    slack = before / (before + system.site_precisions)
+    after = cavities.cavity_precision(
+        setting.problem, system.weights, setting.crosstalk, slack, beliefs.q, squares
+    )
+    precision, centre = (
+        _towards(before, after, 0.7),
+        (beliefs.q * ByClass(beliefs.materials.means)).over_classes(),
+    )
+    # The pull on each voxel stays as it was.
+    return beliefs._replace(cavity=Cavity(centre + (mean - centre) * before / precision, precision))
+
+
+@jax.jit
+def _sites(
+    problem: Problem, beliefs: Beliefs, system: System, voxels: Voxels, force: Array
+) -> tuple[Solution, Array, Array]:
+    mean, cavity = voxels.mean, beliefs.cavity
+    site_means = mean - cavity.precision * (cavity.mean - mean) / system.site_precisions
+    # Shifted data keep the slope of the likelihood, now that the weights are its curvature.
+    shift = (1 / _curvature_share(problem, beliefs) - 1) * beliefs.residual
+    start = Solution(mean, jnp.zeros_like(force), problem.data + shift - problem.forward(mean))
+    return start, site_means, force + (problem.mean_loc - beliefs.materials.means) / problem.mean_variance
+
+
+@jax.jit
+def _listen(
+    problem: Problem, beliefs: Beliefs, system: System, solution: Solution, site_means: Array
+) -> Beliefs:
+    mean, precision = beliefs.cavity
+    heard = solution.volume + solution.pull(system, site_means) / precision
+    residual = solution.residual - (1 / _curvature_share(problem, beliefs) - 1) * beliefs.residual
+    residual = _towards(beliefs.residual, residual)
+
+    # Var(Hf) has the pattern of independent voxels, and the total that the cavities imply.
+    spread = problem.forward_squared(beliefs.variance)
+    spread /= 1 + system.weights * spread
+    leverage = jnp.minimum(
+        jnp.sum(jnp.minimum(precision * beliefs.variance, 1 / (1 + _LEAST_SITE))) / problem.num_measurements,
+        0.98,
+    )
+    spread *= leverage * problem.num_measurements / jnp.sum(system.weights * spread)
+    return beliefs._replace(
+        cavity=Cavity(_towards(mean, heard), precision),
+        materials=beliefs.materials._replace(means=beliefs.materials.means + _DAMPING * solution.shifts),
+        noise=fit_noise(problem, problem.weights * (residual**2 + spread), beliefs.noise.rate),
+        residual=residual,
+        leverage=leverage,
+    )
+
+
+def _curvature_share(problem: Problem, beliefs: Beliefs) -> Array | float:
+    """The curvature of Student's log likelihood, over the mean precision of its scale mixture."""
+    shape, precisions = beliefs.noise.precisions
+    if precisions.ndim == 0:
+        return 1.0
+    precisions = jnp.where(problem.weights > 0, precisions, 0)
+    bent = jnp.sum(problem.weights * (precisions * beliefs.residual) ** 2) / shape
+    return jnp.maximum(1 - bent / jnp.sum(precisions), 0.5)
+
+
+def _towards(old: Any, new: Any, share: float = _DAMPING) -> Any:
+    return jax.tree.map(lambda before, after: before + share * (after - before), old, new)

@@ -1,0 +1,73 @@
+"""The uncertainty of quantities that involve all voxels at once, from the Gaussian half's full covariance."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from inference.by_class import ByClass
+from inference.problem import Problem
+from inference.refinement import gaussian
+from inference.refinement.gaussian import Solution, System
+from inference.vba.factors import Voxels
+
+_SOLVER_STEPS = 12
+
+
+def class_mean_covariance(problem: Problem, system: System) -> np.ndarray:
+    """Of the class means, with zeros for those that are known."""
+    free, nothing = np.isnan(problem.known_means), problem.zeros()
+    rows = [
+        _respond(problem, system, nothing, force).shifts if force.any() else force
+        for force in np.diag(1.0 * free)
+    ]
+    return _symmetric(np.array(rows, float))
+
+
+def count_covariance(problem: Problem, system: System, voxels: Voxels, collective_yield: float) -> np.ndarray:
+    """Of the number of voxels in each class.
+
+    A label is a multiple of its voxel's distance from its site, plus a remainder. The data tie the distances
+    together; the remainders are tied only to their neighbours', which `collective_yield` allows for.
+    """
+    slopes, remainder = _regress_labels(voxels)
+    covariance = np.zeros((problem.num_classes,) * 2)
+    for k, slope in enumerate(slopes.parts[:-1]):
+        covariance[k] = _project(
+            system, slopes, _respond(problem, system, slope, np.zeros(problem.num_classes))
+        )
+    # The counts add up to a constant.
+    covariance[-1] = -covariance.sum(axis=0)
+    return _symmetric(covariance + collective_yield * np.asarray(remainder, float))
+
+
+def _respond(problem: Problem, system: System, on_voxels: Array, on_classes: np.ndarray) -> Solution:
+    """To forces on the voxels' distances from their sites, and on the class means."""
+    rest = Solution(problem.zeros(), jnp.zeros(problem.num_classes), jnp.zeros_like(problem.data))
+    return gaussian.solve(
+        problem, system, rest, on_voxels / system.site_precisions, on_classes, _SOLVER_STEPS
+    )
+
+
+@jax.jit
+def _regress_labels(voxels: Voxels) -> tuple[ByClass, Array]:
+    q = voxels.probabilities
+    covariances = q * (voxels.means - voxels.mean)
+    slopes = covariances / voxels.variance
+    explained = jnp.stack(
+        [(q * own + slopes * shared).over_voxels() for own, shared in zip(q, covariances, strict=True)]
+    )
+    # The diagonal follows from the rest; computed directly, it would drown in the voxels that are certain.
+    across = explained - jnp.diag(jnp.diag(explained))
+    return slopes, jnp.diag(across.sum(axis=1)) - across
+
+
+@jax.jit
+def _project(system: System, slopes: ByClass, solution: Solution) -> Array:
+    return (slopes * (solution.volume - gaussian.spread(system, solution.shifts))).over_voxels()
+
+
+def _symmetric(matrix: np.ndarray) -> np.ndarray:
+    """The nearest covariance matrix."""
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    return vectors * np.maximum(values, 0) @ vectors.T

@@ -1,0 +1,48 @@
+"""Gamma by stochastic EM: draw labels from the posterior, and maximise their pseudo-likelihood.
+
+The likelihood itself would be a poor guide. Real objects are not Potts fields, and for any object with large
+regions it peaks just above the critical gamma, where edges are rough.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from inference.problem import Problem
+from inference.refinement.propagation import Propagation
+from inference.vba.state import State
+
+_ROUNDS, _AVERAGED = 40, 12
+_ROUNDS_A_PROBE = 3
+_MOST_PULL = 14.0
+
+
+def learn_granularity(problem: Problem, state: State) -> float:
+    """From a fit at the problem's own granularity."""
+    most = _MOST_PULL / max(sum(problem.lattice.offsets.values()), 1)
+    run, path = Propagation(problem, state, False, seed=0), []
+    for count in range(_ROUNDS):
+        run.advance()
+        if count % _ROUNDS_A_PROBE == 0:
+            run.learn()
+        estimate = float(_pseudo_likelihood_peak(problem, run.chain.labels, run.granularity, most))
+        if not np.isfinite(estimate + run.beliefs.leverage):
+            return float(problem.granularity)
+        run.granularity = estimate
+        path.append(estimate)
+    return float(np.mean(path[-_AVERAGED:]))
+
+
+@jax.jit
+def _pseudo_likelihood_peak(problem: Problem, labels: Array, start: float, most: float) -> Array:
+    members = jnp.stack([(labels == k).astype(float) for k in range(problem.num_classes)], axis=-1)
+    support = jax.vmap(problem.lattice.neighbour_sum, -1, -1)(members)
+
+    def newton(_: Array, gamma: Array) -> Array:
+        chances = jax.nn.softmax(problem.log_class_weights + gamma * support)
+        centred = support - jnp.sum(chances * support, axis=-1, keepdims=True)
+        step = jnp.sum(members * centred) / (jnp.sum(chances * centred**2) + 1e-6)
+        return jnp.clip(gamma + jnp.clip(step, -most / 10, most / 10), 0, most)
+
+    return jax.lax.fori_loop(0, 3, newton, jnp.asarray(start, float))

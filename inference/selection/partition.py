@@ -1,0 +1,77 @@
+"""The Potts log Z that the free energy lacks, by thermodynamic integration: d log Z / d gamma = E[agreement]."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy.integrate import cumulative_simpson
+from scipy.special import logsumexp
+
+from gmp_model import GaussMarkovPotts
+from gmp_model.potts import Lattice
+from inference.label_chain import LabelChain
+from inference.posterior import Posterior
+
+_MOST_VOXELS = 4096
+_STEPS = 41
+_VISITS_A_STEP = 100_000
+# Beyond this total pull of its neighbours, a voxel dissents too seldom to count.
+_FROZEN_PULL = 24.0
+
+
+def log_evidence(posterior: Posterior) -> float:
+    """VBA's lower bound on log p(data | model), which compares across granularities and numbers of classes."""
+    return float(posterior.free_energy[-1]) - log_partition(posterior.model)
+
+
+def log_partition(model: GaussMarkovPotts) -> float:
+    """log of the sum over labellings of prod_j class_weights[z_j] * exp(gamma * agreement)."""
+    weights = np.ones(model.num_classes) if model.class_weights is None else model.class_weights
+    granularity = model.lattice.default_granularity if model.granularity is None else model.granularity
+    return log_z(model.lattice, granularity, tuple(weights / weights.sum()))
+
+
+def log_z(lattice: Lattice, granularity: float, weights: tuple[float, ...]) -> float:
+    """Integrate up from gamma zero and down from a frozen field.
+
+    A chain that lingers in the wrong phase errs low, so the larger answer is the better. On a large grid, the
+    part that needs sampling comes from a smaller one.
+    """
+    size, pairs = math.prod(lattice.shape), lattice.total_weight
+    if len(weights) == 1 or granularity * pairs == 0:
+        return granularity * pairs
+    small = _shrunk(lattice)
+    scale, shares = pairs / small.total_weight, np.array(weights)
+    rising, falling = _excess(small, granularity, weights)
+    disordered = granularity * pairs * shares @ shares + scale * rising
+    ordered = granularity * pairs + logsumexp(size * np.log(shares)) + size / math.prod(small.shape) * falling
+    return float(max(disordered, ordered))
+
+
+@lru_cache(maxsize=256)
+def _excess(lattice: Lattice, granularity: float, weights: tuple[float, ...]) -> tuple[float, float]:
+    """What log Z has beyond that of independent labels, and beyond that of one label everywhere."""
+    shares, pairs = np.array(weights), lattice.total_weight
+    evidence, size = np.log(shares).reshape(-1, *[1] * len(lattice.shape)), math.prod(lattice.shape)
+    sweeps = max(_VISITS_A_STEP // size, 1)
+
+    def integral(gammas: np.ndarray, labels: np.ndarray, baseline: float) -> float:
+        chain, surplus = LabelChain(lattice, labels), []
+        for gamma in gammas:
+            chain.run(evidence, gamma, sweeps // 2 + 1)
+            surplus.append(chain.run(evidence, gamma, sweeps).agreement - baseline)
+        return float(cumulative_simpson(surplus, dx=gammas[1] - gammas[0])[-1])
+
+    frozen = max(_FROZEN_PULL * size / (2 * pairs), 1.5 * granularity)
+    down = granularity + (frozen - granularity) * np.linspace(1, 0, _STEPS)
+    return (
+        integral(np.linspace(0, granularity, _STEPS), np.zeros(lattice.shape), pairs * shares @ shares),
+        integral(down, np.full(lattice.shape, shares.argmax()), pairs),
+    )
+
+
+def _shrunk(lattice: Lattice) -> Lattice:
+    shape = list(lattice.shape)
+    while math.prod(shape) > _MOST_VOXELS:
+        shape[shape.index(max(shape))] = max(shape) * 15 // 16
+    return Lattice(tuple(shape), lattice.neighbourhood)
