@@ -11,13 +11,15 @@ from inference.by_class import ByClass
 from inference.draws import parameter_draws
 from inference.posterior import Posterior
 from inference.problem import Posed
-from inference.refinement import rounds, totals
+from inference.refinement import rounds, tilted, totals
 from inference.refinement.propagation import Propagation
 from inference.vba.factors import Voxels
 from inference.vba.result import DRAWS, class_order, noise_level, relative_gamma, unless_known
 
 Moments = tuple[ByClass, ByClass, ByClass]
 """Sums over rounds of q, and of q times the first two moments about the class mean."""
+
+_grid_variance = jax.jit(tilted.grid_variance)
 
 
 @jax.jit
@@ -69,6 +71,9 @@ def to_posterior(
     noise_std, _ = noise_level(posed, beliefs.noise, np.asarray(beliefs.noise.precisions.mean))
     noise_draws = noise_std * relative_gamma(rng, _noise_shape(posed, float(beliefs.leverage))) ** -0.5
 
+    variances = voxels.variances + _grid_variance(problem, beliefs.materials, voxels.probabilities)
+    variances += ByClass(np.diag(mean_covariance).tolist())
+
     def stacked(field: ByClass) -> np.ndarray:
         return np.stack([field.parts[k] for k in order], axis=-1)
 
@@ -80,8 +85,7 @@ def to_posterior(
         data=data,
         label_probabilities=stacked(voxels.probabilities),
         conditional_means=units.volume * stacked(voxels.means),
-        conditional_stds=units.volume
-        * np.sqrt(stacked(voxels.variances + ByClass(np.diag(mean_covariance).tolist()))),
+        conditional_stds=units.volume * np.sqrt(stacked(variances)),
         class_means=unless_known(model.known_means, units.volume * means)[order],
         class_stds=unless_known(model.known_stds, per_class["class_stds"].mean(axis=(0, 1)))[order],
         noise_std=noise_std,

@@ -20,6 +20,8 @@ from inference.problem import Problem
 _CUT_MEAN, _CUT_STD = 0.22, 0.18
 # Of the voxels that touch another material across a smooth edge, this share is cut.
 CUT_SHARE = 0.4
+# Of the contrast across an edge, measured on scans simulated from a finer grid.
+_GRID_ERROR = 0.07
 # A share at which the evidence for cut voxels shows before they are allowed for.
 _TRIAL_SHARE = 0.1
 # The log odds against a layer one voxel thick, between a lighter and a denser material, being a third.
@@ -109,6 +111,13 @@ def moments(
         )
 
     return blockwise(problem, on_block, cavity, neighbours, q)
+
+
+def grid_variance(problem: Problem, materials: Materials, q: ByClass) -> ByClass:
+    """What no amount of data removes: a cut voxel is not uniform, so its best-fitting value is not its mean."""
+    touching = q.map(problem.lattice.neighbour_sum).map(lambda support: jnp.minimum(support, 1))
+    squares = [(touching * ByClass((materials.means - mean) ** 2)).over_classes() for mean in materials.means]
+    return (materials.cut_share > 0) * _GRID_ERROR**2 * ByClass(squares)
 
 
 def _sandwiched(means: Array, neighbours: ByClass) -> ByClass:

@@ -53,7 +53,7 @@ def test_a_cut_edge_gains_no_skin_of_the_middle_class(sparse):
     assert np.sum(refined.labels[elsewhere] == 1) <= 3 and refined.settings["partial_volume"]
     lower, upper = refined.interval(0.95)
     edge = binary_dilation(truth.labels == 0) & binary_dilation(truth.labels == 1)
-    assert np.mean(((lower <= truth.volume) & (truth.volume <= upper))[edge]) > 0.85
+    assert np.mean(((lower <= truth.volume) & (truth.volume <= upper))[edge]) > 0.9
 
 
 def test_a_loaded_result_refines_in_any_units(sparse, tmp_path):

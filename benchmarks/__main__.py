@@ -1,0 +1,36 @@
+"""Run some benchmarks, and print a Markdown table of each. By default, the four that measure speed and memory."""
+
+import argparse
+import os
+from pathlib import Path
+
+from benchmarks import accuracy, calibration, selection, speed
+from validation.tables import text_table
+
+SPEED = {"projectors": speed.projectors, "fits": speed.fits, "growth": speed.growth, "slabs": speed.slabs}
+OTHERS = {
+    "largest": speed.largest,
+    "accuracy": accuracy.table,
+    "calibration": calibration.simulated,
+    "calibration-discs": calibration.discs,
+    "classes": selection.classes,
+    "granularity": selection.granularity,
+}
+
+
+def main() -> None:
+    benchmarks = SPEED | OTHERS
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(benchmarks)}")
+    parser.add_argument(
+        "--data", type=Path, default=os.environ.get("GMP_DATA", "../shared/data"), help="measured data"
+    )
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(benchmarks):
+        parser.error(f"there is no benchmark {unknown.pop()!r}: choose from {', '.join(benchmarks)}")
+    for name in arguments.names or SPEED:
+        print(f"\n{name}\n\n{text_table(list(benchmarks[name](arguments.data)))}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,74 @@
+"""What one isolated process measures."""
+
+import statistics
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from benchmarks import scenes
+from benchmarks.tools import TOOLS
+from gmp_model import GaussMarkovPotts
+from inference import VBA, fit_in_slabs
+
+_REPEATS = 5
+
+
+def timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
+    began = time.perf_counter()
+    result = jax.block_until_ready(function(*arguments))
+    return time.perf_counter() - began, result
+
+
+def throughput(name: str, geometry: str, size: int, num_views: int) -> dict[str, float]:
+    """Billions of voxel-views a second."""
+    operator = scenes.geometry(geometry, size, num_views)
+    tool: Any = TOOLS[name](operator)
+    volume = tool.native(np.random.default_rng(0).random(operator.shape, np.float32))
+    data = tool.forward(volume)
+    tool.back(data)
+    return {
+        way: volume.size
+        * num_views
+        / statistics.median(timed(function, given)[0] for _ in range(_REPEATS))
+        / 1e9
+        for way, function, given in (("forward", tool.forward, volume), ("back", tool.back, data))
+    }
+
+
+def whole_fits(name: str, geometry: str, folder: str, repeats: int) -> dict[str, Any]:
+    """For each object in `folder`: the first call, the median of the warm ones, and the RMSE."""
+    tool: Any = TOOLS[name](scenes.geometry(geometry, 128, 64))
+    figures = {}
+    for index, path in enumerate(sorted(Path(folder).glob("*.npz"))):
+        scene = np.load(path)
+        arguments = scene["data"], int(scene["classes"])
+        # A peer compiles once, whatever the number of classes.
+        first = timed(tool.fit, *arguments)[0] if index == 0 or name.startswith("gmp") else None
+        runs = [timed(tool.fit, *arguments) for _ in range(repeats)]
+        warm, error = statistics.median(run[0] for run in runs), scenes.rmse(runs[0][1], scene["truth"])
+        figures[str(scene["name"])] = {"first": first if index == 0 else None, "warm": warm, "rmse": error}
+    return {"objects": figures}
+
+
+def sweeps(geometry: str, size: int, num_views: int, path: str) -> dict[str, Any]:
+    """One default fit with three classes."""
+    marks: list[float] = []
+    engine = VBA(GaussMarkovPotts(scenes.geometry(geometry, size, num_views), 3))
+    seconds, posterior = timed(
+        lambda: engine.fit(np.load(path), callback=lambda _: marks.append(time.perf_counter()))
+    )
+    figures = {
+        "means": posterior.class_means.round(3).tolist(),
+        "sd": float(np.median(posterior.std[size // 2])),
+    }
+    return figures | {"seconds": seconds, "sweeps": len(marks), "sweep": statistics.median(np.diff(marks))}
+
+
+def in_slabs(geometry: str, size: int, num_views: int, path: str) -> dict[str, Any]:
+    engine = VBA(GaussMarkovPotts(scenes.geometry(geometry, size, num_views), 3), max_sweeps=4)
+    own = fit_in_slabs(engine, np.load(path, mmap_mode="r"), Path(path).with_suffix(".nc"))
+    return {"free_energy": own.free_energy[-1]}
