@@ -51,6 +51,9 @@ def main(arguments: list[str] | None = None) -> NoReturn:
     except KeyboardInterrupt:
         _fail("Interrupted.", 130)
     except Exception as error:
+        # Ctrl-C within a projector comes out of XLA as an error of its own.
+        if "KeyboardInterrupt" in str(error):
+            _fail("Interrupted.", 130)
         if (message := _explain(error)) is None:
             raise
         _fail(f"Error: {message}", 1)

@@ -1,5 +1,6 @@
 """`gmp reconstruct`."""
 
+import contextlib
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -19,10 +20,16 @@ def reconstruct(
             metavar="SCAN", help="An HDF5, TIFF, NumPy, MATLAB or CSV file, or a folder of TIFFs."
         ),
     ],
-    classes: Annotated[int, _option("K", "The number of materials, air included.", "--classes", "-k")],
+    classes: Annotated[str, _option("K|auto", "The number of materials, air included.", "--classes", "-k")],
     output: Annotated[
         Path | None, _option("RESULT.nc", "By default the scan's name, in this folder.", "--output", "-o")
     ] = None,
+    refine: Annotated[
+        bool, _option(None, "Correct the error bars, at a few times the cost.", "--refine")
+    ] = False,
+    resume: Annotated[
+        bool, _option(None, "Go on from the checkpoint of a run that was stopped.", "--resume")
+    ] = False,
     tiff: Annotated[Path | None, _option("FOLDER", "Also write mean, sd and labels as TIFF stacks.")] = None,
     size: Annotated[
         int | None, _option("N", "Voxels a side. By default the grid matches the binned detector.")
@@ -72,16 +79,17 @@ def reconstruct(
         bool, _option(None, "By default they follow the counts.", "--weights/--no-weights")
     ] = True,
     granularity: Annotated[
-        float | None, _option("GAMMA", "The Potts coefficient: larger is smoother.")
+        str | None, _option("GAMMA|auto", "The Potts coefficient: larger is smoother.")
     ] = None,
     max_sweeps: Annotated[int | None, _option("N", "Stop VBA after this many sweeps.")] = None,
 ) -> None:
     """Reconstruct and segment a CT scan, with the uncertainty of both."""
-    from gmp_model import checks
     from gmp_model.scans import ScanOptions, read_scan
+    from inference import Interrupted
     from inference.scan_fit import Solver, export_tiffs, fit_scan
 
-    checks.whole_number("--classes", classes, 1)
+    num_classes = _auto_or(int, "--classes", classes, 1)
+    gamma = None if granularity is None else _auto_or(float, "--granularity", granularity, 0)
     options = ScanOptions(
         size=size,
         voxel_size=voxel_size,
@@ -94,7 +102,6 @@ def reconstruct(
         stripes=stripes,
         beam_hardening=beam_hardening,
     )
-    solver = Solver(max_sweeps=max_sweeps)
     opened = read_scan(
         scan,
         dataset=dataset,
@@ -117,12 +124,41 @@ def reconstruct(
     for path in (output, figure_path(output), *([tiff / "mean.tif"] if tiff else [])):
         check_output(path, scan, angles, flats, darks)
 
-    posterior = fit_scan(opened, classes, options, solver=solver, tell=typer.echo, granularity=granularity)
+    checkpoint = output.with_name(f"{output.name}.checkpoint")
+    if resume != checkpoint.exists():
+        typer.echo(
+            f"There is no {checkpoint}: starting afresh."
+            if resume
+            else f"Starting afresh. With --resume, {checkpoint} would be used."
+        )
+    solver = Solver(max_sweeps=max_sweeps, refine=refine, checkpoint=checkpoint, resume=resume)
+    try:
+        posterior = fit_scan(opened, num_classes, options, solver=solver, tell=typer.echo, granularity=gamma)
+    except Interrupted as stop:
+        # An unfinished result never replaces a file that is there.
+        unfinished = output.with_suffix(f".interrupted{output.suffix}") if output.exists() else output
+        save_result(stop.posterior, unfinished)
+        typer.echo(
+            f"Wrote the result so far to {unfinished}. To go on, repeat the command with --resume.", err=True
+        )
+        raise
     posterior = posterior.replace(attrs=posterior.attrs | {"views": views, "rows": rows})
     written = save_result(posterior, output) + (export_tiffs(posterior, tiff) if tiff else [])
+    checkpoint.unlink(missing_ok=True)
     grid, unit = " x ".join(map(str, posterior.mean.shape)), posterior.attrs["unit"]
     typer.echo(
         f"{grid} voxels of size {posterior.attrs['spacing'][-1]:.4g} ({unit}); attenuation is per {unit}."
     )
     typer.echo(posterior.summary())
     typer.echo(f"Wrote {', '.join(map(str, written))}")
+
+
+def _auto_or(kind: type, flag: str, text: str, least: int) -> Any:
+    from gmp_model import InputError
+
+    with contextlib.suppress(ValueError):
+        if text == "auto" or kind(text) >= least:
+            return text if text == "auto" else kind(text)
+    raise InputError(
+        f"{flag} must be auto or a {'whole ' * (kind is int)}number of at least {least}, not {text!r}."
+    )

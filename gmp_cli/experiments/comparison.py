@@ -23,6 +23,7 @@ _SHARES = ("wrong_labels", "coverage_95", "label_doubt")
 
 def write_comparison(rows: list[Row], swept: list[str], folder: Path) -> str:
     """Write comparison.csv and comparison.png, and return the gist as text."""
+    rows = [row | {"rank": _rank(row, rows, swept)} for row in rows]
     table = io.StringIO()
     writer = csv.DictWriter(table, list(rows[0]))
     writer.writeheader()
@@ -30,8 +31,17 @@ def write_comparison(rows: list[Row], swept: list[str], folder: Path) -> str:
     write_text(folder / "comparison.csv", table.getvalue())
     measures = (_WITH_TRUTH if "rmse" in rows[0] else _WITHOUT) | {"seconds": "seconds"}
     save_figure(_figure(rows, swept, measures), folder / "comparison.png")
-    gist = text_table([{key: row[key] for key in (*swept, *measures, "converged")} for row in rows])
+    gist = text_table([{key: row[key] for key in (*swept, *measures, "rank", "converged")} for row in rows])
     return f"{gist}\nWrote {folder / 'comparison.csv'} and {folder / 'comparison.png'}"
+
+
+def _rank(row: Row, rows: list[Row], swept: list[str]) -> int | None:
+    """By log evidence, among the runs that fitted the same data."""
+    if row["log_evidence"] is None:
+        return None
+    of_data = [key for key in swept if key.partition(".")[0] in ("data", "phantom", "operator")]
+    rivals = [other["log_evidence"] for other in rows if all(other[key] == row[key] for key in of_data)]
+    return 1 + sum(rival is not None and rival > row["log_evidence"] for rival in rivals)
 
 
 def _cell(value: Any) -> Any:

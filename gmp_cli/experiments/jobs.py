@@ -23,7 +23,7 @@ Job = Callable[[], tuple[Posterior, dict[str, float]]]
 def build_job(settings: Settings, operator_kinds: list[str]) -> Job:
     solver = Solver(**settings["engine"])
     options: dict[str, Any] = dict(settings["model"], priors=_priors(dict(settings.get("priors", {}))))
-    num_classes = checks.whole_number("classes", options.pop("classes"), 1)
+    num_classes = options.pop("classes")
     if "operator" not in settings:
         return _scan_job(settings["data"], num_classes, options, solver)
 
@@ -50,7 +50,7 @@ def build_job(settings: Settings, operator_kinds: list[str]) -> Job:
     return simulated if "phantom" in settings else lambda: (solver.fit(model, data), {})
 
 
-def _scan_job(table: dict[str, Any], num_classes: int, model_options: dict[str, Any], solver: Solver) -> Job:
+def _scan_job(table: dict[str, Any], num_classes: Any, model_options: dict[str, Any], solver: Solver) -> Job:
     scan = read_scan(table["file"], **{key: value for key, value in table.items() if key in schema.READING})
     options = ScanOptions(**{key: value for key, value in table.items() if key in schema.PREPARING})
     plan_model(scan, num_classes, options, solver, **model_options)

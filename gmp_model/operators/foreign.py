@@ -8,7 +8,9 @@ import atexit
 import contextlib
 import ctypes
 import math
-from collections.abc import Callable
+import operator
+import threading
+from collections.abc import Callable, Generator
 from ctypes import POINTER, Structure, c_char_p, c_int, c_int64, c_size_t, c_uint32, c_void_p
 from typing import Any
 
@@ -34,30 +36,50 @@ _Buffers = _structure(size=c_int64, kinds=c_void_p, items=POINTER(POINTER(_Buffe
 _Call = _structure(api=POINTER(_Api), context=c_void_p, stage=c_int, arguments=_Buffers, results=_Buffers)
 
 _handlers: dict[str, Any] = {}
+_api: list[Any] = []
 
 
 def register(name: str, function: Callable[..., None]) -> None:
     """Let `jax.ffi.ffi_call(name, ...)` run `function(*results, *arguments)`, which fills the results in."""
+    if not _handlers:
+        atexit.register(_finish_pending_calls)
+    if name not in _handlers:
+        _handlers[name] = ctypes.CFUNCTYPE(c_void_p, POINTER(_Call))(_Handler(function))
+        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(_handlers[name]), platform="cpu")
 
-    def handle(pointer: Any) -> int | None:
-        call = pointer.contents
+
+class _Handler(threading.local):
+    """Calling this resumes a generator of the calling thread's own, which waits inside a `try`.
+
+    A pending Ctrl-C is raised as soon as Python code runs. At the start of a function nothing could catch it:
+    ctypes would drop it, and XLA would go on with rubbish.
+    """
+
+    __call__ = property(operator.attrgetter("_send"))
+
+    def __init__(self, function: Callable[..., None]) -> None:
+        server = _serve(function)
+        next(server)
+        self._send = server.send
+
+
+def _serve(function: Callable[..., None]) -> Generator[int | None, Any, None]:
+    failure = None
+    while True:
         try:
+            call, failure = (yield failure).contents, None
+            if not _api:
+                _api.append(_Api.from_address(ctypes.addressof(call.api.contents)))
             extension = _Extension.from_address(call.extension) if call.extension else None
             if extension is not None and extension.kind == _METADATA_REQUEST:
                 metadata = extension.metadata.contents
                 metadata.version.major, metadata.version.minor, metadata.traits = 0, 1, 0
             else:
                 function(*_arrays(call.results), *_arrays(call.arguments))
-        except BaseException as error:  # ctypes would drop it, and the results would hold rubbish.
-            report = _Error(ctypes.sizeof(_Error), None, repr(error).encode(), _INTERNAL_ERROR)
-            return call.api.contents.error(report)
-        return None
-
-    if not _handlers:
-        atexit.register(_finish_pending_calls)
-    if name not in _handlers:
-        _handlers[name] = ctypes.CFUNCTYPE(c_void_p, POINTER(_Call))(handle)
-        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(_handlers[name]), platform="cpu")
+        except (Exception, KeyboardInterrupt, SystemExit) as error:
+            failure = _api[0].error(
+                _Error(ctypes.sizeof(_Error), None, repr(error).encode(), _INTERNAL_ERROR)
+            )
 
 
 def _arrays(buffers: Any) -> list[np.ndarray]:

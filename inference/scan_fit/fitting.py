@@ -9,6 +9,7 @@ import numpy as np
 
 from gmp_model import GaussMarkovPotts, InputError
 from gmp_model.scans import PreparedScan, Scan, ScanOptions, geometry, prepare
+from inference.interrupts import Interrupted
 from inference.posterior import Posterior
 from inference.problem import pose
 from inference.progress import progress_bar
@@ -16,15 +17,17 @@ from inference.scan_fit.beam_hardening import fit_beam_hardening
 from inference.scan_fit.inclusions import with_inclusions
 from inference.scan_fit.solver import Solver
 from inference.scan_fit.surroundings import without_surroundings
+from inference.selection import resolve
 from inference.start import start_from
 from inference.vba import memory
 
+_USUAL_CLASSES = 3
 _SHRINK = "Shrink the scan with --bin, --rows, --views or --size."
 
 
 def fit_scan(
     scan: Scan,
-    num_classes: int,
+    num_classes: int | str,
     options: ScanOptions | None = None,
     *,
     solver: Solver | None = None,
@@ -35,7 +38,7 @@ def fit_scan(
 
     Args:
         scan: from `read_scan`, or built from arrays.
-        num_classes: the number of materials, air included.
+        num_classes: the number of materials, air included, or "auto".
         options: the grid and the corrections.
         solver: the engine, VBA by default.
         tell: called with each note as soon as it is known.
@@ -51,15 +54,16 @@ def fit_scan(
         tell(note)
     told = len(prepared.notes)
 
+    # The corrections segment roughly, for which a usual number of classes will do.
+    rough_classes = _USUAL_CLASSES if num_classes == "auto" else model.num_classes
     coefficients = options.beam_hardening
     if coefficients == "auto":
-        coefficients = fit_beam_hardening(prepared, num_classes)
+        coefficients = fit_beam_hardening(prepared, rough_classes)
         prepared = _corrected(prepared, coefficients)
-    prepared = without_surroundings(prepared, num_classes)
+    prepared = without_surroundings(prepared, rough_classes)
     model = model.replace(operator=prepared.operator, noise_weights=prepared.noise_weights)
     for note in prepared.notes[told:]:
         tell(note)
-    posterior = solver.fit(*_with_start(model, prepared.line_integrals))
     record = {
         "scan": scan.name,
         "notes": list(prepared.notes),
@@ -69,22 +73,30 @@ def fit_scan(
         "spacing": list(geometry.voxel_spacing(prepared.operator, scan, options)),
         "unit": scan.unit or ("pixel" if scan.pixel_size is None else "unit"),
     }
-    return posterior.replace(attrs=posterior.attrs | record)
+    if solver.partial_volume is None:
+        solver = dataclasses.replace(solver, partial_volume=True)
+    model, start, choices = _with_start(model, prepared.line_integrals)
+    try:
+        posterior = solver.fit(model, prepared.line_integrals, start)
+    except Interrupted as stop:
+        raise Interrupted(stop.posterior.replace(attrs=choices | record)) from None
+    return posterior.replace(attrs=posterior.attrs | choices | record)
 
 
-def _with_start(model: GaussMarkovPotts, data: np.ndarray) -> tuple[GaussMarkovPotts, np.ndarray, Any]:
-    """What to fit, and from where: the automatic start, with a class for any dense inclusions."""
-    posed = pose(model, data)
+def _with_start(model: GaussMarkovPotts, data: np.ndarray) -> tuple[GaussMarkovPotts, Any, dict[str, Any]]:
+    """What to fit, from where, and how it was chosen. Any dense inclusions get a class."""
     with progress_bar(None) as report:
+        model, start, choices = resolve(model, data, None, report)
         report("finding a start", 0)
-        volume, labels = map(np.asarray, start_from(posed, None))
+        posed = pose(model, data)
+        volume, labels = map(np.asarray, start_from(posed, start))
     volume = posed.units.volume * volume
     model, labels = with_inclusions(model, data, volume, labels)
-    return model, data, (volume, labels)
+    return model, (volume, labels), choices
 
 
 def plan_model(
-    scan: Scan, num_classes: int, options: ScanOptions, solver: Solver, **model_options: Any
+    scan: Scan, num_classes: int | str, options: ScanOptions, solver: Solver, **model_options: Any
 ) -> GaussMarkovPotts:
     """The model before any reading is loaded. This refuses bad settings, and a problem that is too large."""
     model = GaussMarkovPotts(geometry.plan_operator(scan, options), num_classes, **model_options)

@@ -6,6 +6,7 @@ import numpy as np
 
 from gmp_model.phantoms import Phantom
 from inference.posterior import Posterior
+from inference.selection import log_evidence
 
 
 def score_against_truth(posterior: Posterior, truth: Phantom) -> dict[str, float]:
@@ -30,5 +31,7 @@ def describe_fit(posterior: Posterior) -> dict[str, Any]:
         "noise_std": float(posterior.noise_std),
         "residual_rms": float(np.sqrt(np.nanmean(posterior.residuals.astype(float) ** 2))),
         "label_doubt": float(posterior.label_doubt.mean(dtype=float)),
-        "free_energy": float(posterior.free_energy[-1]) if posterior.free_energy.size else None,
+        "num_classes": posterior.model.num_classes,
+        "granularity": posterior.model.granularity,
+        "log_evidence": log_evidence(posterior) if posterior.free_energy.size else None,
     }

@@ -1,6 +1,7 @@
 """The one place where the command and experiment files choose an engine and run it."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -8,11 +9,14 @@ import numpy as np
 from gmp_model import GaussMarkovPotts, checks
 from inference.gibbs import Gibbs
 from inference.gibbs.target import check_size
+from inference.interrupts import Interrupted
 from inference.posterior import Posterior
+from inference.refinement import refine
+from inference.selection import resolve
 from inference.vba import VBA, memory
 
 _SETTINGS = {
-    "vba": ("schedule", "max_sweeps", "tolerance"),
+    "vba": ("schedule", "max_sweeps", "tolerance", "refine", "partial_volume"),
     "gibbs": ("seed", "num_chains", "num_draws", "num_warmup"),
 }
 
@@ -24,13 +28,20 @@ class Solver:
     Attributes:
         name: "vba" or "gibbs".
         schedule, max_sweeps, tolerance: see `VBA`.
+        refine, partial_volume: whether `refine` follows VBA, and with which option.
+        checkpoint, resume: see `VBA.fit`.
         seed, num_chains, num_draws, num_warmup: see `Gibbs.fit`.
     """
 
     name: Literal["vba", "gibbs"] = "vba"
+    _: KW_ONLY
     schedule: Literal["monotone", "paper"] | None = None
     max_sweeps: int | None = None
     tolerance: float | None = None
+    refine: bool | None = None
+    partial_volume: bool | None = None
+    checkpoint: str | Path | None = None
+    resume: bool = False
     seed: int | None = None
     num_chains: int | None = None
     num_draws: int | None = None
@@ -38,7 +49,7 @@ class Solver:
 
     def __post_init__(self) -> None:
         checks.one_of("The engine", self.name, _SETTINGS)
-        for name in self.settings.keys() - {"schedule", "tolerance"}:
+        for name in self.settings.keys() - {"schedule", "tolerance", "refine", "partial_volume"}:
             checks.whole_number(name, getattr(self, name), 0 if name in ("seed", "num_warmup") else 1)
 
     @property
@@ -50,9 +61,20 @@ class Solver:
         """Refuse, before any long work, a model that is too large for this engine or this machine."""
         if self.name == "gibbs":
             check_size(model.operator)
-        memory.check_fits(model.operator, model.num_classes)
+        memory.check_fits(model.operator, model.num_classes, refining=self.settings.get("refine", False))
 
     def fit(self, model: GaussMarkovPotts, data: np.ndarray, start: Any = None) -> Posterior:
         if self.name == "gibbs":
-            return Gibbs(model).fit(data, start=start, **self.settings)
-        return VBA(model, **self.settings).fit(data, start=start)
+            model, found, record = resolve(model, data, None)
+            posterior = Gibbs(model).fit(data, start=found if start is None else start, **self.settings)
+            return posterior.replace(attrs=posterior.attrs | record)
+        settings = {
+            name: value for name, value in self.settings.items() if name not in ("refine", "partial_volume")
+        }
+        posterior = VBA(model, **settings).fit(
+            data, start=start, checkpoint=self.checkpoint, resume=self.resume
+        )
+        try:
+            return refine(posterior, partial_volume=self.partial_volume) if self.refine else posterior
+        except KeyboardInterrupt:
+            raise Interrupted(posterior) from None

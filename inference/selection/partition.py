@@ -7,7 +7,7 @@ import numpy as np
 from scipy.integrate import cumulative_simpson
 from scipy.special import logsumexp
 
-from gmp_model import GaussMarkovPotts
+from gmp_model import GaussMarkovPotts, InputError
 from gmp_model.potts import Lattice
 from inference.label_chain import LabelChain
 from inference.posterior import Posterior
@@ -21,6 +21,8 @@ _FROZEN_PULL = 24.0
 
 def log_evidence(posterior: Posterior) -> float:
     """VBA's lower bound on log p(data | model), which compares across granularities and numbers of classes."""
+    if not posterior.free_energy.size:
+        raise InputError(f"A result of {posterior.engine} has no free energy. Fit the model with VBA.")
     return float(posterior.free_energy[-1]) - log_partition(posterior.model)
 
 

@@ -1,4 +1,5 @@
 import re
+import signal
 import subprocess
 import sys
 from html.parser import HTMLParser
@@ -9,6 +10,7 @@ import pytest
 import tifffile
 
 from inference import load
+from inference.vba import engine
 from tests.discs import THREE_MATERIALS, image, sinogram
 
 ANGLES = np.arange(36) * 5.0
@@ -95,3 +97,25 @@ def test_interruptions_end_in_one_message(gmp, monkeypatch, error, message):
 
     monkeypatch.setattr("gmp_model.scans.read_scan", interrupted)
     assert message in gmp("reconstruct", "s.npy", "--classes", 3, fails=True)
+
+
+def test_ctrl_c_keeps_the_old_result_and_resume_finishes_the_new(gmp, monkeypatch):
+    def press_ctrl_c(*arguments):
+        signal.raise_signal(signal.SIGINT)
+        return step(*arguments)
+
+    np.savez("scan.npz", counts=np.stack([COUNTS] * 2, axis=1), angles_deg=ANGLES)
+    command, step = ("reconstruct", "scan.npz", "--classes", 3, "-o", "r.nc"), engine.step
+    gmp(*command)
+    whole = load("r.nc")
+    with monkeypatch.context() as patch:
+        patch.setattr(engine, "step", press_ctrl_c)
+        previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+        assert "--resume" in gmp(*command, fails=True)
+        signal.signal(signal.SIGINT, previous)
+    assert load("r.nc").converged and load("r.interrupted.nc").free_energy.size == 1
+    assert "afresh" not in gmp(*command, "--resume")
+    np.testing.assert_array_equal(load("r.nc").mean, whole.mean)
+    assert not Path("r.nc.checkpoint").exists()
+    assert "cut through voxels" in gmp(*command, "--refine")
+    assert "auto or a whole number" in gmp("reconstruct", "scan.npz", "--classes", "three", fails=True)

@@ -1,6 +1,7 @@
 """One contract for every operator, against its dense matrix."""
 
 import math
+import signal as os_signal
 
 import jax
 import jax.numpy as jnp
@@ -173,3 +174,27 @@ def test_check_operator_names_the_faulty_product(method):
 def test_bad_arguments_are_refused_with_their_cause(build, message):
     with pytest.raises(InputError, match=message):
         build()
+
+
+def test_ctrl_c_during_a_projection_is_an_error_and_not_a_wrong_result():
+    operator = ParallelBeam((64, 64), angles_deg=ANGLES, num_columns=90)
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    @jax.jit
+    def busy(volume, count):
+        def once(_, volume):
+            # Long enough outside Python for the signal to be pending when the kernel is entered.
+            delay = jnp.sort(jnp.tile(volume.ravel(), 20))[0]
+            return jnp.tanh(operator.adjoint(operator.forward(volume + delay)))
+
+        return jax.lax.fori_loop(0, count, once, volume)
+
+    expected = np.asarray(busy(jnp.ones((64, 64)), 2))
+    previous = os_signal.signal(os_signal.SIGALRM, interrupt)
+    os_signal.setitimer(os_signal.ITIMER_REAL, 0.03)
+    with pytest.raises((KeyboardInterrupt, jax.errors.JaxRuntimeError)):
+        busy(jnp.ones((64, 64)), 200).block_until_ready()
+    os_signal.signal(os_signal.SIGALRM, previous)
+    np.testing.assert_array_equal(busy(jnp.ones((64, 64)), 2), expected)
