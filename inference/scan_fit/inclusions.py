@@ -25,7 +25,7 @@ def with_inclusions(
     if len(common) < 2 or not _LEAST_VOXELS <= far_out.sum() < _RARE * volume.size:
         return model, labels
     others = pose(GaussMarkovPotts(model.operator, model.num_classes - 1), data)
-    rest = jnp.where(far_out, max(common), volume) / others.units.volume
+    rest = jnp.minimum(volume, max(common)) / others.units.volume
     labels = np.asarray(segment(others.problem, rest))
     weights = [1.0] * (model.num_classes - 1) + [_RARE]
     return model.replace(class_weights=weights), np.where(far_out, model.num_classes - 1, labels)

@@ -107,6 +107,7 @@ def test_operators_from_files(tmp_path):
 
 def test_text_stays_text_in_the_table(tmp_path):
     figures = {"noise_std": -1.0, "residual_rms": 1.0, "label_doubt": 0.1, "seconds": 1.0, "converged": True}
+    figures["log_evidence"] = -1.0
     write_comparison([{"data.file": '=cmd|"$\\x$",.npy', **figures}], ["data.file"], tmp_path)
     (row,) = table(tmp_path)
     assert (row["data.file"], row["noise_std"]) == ('\'=cmd|"$\\x$",.npy', "-1.0")

@@ -2,11 +2,12 @@ import h5py
 import numpy as np
 import pytest
 from numpy.polynomial.polynomial import polyval
+from scipy import ndimage
 
 from benchmarks import helsinki
 from gmp_model import GaussMarkovPotts, Identity, InputError
 from gmp_model.scans import Scan, ScanOptions, read_scan
-from inference.scan_fit import fit_scan
+from inference.scan_fit import Solver, fit_scan
 from inference.scan_fit.inclusions import with_inclusions
 from tests.discs import THREE_MATERIALS, image, scaled, sinogram
 
@@ -60,6 +61,15 @@ def test_tooth(measured_data):
     full, sparse = (fit_scan(read_scan(measured_data / "tooth/tooth.h5", views=v), 3) for v in (None, "::8"))
     assert full.class_means == pytest.approx([0, 0.0046, 0.0077], abs=0.0003)
     assert np.mean(full.labels == sparse.labels) >= 0.98
+
+
+@pytest.mark.study
+def test_cylinder(measured_data):
+    scan = read_scan(measured_data / "cone_cylinder/projections_bin2.npz", rows="28:70")
+    posterior = fit_scan(scan, 4, ScanOptions(bin=2), solver=Solver(max_sweeps=20))
+    blobs, _ = ndimage.label(posterior.labels == 3)
+    assert np.sum(np.bincount(blobs.ravel())[1:] >= 5) == 2
+    assert 0.16 < posterior.class_means[3] < 0.22
 
 
 @pytest.mark.study
