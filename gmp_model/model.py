@@ -19,8 +19,7 @@ from gmp_model.operators import LinearOperator
 from gmp_model.potts import Lattice, Neighbourhood
 from gmp_model.priors import Priors
 from gmp_model.scales import Scales, measure_scales
-
-MOST_CLASSES = 255
+from gmp_model.settings import cleaned_settings
 
 
 class Simulation(NamedTuple):
@@ -162,39 +161,8 @@ class GaussMarkovPotts:
         return 1 / (priors.noise_shape - 1 if priors.noise_shape > 1 else priors.noise_shape)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.operator, LinearOperator):
-            raise InputError(
-                f"operator must be a LinearOperator, not {type(self.operator).__name__}. "
-                "Wrap a matrix as MatrixOperator(matrix, shape)."
-            )
-        if self.priors is not None and not isinstance(self.priors, Priors):
-            raise InputError(
-                f"priors must be None, Priors(...) or Priors.paper(snr_db), not {self.priors!r}."
-            )
-        automatic = [name for name in ("num_classes", "granularity") if _is_auto(getattr(self, name))]
-        if "num_classes" in automatic:
-            if any(given is not None for given in (self.class_weights, self.class_means, self.class_stds)):
-                raise InputError(
-                    'With num_classes "auto", leave out class_weights, class_means and class_stds.'
-                )
-        elif checks.whole_number("num_classes", self.num_classes, 1) > MOST_CLASSES:
-            raise InputError(
-                f"num_classes is {self.num_classes}, but labels hold at most {MOST_CLASSES}. Use fewer."
-            )
-        checks.one_of("neighbourhood", self.neighbourhood, ("full", "faces"))
-        checks.one_of("noise", self.noise, ("per_measurement", "shared"))
-        cleaners = {
-            "num_classes": lambda _, value: int(value),
-            "granularity": lambda name, value: checks.real_number(name, value, least=0),
-            "noise_std": lambda name, value: checks.real_number(name, value, above=0),
-            "class_weights": self._clean_class_weights,
-            "class_means": self._per_class,
-            "class_stds": self._clean_class_stds,
-            "noise_weights": self._clean_noise_weights,
-        }
-        for name, clean in cleaners.items():
-            if (value := getattr(self, name)) is not None and name not in automatic:
-                object.__setattr__(self, name, clean(name, value))
+        for name, value in cleaned_settings(self).items():
+            object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
         operator = f"{type(self.operator).__name__}{self.operator.shape}"
@@ -204,37 +172,6 @@ class GaussMarkovPotts:
             if (value := getattr(self, field.name)) is not field.default
         ]
         return f"GaussMarkovPotts({', '.join([operator, str(self.num_classes), *options])})"
-
-    def _per_class(self, name: str, values: Any) -> np.ndarray:
-        array = checks.real_array(name, values).astype(float)
-        if array.shape != (self.num_classes,) or np.isinf(array).any():
-            raise InputError(
-                f"{name} must hold {self.num_classes} finite numbers, one a class, not {values!r}."
-            )
-        return array
-
-    def _clean_class_stds(self, name: str, values: Any) -> np.ndarray:
-        stds = self._per_class(name, [values] * self.num_classes if np.ndim(values) == 0 else values)
-        if (stds <= 0).any():
-            raise InputError(f"{name} must be above zero, not {values!r}. Give a uniform class a small sd.")
-        return stds
-
-    def _clean_class_weights(self, name: str, values: Any) -> np.ndarray:
-        weights = self._per_class(name, values)
-        if not (weights > 0).all():
-            raise InputError(
-                f"{name} must all be above zero, not {values!r}. Leave out a class that cannot occur."
-            )
-        return weights / weights.sum()
-
-    def _clean_noise_weights(self, name: str, values: Any) -> np.ndarray:
-        weights = checks.real_array(name, values)
-        checks.broadcast(name, weights, self.operator.data_shape)
-        if not (np.isfinite(weights) & (weights > 0)).all():
-            raise InputError(
-                f"{name} must be finite and above zero. Leave measurements out with mask instead."
-            )
-        return weights
 
     def _observed(self, data: Any, mask: Any) -> tuple[Array | None, Array]:
         shape = self.operator.data_shape
@@ -256,10 +193,6 @@ class GaussMarkovPotts:
             return measure_scales(self.operator, data, self.relative_precisions * used)
         squares = self.operator.forward_squared(jnp.ones(self.operator.shape)) * self.relative_precisions
         return Scales(level=0.5, contrast=1.0, signal=0.1 * math.sqrt(jnp.mean(squares)))
-
-
-def _is_auto(value: Any) -> bool:
-    return isinstance(value, str) and value == "auto"
 
 
 def _sample_class_means(model: GaussMarkovPotts) -> Array:

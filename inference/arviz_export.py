@@ -44,7 +44,7 @@ def to_arviz(
     rng = np.random.default_rng(checks.whole_number("seed", seed, 0))
     needs_volumes = posterior_predictive or log_likelihood
     if needs_volumes and posterior.mean.shape != posterior.model.operator.shape:
-        raise InputError("A cropped result cannot predict the data. Use the result on its whole grid.")
+        raise InputError("One slab of a result cannot predict the data. Load the whole result from its file.")
     if voxels is None:
         voxels = posterior.mean.size * min(num_draws or _FEWEST_DRAWS, _FEWEST_DRAWS) <= _MOST_VALUES
         if not voxels:

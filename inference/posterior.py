@@ -144,21 +144,6 @@ class Posterior:
     def replace(self, **changes: Any) -> "Posterior":
         return dataclasses.replace(self, **changes)
 
-    def crop(self, window: tuple[slice, ...]) -> "Posterior":
-        """The result on a part of its grid. `model` still describes the whole grid that was fitted."""
-        from inference.draws import independent_volume_fractions
-
-        probabilities = self.label_probabilities[window]
-        draws = self.groups["posterior"]
-        fractions = draws["volume_fractions"]
-        redrawn = independent_volume_fractions(probabilities, fractions.shape[:2], np.random.default_rng(0))
-        return self.replace(
-            label_probabilities=probabilities,
-            conditional_means=self.conditional_means[window],
-            conditional_stds=self.conditional_stds[window],
-            groups=self.groups | {"posterior": draws.assign(volume_fractions=fractions.copy(data=redrawn))},
-        )
-
     def __repr__(self) -> str:
         return f"Posterior of shape {self.label_probabilities.shape[:-1]}\n{self.summary()}"
 

@@ -3,6 +3,9 @@ from pathlib import Path
 
 import pytest
 
+# The tests' problems are so small that optimising their code takes longer than running it.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
 
 @pytest.fixture(scope="session")
 def measured_data():

@@ -37,7 +37,7 @@ def write_comparison(rows: list[Row], swept: list[str], folder: Path) -> str:
 
 def _rank(row: Row, rows: list[Row], swept: list[str]) -> int | None:
     """By log evidence, among the runs that fitted the same data."""
-    if row["log_evidence"] is None:
+    if row.get("log_evidence") is None:
         return None
     of_data = [key for key in swept if key.partition(".")[0] in ("data", "phantom", "operator")]
     rivals = [other["log_evidence"] for other in rows if all(other[key] == row[key] for key in of_data)]

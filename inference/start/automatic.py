@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from gmp_model import GaussMarkovPotts, InputError, checks
+from gmp_model import InputError, checks
 from inference.posterior import Posterior
-from inference.problem import Posed, Problem, pose
-from inference.start.annealing import Run, anneal
+from inference.problem import Posed, Problem
+from inference.start.annealing import anneal
 from inference.start.thresholds import segment
 
 
@@ -44,16 +44,6 @@ def start_from(
             raise InputError(f"The start's labels must be whole numbers from 0 to {problem.num_classes - 1}.")
     volume = jnp.asarray(_on_grid("start", start, problem) / posed.units.volume, problem.data.dtype)
     return Start(volume, segment(problem, volume) if labels is None else jnp.asarray(labels, jnp.uint8))
-
-
-def rough_reconstruction(
-    model: GaussMarkovPotts, data: ArrayLike, mask: ArrayLike | None = None, *, num_iterations: int = 30
-) -> np.ndarray:
-    """A quick total-variation volume, in the user's units."""
-    posed = pose(model, data, mask)
-    run = Run(posed.problem)
-    run.smooth(num_iterations)
-    return posed.units.volume * np.asarray(run.state.volume)
 
 
 def _on_grid(name: str, values: Any, problem: Problem) -> np.ndarray:

@@ -12,14 +12,15 @@ from gmp_model import ConeBeam, Projector
 from gmp_model.potts import Lattice
 from inference.problem import Problem
 
-_WIDTH = 128
+# The least width of the small copy, by how many axes are merged.
+_WIDTH = {2: 128, 3: 72}
 
 
 def coarseness(problem: Problem) -> int:
     """How many voxels a side to merge: one where the grid is small, or the operator knows no other grid."""
     if not isinstance(_whole(problem), Projector):
         return 1
-    factors = range(min(problem.lattice.shape[-2:]) // _WIDTH, 1, -1)
+    factors = range(min(problem.lattice.shape[-2:]) // _WIDTH[_merged_axes(problem)], 1, -1)
     return next((factor for factor in factors if problem.holding.suits(_projector(problem, factor))), 1)
 
 

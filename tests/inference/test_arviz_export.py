@@ -100,11 +100,12 @@ def test_log_likelihood_and_replicates_follow_the_models_noise(fits, noise):
     assert squares.mean() == pytest.approx(0.1 if noise == "fixed rate" else fit.noise_std**2, rel=0.1)
 
 
-def test_a_cropped_result_has_draws_but_cannot_predict(fits):
-    cropped = fits["Gibbs"].crop(np.s_[2:6, 3:9])
-    assert cropped.to_arviz().posterior["volume"].shape[2:] == (4, 6)
-    with pytest.raises(InputError, match="cropped"):
-        cropped.to_arviz(log_likelihood=True)
+def test_a_slab_of_a_result_has_draws_but_cannot_predict(fits):
+    mixture = "label_probabilities", "conditional_means", "conditional_stds"
+    slab = fits["VBA"].replace(**{name: getattr(fits["VBA"], name)[2:6] for name in mixture})
+    assert slab.to_arviz().posterior["volume"].shape[2] == 4
+    with pytest.raises(InputError, match="One slab"):
+        slab.to_arviz(log_likelihood=True)
 
 
 @pytest.mark.parametrize(

@@ -84,7 +84,12 @@ def test_no_verdict_without_a_converged_sampler(reference):
 def test_unlike_results_are_refused(reference):
     others = {
         "different data": reference.replace(data=DATA + 1),
-        "differ in grid": reference.crop(np.s_[:5, :5]),
+        "differ in grid": reference.replace(
+            **{
+                name: getattr(reference, name)[:5, :5]
+                for name in ("label_probabilities", "conditional_means", "conditional_stds")
+            }
+        ),
         "two Posteriors": reference.mean,
     }
     for message, other in others.items():

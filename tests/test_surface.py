@@ -1,0 +1,88 @@
+"""What released programs and files rely on, and the direction of imports."""
+
+import ast
+import importlib
+import inspect
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import typer
+
+from gmp_cli.experiments.jobs import build_job
+from gmp_cli.experiments.plan import read_experiment
+from gmp_cli.main import app
+from gmp_model import InputError
+from inference import VBA, load
+
+ROOT, RELEASED = Path(__file__).parents[1], Path(__file__).with_name("released")
+PACKAGES = ["gmp_model", "inference", "validation", "gmp_cli"]
+MODULES = ["gmp_model", "gmp_model.scans", "inference", "inference.scan_fit", "inference.vba", "validation"]
+METHODS = {"gmp_model.phantoms": ["ellipses"], "validation.cases": ["ct", "denoising", "deconvolution"]}
+METHODS |= {"inference": ["VBA.fit", "Gibbs.fit", "Posterior.interval", "Posterior.plot", "Posterior.save"]}
+
+
+def surface():
+    """For each public name and command, its parameters or flags."""
+    found = {}
+    for module in map(importlib.import_module, dict.fromkeys([*MODULES, *METHODS])):
+        for name in [*getattr(module, "__all__", []), *METHODS.get(module.__name__, [])]:
+            item = module
+            for part in name.split("."):
+                item = getattr(item, part)
+            is_plain = not callable(item) or name in ("InputError", "ResultWarning", "Projector")
+            found[f"{module.__name__}.{name}"] = [] if is_plain else list(inspect.signature(item).parameters)
+    for name, command in typer.main.get_command(app).commands.items():
+        found[f"gmp {name}"] = [
+            flag for option in command.params for flag in option.opts + option.secondary_opts
+        ]
+    return found
+
+
+def test_the_public_surface_is_the_pinned_one():
+    assert surface() == json.loads((RELEASED / "surface.json").read_text())
+
+
+@pytest.mark.parametrize("package", PACKAGES)
+def test_imports_run_one_way(package):
+    forbidden = {*PACKAGES[PACKAGES.index(package) + 1 :], "benchmarks", "tests"}
+    for path in (ROOT / package).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+            names += [node.module] if isinstance(node, ast.ImportFrom) else []
+            assert not forbidden & {name.partition(".")[0] for name in names}, path
+
+
+def test_a_released_result_opens_whole():
+    result = load(RELEASED / "result-1.nc")
+    assert (
+        result.converged and result.model.operator.center == 15.2 and result.attrs == {"sample": "two discs"}
+    )
+    np.testing.assert_allclose(result.class_means, [0, 0.5], atol=0.03)
+    np.testing.assert_allclose(
+        result.data - result.model.operator.forward(result.mean), result.residuals, atol=1e-4
+    )
+    assert result.to_arviz().posterior["volume"].shape[2:] == (20, 20)
+
+
+def test_a_released_checkpoint_resumes(tmp_path):
+    result, path = load(RELEASED / "result-1.nc"), shutil.copy(RELEASED / "checkpoint-1.npz", tmp_path)
+    seen = []
+    resumed = VBA(result.model).fit(result.data, checkpoint=path, resume=True, callback=seen.append)
+    assert seen[0].number == 3
+    np.testing.assert_allclose(resumed.mean, result.mean, atol=5e-3)
+
+
+def test_a_newer_checkpoint_is_refused(tmp_path):
+    result = load(RELEASED / "result-1.nc")
+    np.savez(tmp_path / "newer.npz", header=json.dumps({"format_version": 99}))
+    with pytest.raises(InputError, match="Upgrade"):
+        VBA(result.model).fit(result.data, checkpoint=tmp_path / "newer.npz", resume=True)
+
+
+def test_a_released_experiment_file_plans_the_same_runs():
+    runs = read_experiment(RELEASED / "experiment-1.toml").runs
+    assert [run.name for run in runs] == (RELEASED / "experiment-1-runs.txt").read_text().split()
+    assert all(callable(build_job(run.settings, ["parallel"])) for run in runs)
