@@ -40,17 +40,19 @@ def throughput(name: str, geometry: str, size: int, num_views: int) -> dict[str,
 
 
 def whole_fits(name: str, geometry: str, folder: str, repeats: int) -> dict[str, Any]:
-    """For each object in `folder`: the first call, the median of the warm ones, and the RMSE."""
+    """For each object in `folder`: the first call, the median of the warm ones, and the RMSE.
+
+    Another number of classes makes this library compile again, which only a median of three leaves out.
+    """
     tool: Any = TOOLS[name](scenes.geometry(geometry, 128, 64))
     figures = {}
     for index, path in enumerate(sorted(Path(folder).glob("*.npz"))):
         scene = np.load(path)
         arguments = scene["data"], int(scene["classes"])
-        # A peer compiles once, whatever the number of classes.
-        first = timed(tool.fit, *arguments)[0] if index == 0 or name.startswith("gmp") else None
+        first = timed(tool.fit, *arguments)[0] if index == 0 else None
         runs = [timed(tool.fit, *arguments) for _ in range(repeats)]
         warm, error = statistics.median(run[0] for run in runs), scenes.rmse(runs[0][1], scene["truth"])
-        figures[str(scene["name"])] = {"first": first if index == 0 else None, "warm": warm, "rmse": error}
+        figures[str(scene["name"])] = {"first": first, "warm": warm, "rmse": error}
     return {"objects": figures}
 
 
@@ -69,6 +71,6 @@ def sweeps(geometry: str, size: int, num_views: int, path: str) -> dict[str, Any
 
 
 def in_slabs(geometry: str, size: int, num_views: int, path: str) -> dict[str, Any]:
-    engine = VBA(GaussMarkovPotts(scenes.geometry(geometry, size, num_views), 3), max_sweeps=4)
+    engine = VBA(GaussMarkovPotts(scenes.geometry(geometry, size, num_views), 3), max_sweeps=2)
     own = fit_in_slabs(engine, np.load(path, mmap_mode="r"), Path(path).with_suffix(".nc"))
     return {"free_energy": own.free_energy[-1]}

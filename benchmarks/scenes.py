@@ -33,11 +33,7 @@ def objects(folder: Path) -> dict[str, tuple[Phantom, int]]:
     """Each object, and how many times finer it is than the 128^3 grid that is fitted."""
     found = {"phantom": (ellipses((128,) * 3), 1)}
     if (folder / "ketton").exists():
-        fine = rock(folder)
-        found |= {
-            "rock": (Phantom(*(part[::2, ::2, ::2] for part in fine)), 1),
-            "rock, finer grid": (fine, 2),
-        }
+        found["rock, finer grid"] = rock(folder), 2
     return found
 
 

@@ -71,9 +71,9 @@ def largest(_: Path) -> Rows:
 
 
 def slabs(_: Path) -> Rows:
-    """Four sweeps at 256^3, by one process and by two on this machine's loopback."""
+    """Two sweeps at 192^3, by one process and by two on this machine's loopback."""
     for geometry in ("parallel", "cone"):
-        with _scan(geometry, 256) as job:
+        with _scan(geometry, 192) as job:
             for count in (1, 2):
                 with socket.create_server(("127.0.0.1", 0)) as probe:
                     address = f"127.0.0.1:{probe.getsockname()[1]}"

@@ -6,7 +6,6 @@ Offsets count elements from the start of a C-ordered array, and are not checked.
 
 import operator
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -136,44 +135,68 @@ def store(typing: Any, array: Any, offset: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def pick(typing: Any, array: Any, offset: Any, positions: Any, span: Any) -> Any:
-    """array[offset + positions], for whole positions from 0 to below `span`.
+def store_interleaved(typing: Any, array: Any, offset: Any, four: Any) -> Any:
+    """Lane 0 of each of four vectors, then lane 1 of each, and so on."""
 
-    Within twice the number of lanes, that is a shuffle of two loads, and far faster than a load a lane.
-    """
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        def weave(first: Any, second: Any) -> Any:
+            count = first.type.count
+            order = [lane + count * which for lane in range(count) for which in (0, 1)]
+            return builder.shuffle_vector(
+                first, second, ir.Constant(ir.VectorType(ir.IntType(32), 2 * count), order)
+            )
+
+        a, b, c, d = cgutils.unpack_tuple(builder, values[2])
+        woven, address = weave(weave(a, c), weave(b, d)), _address(context, builder, signature, values)
+        builder.store(woven, builder.bitcast(address, woven.type.as_pointer()), align=4)
+
+    return types.void(array, offset, four), emit
+
+
+@intrinsic
+def ends(typing: Any, lanes: Any) -> Any:
+    """The first lane and the last."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pair = [builder.extract_element(values[0], ir.IntType(32)(lane)) for lane in (0, lanes.count - 1)]
+        return context.make_tuple(builder, signature.return_type, pair)
+
+    return types.UniTuple(lanes.dtype, 2)(lanes), emit
+
+
+@intrinsic
+def pick(typing: Any, array: Any, offset: Any, positions: Any, span: Any) -> Any:
+    """array[offset + positions], for whole positions from 0 to below `span`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address, vector = _address(context, builder, signature, values), values[2].type
         indices = builder.fptosi(values[2], ir.VectorType(ir.IntType(32), vector.count))
-        window = ir.VectorType(vector.element, 2 * vector.count)
+        features = context.codegen().magic_tuple()[2].split(",")
+        if positions != Lanes(types.float32, 16) or "+avx512f" not in features:
+            return _gather(builder, address, indices, vector)
         result = cgutils.alloca_once(builder, vector)
-
-        def fill(fetch: Callable[[Any], Any], indices: Any) -> Any:
-            picked = ir.Constant(vector, ir.Undefined)
-            for lane in map(ir.IntType(32), range(vector.count)):
-                picked = builder.insert_element(picked, fetch(builder.extract_element(indices, lane)), lane)
-            return picked
-
-        with builder.if_else(builder.icmp_signed("<=", values[3], values[3].type(window.count))) as (
-            near,
-            far,
-        ):
+        with builder.if_else(builder.icmp_signed("<=", values[3], values[3].type(32))) as (near, far):
             with near:
-                halves = [
-                    builder.load(
-                        builder.bitcast(builder.gep(address, [ir.IntType(32)(start)]), vector.as_pointer()),
-                        align=4,
-                    )
-                    for start in (0, vector.count)
-                ]
-                count = _splat(builder, ir.IntType(32)(vector.count), vector.count)
-                within = builder.urem(indices, count)
-                low, high = (fill(partial(builder.extract_element, half), within) for half in halves)
-                builder.store(builder.select(builder.icmp_signed("<", indices, count), low, high), result)
+                builder.store(_shuffle(builder, address, indices, vector), result)
             with far:
-                builder.store(
-                    fill(lambda index: builder.load(builder.gep(address, [index])), indices), result
-                )
+                builder.store(_gather(builder, address, indices, vector), result)
         return builder.load(result)
 
     return positions(array, offset, positions, types.intp), emit
+
+
+def _gather(builder: Any, address: Any, indices: Any, vector: Any) -> Any:
+    picked = ir.Constant(vector, ir.Undefined)
+    for lane in map(ir.IntType(32), range(vector.count)):
+        value = builder.load(builder.gep(address, [builder.extract_element(indices, lane)]))
+        picked = builder.insert_element(picked, value, lane)
+    return picked
+
+
+def _shuffle(builder: Any, address: Any, indices: Any, vector: Any) -> Any:
+    """AVX-512 picks from 32 neighbouring floats in one instruction."""
+    pointer = builder.bitcast(address, vector.as_pointer())
+    low, high = (builder.load(builder.gep(pointer, [ir.IntType(32)(half)]), align=4) for half in (0, 1))
+    signature = ir.FunctionType(vector, [vector, indices.type, vector])
+    permute = cgutils.get_or_insert_function(builder.module, signature, "llvm.x86.avx512.vpermi2var.ps.512")
+    return builder.call(permute, [low, indices, high])

@@ -1,7 +1,7 @@
-"""CPU kernels for one slice or a few. A vector holds the TAPS neighbouring pixels that one voxel may touch.
+"""CPU kernels for one slice or a few. A vector holds TILE neighbouring voxels.
 
 Images are padded to whole tiles. Detector rows are padded by `margin` on both sides, where shadows that miss
-them fall.
+them fall, and by a window's length more at the end.
 """
 
 from typing import Any
@@ -9,99 +9,116 @@ from typing import Any
 import numpy as np
 
 from gmp_model.operators.ct.footprints import Beam, floor, maximum, minimum, overlap
-from gmp_model.operators.ct.lanes import count_up, load, multiply_add, store
-from gmp_model.operators.ct.tiles import AREA, LEFT, LENGTH, TILE, WIDTH, inlined, read_beam, strips
+from gmp_model.operators.ct.lanes import ends, load, multiply_add, pick, store, store_interleaved
+from gmp_model.operators.ct.tiles import AREA, LEFT, LENGTH, TILE, WIDTH, inlined, read_beam, tabulate
 from gmp_model.operators.native import compiled
 
-TAPS = 8
-_RIGHT = WIDTH
+TAPS = 4
+WINDOW = 2 * TILE + 1
+TABLE = 5 * AREA
 
 
 @inlined
-def _tabulate(
-    table: np.ndarray, firsts: np.ndarray, at: int, strip: Any, margin: int, size: int, power: int
-) -> None:
-    first = minimum(maximum(floor(strip[0]), -margin), size - 2 * margin)
-    store(firsts, at, first + margin)
-    store(table, LEFT + at, strip[0] - first)
-    store(table, _RIGHT + at, strip[0] - first + strip[1])
-    store(table, LENGTH + at, strip[2] if power == 1 else strip[2] * strip[2])
+def _first_pixels(table: np.ndarray, y: int, margin: int, columns: int) -> Any:
+    return minimum(maximum(floor(load(table, LEFT + y * TILE, TILE)), -margin), columns)
 
 
 @inlined
-def _shares(table: np.ndarray, at: Any, pixels: Any, power: int) -> Any:
-    shares = overlap(table[np.uintp(LEFT + at)], table[np.uintp(_RIGHT + at)], pixels)
-    return shares if power == 1 else shares * shares
+def _entries(table: np.ndarray, y: int, pixels: Any, power: int) -> Any:
+    left = load(table, LEFT + y * TILE, TILE)
+    entries = overlap(left, left + load(table, WIDTH + y * TILE, TILE), pixels) * load(
+        table, LENGTH + y * TILE, TILE
+    )
+    return entries if power == 1 else entries * entries
+
+
+@inlined
+def _scatter(sums: np.ndarray, firsts: np.ndarray, shares: np.ndarray, inner: int, outer: int) -> None:
+    for line in range(TILE):
+        for place in range(TILE):
+            at = line * outer + place * inner
+            target = firsts[np.uintp(at)]
+            store(sums, target, load(sums, target, TAPS) + load(shares, at * TAPS, TAPS))
 
 
 @compiled
 def forward(
     data: np.ndarray, images: np.ndarray, numbers: np.ndarray, directions: np.ndarray, scratch: np.ndarray,
-    grid: tuple[int, int], margin: int, power: int, start: int, stop: int,
+    grid: tuple[int, int], taps: int, margin: int, power: int, start: int, stop: int,
 ) -> None:  # fmt: skip
-    """Fill the views from `start` to `stop`."""
+    """Fill the views from `start` to `stop`. Each pixel has TAPS sums: for itself, and for those after it."""
     beam: Beam = read_beam(numbers)
-    (_, height, width), size = images.shape, data.shape[2]
-    table, sums, firsts = scratch[: 4 * AREA], scratch[4 * AREA :], np.empty(AREA, np.int32)
+    (depth, height, width), size = images.shape, data.shape[2]
+    table, shares, sums = scratch[:TABLE], scratch[TABLE:], scratch[TABLE + TAPS * AREA :]
+    columns, firsts = size - 2 * margin - WINDOW, np.empty(AREA, np.int32)
     for view in range(start, stop):
-        # Walk across the rays, so that an addition seldom waits for the one before it.
-        inner, outer = (1, TILE) if abs(directions[view, 0]) > abs(directions[view, 1]) else (TILE, 1)
         data[view] = 0
-        for tap in range(0, margin, TAPS):
-            pixels = count_up(table, TAPS) + tap
+        for tap in range(0, taps, TAPS):
             sums[:] = 0
             for top in range(0, height, TILE):
                 for side in range(0, width, TILE):
-                    for y in range(TILE):
-                        strip = strips(beam, directions, view, grid, top + y, side)
-                        _tabulate(table, firsts, y * TILE, strip, margin, size, power)
-                    for z in range(len(images)):
+                    tabulate(table, beam, directions, view, grid, top, side)
+                    for z in range(depth):
                         for y in range(TILE):
+                            first = _first_pixels(table, y, margin, columns)
+                            store(firsts, y * TILE, (first + (margin + z * size)) * TAPS)
                             values = load(images, (z * height + top + y) * width + side, TILE)
-                            store(table, 3 * AREA + y * TILE, values * load(table, LENGTH + y * TILE, TILE))
-                        for line in range(TILE):
-                            for place in range(TILE):
-                                at = line * outer + place * inner
-                                target = (z * size + firsts[np.uintp(at)]) * TAPS
-                                shares, value = (
-                                    _shares(table, at, pixels, power),
-                                    table[np.uintp(3 * AREA + at)],
-                                )
-                                store(sums, target, multiply_add(shares, value, load(sums, target, TAPS)))
-            for z in range(len(images)):
+                            a = values * _entries(table, y, first + tap, power)
+                            b = values * _entries(table, y, first + (tap + 1), power)
+                            c = (
+                                values * _entries(table, y, first + (tap + 2), power)
+                                if tap + 2 < taps
+                                else a - a
+                            )
+                            d = (
+                                values * _entries(table, y, first + (tap + 3), power)
+                                if tap + 3 < taps
+                                else a - a
+                            )
+                            store_interleaved(shares, y * TILE * TAPS, (a, b, c, d))
+                        # Walk across the rays, so that an addition seldom waits for the one before it.
+                        if abs(directions[view, 0]) > abs(directions[view, 1]):
+                            _scatter(sums, firsts, shares, 1, TILE)
+                        else:
+                            _scatter(sums, firsts, shares, TILE, 1)
+            for z in range(depth):
                 row = data[view, z]
                 for lane in range(TAPS):
-                    for first in range(size - margin + 1):
-                        row[np.uintp(first + tap + lane)] += sums[np.uintp((z * size + first) * TAPS + lane)]
+                    for pixel in range(margin + columns):
+                        row[np.uintp(pixel + tap + lane)] += sums[np.uintp((z * size + pixel) * TAPS + lane)]
 
 
 @compiled
 def adjoint(
     images: np.ndarray, data: np.ndarray, numbers: np.ndarray, directions: np.ndarray, scratch: np.ndarray,
-    grid: tuple[int, int], margin: int, power: int, start: int, stop: int,
+    grid: tuple[int, int], taps: int, margin: int, power: int, start: int, stop: int,
 ) -> None:  # fmt: skip
     """Fill the bands of tiles from `start` to `stop`."""
     beam: Beam = read_beam(numbers)
-    (depth, _, width), size = images.shape, data.shape[2]
-    table, sums, firsts = scratch[: 4 * AREA], scratch[4 * AREA :], np.empty(AREA, np.int32)
+    (depth, height, width), size = images.shape, data.shape[2]
+    table, sums, columns = scratch[:TABLE], scratch[TABLE:], size - 2 * margin - WINDOW
     for top in range(start * TILE, stop * TILE, TILE):
         for side in range(0, width, TILE):
-            sums[: depth * AREA * TAPS] = 0
+            sums[: depth * AREA] = 0
             for view in range(len(data)):
-                for y in range(TILE):
-                    strip = strips(beam, directions, view, grid, top + y, side)
-                    _tabulate(table, firsts, y * TILE, strip, margin, size, power)
-                for tap in range(0, margin, TAPS):
-                    pixels = count_up(table, TAPS) + tap
-                    for z in range(depth):
-                        for at in range(AREA):
-                            entries = _shares(table, at, pixels, power) * table[LENGTH + at]
-                            values = load(data, (view * depth + z) * size + firsts[at] + tap, TAPS)
-                            target = (z * AREA + at) * TAPS
-                            store(sums, target, multiply_add(entries, values, load(sums, target, TAPS)))
+                tabulate(table, beam, directions, view, grid, top, side)
+                # The corners' shadows are the outermost, but for their differing widths.
+                a, b = ends(_first_pixels(table, 0, margin, columns))
+                c, d = ends(_first_pixels(table, TILE - 1, margin, columns))
+                corner = max(int(min(a, b, c, d)) - margin // 2, -margin)
+                span = int(max(a, b, c, d)) + margin // 2 + 1 - corner
+                for z in range(depth):
+                    for tap in range(taps):
+                        window = (view * depth + z) * size + margin + corner + tap
+                        for y in range(TILE):
+                            first, at = _first_pixels(table, y, margin, columns), z * AREA + y * TILE
+                            entries, values = (
+                                _entries(table, y, first + tap, power),
+                                pick(data, window, first - corner, span),
+                            )
+                            store(sums, at, multiply_add(entries, values, load(sums, at, TILE)))
             for z in range(depth):
-                for at in range(AREA):
-                    total = sums[(z * AREA + at) * TAPS]
-                    for lane in range(1, TAPS):
-                        total += sums[(z * AREA + at) * TAPS + lane]
-                    images[z, top + at // TILE, side + at % TILE] = total
+                for y in range(TILE):
+                    store(
+                        images, (z * height + top + y) * width + side, load(sums, z * AREA + y * TILE, TILE)
+                    )

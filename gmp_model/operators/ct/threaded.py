@@ -12,7 +12,7 @@ from jax import Array
 from gmp_model.operators import foreign
 from gmp_model.operators.ct import slice_kernels, volume_kernels
 from gmp_model.operators.ct.portable import Layout
-from gmp_model.operators.ct.slice_kernels import TAPS
+from gmp_model.operators.ct.slice_kernels import TABLE, TAPS, WINDOW
 from gmp_model.operators.ct.tiles import AREA, TILE, aligned_zeros
 from gmp_model.operators.ct.volume_kernels import LANES
 from gmp_model.operators.native import in_threads, num_threads
@@ -27,10 +27,10 @@ def forward(volume: Array, beam: Array, directions: Array, layout: Layout, power
     if _by_slices(layout):
         margin = _whole(layout.column_taps, TAPS)
         images = _pad(volume, (nz, _whole(ny, TILE), _whole(nx, TILE)))
-        shape = len(directions), nz, num_columns + 2 * margin
-        return _call(_slices, shape, images, beam, directions, True, ny, nx, margin, power)[
-            ..., margin:-margin
-        ]
+        shape = len(directions), nz, num_columns + 2 * margin + WINDOW
+        return _call(
+            _slices, shape, images, beam, directions, True, ny, nx, layout.column_taps, margin, power
+        )[..., margin : margin + num_columns]
     columns = _pad(volume.transpose(1, 2, 0), (ny, nx, _whole(nz, LANES)))
     shape = len(directions), num_columns, _whole(num_rows, LANES)
     data = _call(_volume, shape, columns, beam, directions, True, layout.row_taps, power)
@@ -42,10 +42,12 @@ def adjoint(data: Array, beam: Array, directions: Array, layout: Layout, power: 
     if _by_slices(layout):
         margin = _whole(layout.column_taps, TAPS)
         rows, shape = (
-            jnp.pad(data, [(0, 0), (0, 0), (margin, margin)]),
+            jnp.pad(data, [(0, 0), (0, 0), (margin, margin + WINDOW)]),
             (nz, _whole(ny, TILE), _whole(nx, TILE)),
         )
-        return _call(_slices, shape, rows, beam, directions, False, ny, nx, margin, power)[:, :ny, :nx]
+        return _call(
+            _slices, shape, rows, beam, directions, False, ny, nx, layout.column_taps, margin, power
+        )[:, :ny, :nx]
     columns = _pad(data.transpose(0, 2, 1), (len(data), num_columns, _whole(num_rows, LANES)))
     volume = _call(
         _volume, (ny, nx, _whole(nz, LANES)), columns, beam, directions, False, layout.row_taps, power
@@ -56,13 +58,15 @@ def adjoint(data: Array, beam: Array, directions: Array, layout: Layout, power: 
 def _slices(
     result: np.ndarray, given: np.ndarray, beam: np.ndarray, directions: np.ndarray, options: np.ndarray
 ) -> None:
-    onto_detector, ny, nx, margin, power = options.tolist()
+    onto_detector, ny, nx, taps, margin, power = options.tolist()
     images, data = (given, result) if onto_detector else (result, given)
     kernel = slice_kernels.forward if onto_detector else slice_kernels.adjoint
 
     def work(share: tuple[int, int]) -> None:
-        scratch = aligned_zeros(4 * AREA + len(images) * max(AREA, data.shape[2]) * TAPS, result.dtype)
-        kernel(result, given, beam, directions, scratch, (ny, nx), margin, power, *share)
+        scratch = aligned_zeros(
+            TABLE + TAPS * AREA + len(images) * max(AREA, data.shape[2]) * TAPS, result.dtype
+        )
+        kernel(result, given, beam, directions, scratch, (ny, nx), taps, margin, power, *share)
 
     in_threads(
         work, _shares(len(data) if onto_detector else images.shape[1] // TILE, images.size * len(data))

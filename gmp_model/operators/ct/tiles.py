@@ -6,7 +6,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from gmp_model.operators.ct import footprints, lanes
-from gmp_model.operators.ct.footprints import Beam, on_detector, shadow
+from gmp_model.operators.ct.footprints import Beam, minimum, on_detector, shadow
 from gmp_model.operators.ct.lanes import count_up, store
 
 TILE = 16
@@ -26,24 +26,41 @@ def read_beam(values: np.ndarray) -> Beam:
 
 
 @inlined
-def strips(
-    beam: Beam, directions: np.ndarray, view: int, grid: tuple[int, int], row: int, column: int
-) -> Any:
-    """Of the TILE voxels from this one rightwards: left, width, length, base and step, as lanes."""
-    steps = count_up(directions, TILE)
-    x, y = steps + (column - (grid[1] - 1) / 2), steps * 0 + ((grid[0] - 1) / 2 - row)
-    middle, width, length, scale = shadow(beam, directions[view, 0], directions[view, 1], x, y)
-    left, width, base, step = on_detector(beam, middle, width, scale)
-    return left, width, length, base, step
+def tabulate(
+    table: np.ndarray,
+    beam: Beam,
+    directions: np.ndarray,
+    view: int,
+    grid: tuple[int, int],
+    top: int,
+    side: int,
+) -> None:
+    """The strips of the tile that has this corner."""
+    steps, cos, sin = count_up(directions, TILE), directions[view, 0], directions[view, 1]
+    # Beyond the grid, a tile repeats the last voxel, as it might otherwise reach the source.
+    x, zero = minimum(steps + side, grid[1] - 1) - (grid[1] - 1) / 2, steps - steps
+    if beam.divergence == 0:
+        # All shadows are alike, which saves the divisions.
+        _, width, length, scale = shadow(beam, cos, sin, zero, zero)
+        for row in range(TILE):
+            y = zero + ((grid[0] - 1) / 2 - min(top + row, grid[0] - 1))
+            _enter(table, row, beam, scale * (x * cos + y * sin), width, length, scale)
+        return
+    for row in range(TILE):
+        middle, width, length, scale = shadow(
+            beam, cos, sin, x, zero + ((grid[0] - 1) / 2 - min(top + row, grid[0] - 1))
+        )
+        _enter(table, row, beam, middle, width, length, scale)
 
 
 @inlined
-def tabulate(table: np.ndarray, at: int, values: Any) -> None:
-    store(table, LEFT + at, values[0])
-    store(table, WIDTH + at, values[1])
-    store(table, LENGTH + at, values[2])
-    store(table, BASE + at, values[3])
-    store(table, STEP + at, values[4])
+def _enter(table: np.ndarray, row: int, beam: Beam, middle: Any, width: Any, length: Any, scale: Any) -> None:
+    left, width, base, step = on_detector(beam, middle, width, scale)
+    store(table, LEFT + row * TILE, left)
+    store(table, WIDTH + row * TILE, width)
+    store(table, LENGTH + row * TILE, length)
+    store(table, BASE + row * TILE, base)
+    store(table, STEP + row * TILE, step)
 
 
 def aligned_zeros(size: int, dtype: Any) -> np.ndarray:

@@ -20,7 +20,6 @@ from gmp_model.operators.ct.tiles import (
     WIDTH,
     inlined,
     read_beam,
-    strips,
     tabulate,
 )
 from gmp_model.operators.native import compiled
@@ -111,8 +110,7 @@ def project(
     for top in range(bands[0] * TILE, min(bands[1] * TILE, ny), TILE):
         for side in range(0, nx, TILE):
             for view in range(views[0], views[1]):
-                for y in range(TILE):
-                    tabulate(table, y * TILE, strips(beam, directions, view, (ny, nx), top + y, side))
+                tabulate(table, beam, directions, view, (ny, nx), top, side)
                 for y in range(min(TILE, ny - top)):
                     for x in range(min(TILE, nx - side)):
                         at, voxel = y * TILE + x, ((top + y) * nx + side + x) * nz
