@@ -1,14 +1,22 @@
-"""Run some benchmarks, and print a Markdown table of each. By default, the four that measure speed and memory."""
+"""Run some benchmarks, and print a Markdown table of each. By default, those that measure speed and memory."""
 
 import argparse
 import os
+from functools import partial
 from pathlib import Path
 
 from benchmarks import accuracy, calibration, selection, speed
 from validation.tables import text_table
 
-SPEED = {"projectors": speed.projectors, "fits": speed.fits, "growth": speed.growth, "slabs": speed.slabs}
+SPEED = {
+    "projectors": speed.projectors,
+    "parallel": partial(speed.fits, geometry="parallel", peer="svmbir"),
+    "cone": partial(speed.fits, geometry="cone", peer="mbirjax"),
+    "growth": speed.growth,
+    "slabs": speed.slabs,
+}
 OTHERS = {
+    "refined": partial(speed.fits, geometry="parallel", peer="svmbir", refined=True),
     "largest": speed.largest,
     "accuracy": accuracy.table,
     "calibration": calibration.simulated,

@@ -28,7 +28,11 @@ def run_tool(job: str, tool: str, *arguments: Any) -> dict[str, Any]:
     if not tool.startswith("gmp") and importlib.util.find_spec(tool) is None:
         sys.exit(f'{tool} is not installed. Install the peers with: pip install ".[benchmarks]"')
     # mbirjax sets JAX up for its own use, which it can do only if it is imported first.
-    return finish(start(job, tool, *arguments, first="import mbirjax" if tool == "mbirjax" else ""))
+    first = "import mbirjax" if tool == "mbirjax" else ""
+    if first and job == "whole_fits":
+        # On two cores, its fits can deadlock when split over two virtual devices.
+        first = f"import os; os.environ['MBIRJAX_NUM_CPU_DEVICES'] = '1'; {first}"
+    return finish(start(job, tool, *arguments, first=first))
 
 
 def report(figures: dict[str, Any]) -> None:

@@ -35,31 +35,29 @@ def projectors(_: Path) -> Rows:
         yield row
 
 
-def fits(data: Path) -> Rows:
-    for geometry, peer in (("parallel", "svmbir"), ("cone", "mbirjax")):
-        operator = scenes.geometry(geometry, 128, _VIEWS)
-        with tempfile.TemporaryDirectory() as folder:
-            for index, (name, (fine, factor)) in enumerate(scenes.objects(data).items()):
-                arrays = {
-                    "data": scenes.measure(operator, fine.volume),
-                    "truth": fine.coarsened(factor).volume,
-                }
-                np.savez(Path(folder) / f"{index}.npz", name=name, classes=fine.labels.max() + 1, **arrays)
-            repeats = {peer: 1, "gmp": 3, "gmp, refined": 1}
-            results = {
-                tool: isolated.run_tool("whole_fits", tool, geometry, folder, repeats[tool])
-                for tool in repeats
+def fits(data: Path, geometry: str, peer: str, refined: bool = False) -> Rows:
+    operator = scenes.geometry(geometry, 128, _VIEWS)
+    with tempfile.TemporaryDirectory() as folder:
+        for index, (name, (fine, factor)) in enumerate(scenes.objects(data).items()):
+            arrays = {
+                "data": scenes.measure(operator, fine.volume),
+                "truth": fine.coarsened(factor).volume,
             }
-        for name, theirs in results[peer]["objects"].items():
-            for tool, result in results.items():
-                own = result["objects"][name]
-                yield {
-                    **{"beam": geometry, "object": name, "tool": tool},
-                    **{"first (s)": own["first"] and round(own["first"]), "warm (s)": f"{own['warm']:.1f}"},
-                    "of peer": f"{own['warm'] / theirs['warm']:.2f}",
-                    "RMSE": f"{own['rmse']:.4f}",
-                    "peak (GB)": f"{result['peak_gb']:.1f}" if own["first"] else None,
-                }
+            np.savez(Path(folder) / f"{index}.npz", name=name, classes=fine.labels.max() + 1, **arrays)
+        repeats = {peer: 1, "gmp": 3} | ({"gmp, refined": 1} if refined else {})
+        results = {
+            tool: isolated.run_tool("whole_fits", tool, geometry, folder, repeats[tool]) for tool in repeats
+        }
+    for name, theirs in results[peer]["objects"].items():
+        for tool, result in results.items():
+            own = result["objects"][name]
+            yield {
+                **{"beam": geometry, "object": name, "tool": tool},
+                **{"first (s)": own["first"] and round(own["first"]), "warm (s)": f"{own['warm']:.1f}"},
+                "of peer": f"{own['warm'] / theirs['warm']:.2f}",
+                "RMSE": f"{own['rmse']:.4f}",
+                "peak (GB)": f"{result['peak_gb']:.1f}" if own["first"] else None,
+            }
 
 
 def growth(_: Path) -> Rows:

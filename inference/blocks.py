@@ -18,8 +18,10 @@ def blockwise(problem: Problem, function: Callable[..., tuple[Any, Any]], *volum
         first = jax.tree.leaves(slabs)[0]
         if first.size <= 4 * _BLOCK_VOXELS:
             return function(*slabs)
-        # Fused with the reshape below, the stencils that make these inputs would run three times slower.
-        slabs = jax.lax.optimization_barrier(slabs)
+        if first.ndim == 3 and _BLOCK_VOXELS // 4 <= first.size // len(first) <= 4 * _BLOCK_VOXELS:
+            # Slices need no reshape, which would slow down whatever XLA fuses it with.
+            maps, sums = jax.lax.map(lambda block: function(*block), slabs)
+            return maps, jax.tree.map(lambda parts: jnp.sum(parts, axis=0), sums)
         size = next(size for size in range(_BLOCK_VOXELS, 0, -1) if first.size % size == 0)
         maps, sums = jax.lax.map(
             lambda block: function(*block), jax.tree.map(lambda slab: slab.reshape(-1, size), slabs)

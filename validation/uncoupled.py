@@ -38,7 +38,7 @@ def fit_uncoupled(
         state, energy = _sweep(posed.problem, state, schedule)
         energies.append(float(energy) + posed.units.log_density)
         best = state if energies[-1] >= np.nanmax(energies) else best
-        verdict = judge(energies, state.mean.size, limits.tolerance, limits.max_sweeps)
+        verdict = judge(energies, state.mean.size, limits._tolerance, limits.max_sweeps)
     return to_posterior(
         posed,
         best if verdict.diverged else state,

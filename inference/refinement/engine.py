@@ -19,9 +19,10 @@ from inference.vba.algorithm import init
 from inference.vba.factors import Classes, Gamma, Normal
 from inference.vba.state import State
 
-_LEARNING_ROUNDS = range(8, 25)
+# The least rounds of learning, the most, and those that are averaged. Many voxels settle the parameters sooner.
+_ROUNDS = {"small": (8, 24, 10), "large": (5, 14, 5)}
+_LARGE_GRID = 2**18
 _SETTLED_LOG_VARIANCE = 0.2
-_AVERAGED_ROUNDS = 10
 # A sound refinement fits the data about as well as VBA, and changes labels only near edges.
 _MOST_NOISE_GROWTH = 1.6
 _MOST_SURPRISES = 0.1
@@ -96,22 +97,23 @@ def _refined(
     report: Callable[[str, float], None],
 ) -> Posterior:
     run = Propagation(posed.problem, state_of(posed, start), partial_volume, seed)
-    for count in range(1, _LEARNING_ROUNDS.stop):
-        report("refining the parameters", 0.8 * min(count / _LEARNING_ROUNDS.start, 1))
+    least, most, averaged = _ROUNDS["large" if start.mean.size > _LARGE_GRID else "small"]
+    for count in range(1, most + 1):
+        report("refining the parameters", 0.8 * min(count / least, 1))
         run.advance()
         change = run.learn()
         if not np.isfinite(change):
             raise FloatingPointError
-        if (settled := change < _SETTLED_LOG_VARIANCE) and count in _LEARNING_ROUNDS:
+        if (settled := change < _SETTLED_LOG_VARIANCE) and count >= least:
             break
     report("refining the labels", 0.8)
     moments, centres = None, run.beliefs.materials.means
-    for _ in range(_AVERAGED_ROUNDS):
+    for _ in range(averaged):
         moments = result.add_round(moments, run.advance(), centres)
     if not np.isfinite(run.beliefs.leverage):
         raise FloatingPointError
     is_cut = bool(run.beliefs.materials.cut_share > 0)
-    reason = f"refined in {count + _AVERAGED_ROUNDS} rounds" + ", with edges that cut through voxels" * is_cut
+    reason = f"refined in {count + averaged} rounds" + ", with edges that cut through voxels" * is_cut
     return result.to_posterior(
         posed,
         run,

@@ -20,7 +20,8 @@ from inference.start.total_variation import Values
 _ROUND = 5
 _MOST_ITERATIONS = 120
 _SETTLED_DRIFT = 0.025
-_EASY_ITERATIONS = 40
+_MILESTONES, _SETTLED_MOVE = (10, 20, 40, 80), 0.015
+_HARD_ITERATIONS = 40
 _ANNEALING_PER_ITERATION = 2.5
 _LAST_SNAP = 1.7
 _FINE_ITERATIONS = 15
@@ -45,7 +46,7 @@ def anneal(
         pulse,
     )
     count = run.smooth()
-    is_hard = count > _EASY_ITERATIONS and problem.num_classes > 1
+    is_hard = count >= _HARD_ITERATIONS and problem.num_classes > 1
     if is_hard:
         run.choose_levels()
         for snap in np.linspace(1, _LAST_SNAP, int(_ANNEALING_PER_ITERATION * count / _ROUND)):
@@ -91,11 +92,16 @@ class Run:
         nonnegative = (
             levels.min() >= -0.2 * np.ptp(levels) and not (np.asarray(self.problem.known_means) < 0).any()
         )
-        count = _ROUND
+        count, halfway = _ROUND, None
         while count < most:
             self.advance(_ROUND, nonnegative=nonnegative)
             count += _ROUND
-            if _drift(self.state.last_step) * count < _SETTLED_DRIFT:
+            is_settled = _size(self.state.last_step) * count < _SETTLED_DRIFT
+            if count in _MILESTONES:
+                # The iteration can jitter for ever about its answer, which a long look sees through.
+                is_settled |= halfway is not None and _size(self.state.volume - halfway) < _SETTLED_MOVE
+                halfway = jnp.copy(self.state.volume)
+            if is_settled:
                 if not (nonnegative and self.state.noise_std > 1.2 * free_noise):
                     break
                 nonnegative = False
@@ -128,7 +134,7 @@ class Run:
 
 
 @jax.jit
-def _drift(step: Array) -> Array:
+def _size(step: Array) -> Array:
     return jnp.sqrt(jnp.mean(step**2))
 
 

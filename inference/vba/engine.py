@@ -24,6 +24,7 @@ from inference.vba.result import to_posterior
 from inference.vba.state import SweepInfo
 from inference.vba.stopping import Verdict, judge, judge_rounding, share_done
 
+_LARGE_GRID = 2**18
 _DIVERGENCE = {
     "paper": "the printed schedule moves all voxels at once, which overshoots wherever measurements mix many "
     "voxels, as in CT. The result is its best sweep. Use the default schedule, which has the same fixed points",
@@ -51,20 +52,22 @@ class VBA:
         schedule: "monotone" never lowers the free energy; "paper" runs the printed order literally.
         max_sweeps: the most sweeps to run.
         tolerance: stop once the free energy moves by less than this many nats a voxel, twice in a row.
+            None is 1e-4, or 5e-4 on large grids, where sweeps are dear and the late ones change few labels.
     """
 
     model: GaussMarkovPotts
     _: KW_ONLY
     schedule: Schedule = "monotone"
     max_sweeps: int = 300
-    tolerance: float = 1e-4
+    tolerance: float | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, GaussMarkovPotts):
             raise InputError(f"VBA takes a GaussMarkovPotts model, not {type(self.model).__name__}.")
         checks.one_of("schedule", self.schedule, SCHEDULES)
         checks.whole_number("max_sweeps", self.max_sweeps, 1)
-        checks.real_number("tolerance", self.tolerance, least=0)
+        if self.tolerance is not None:
+            checks.real_number("tolerance", self.tolerance, least=0)
 
     def fit(
         self,
@@ -146,7 +149,7 @@ class VBA:
                 best = run.state if run.energies[-1] >= np.nanmax(run.energies) else best
                 report(
                     f"sweep {len(run.energies)}",
-                    share_done(run.energies, run.state.mean.size, self.tolerance),
+                    share_done(run.energies, run.state.mean.size, self._tolerance),
                 )
                 if callback is not None and info is not None:
                     so_far = partial(self._result, posed, run, Verdict(False, "still running"))
@@ -156,6 +159,12 @@ class VBA:
             verdict = verdict._replace(reason=f"{verdict.reason}: {_DIVERGENCE[self.schedule]}")
             warnings.warn(f"VBA {verdict.reason}.", ResultWarning, stacklevel=3)
         return self._result(posed, run, verdict)
+
+    @property
+    def _tolerance(self) -> float:
+        if self.tolerance is not None:
+            return self.tolerance
+        return 5e-4 if math.prod(self.model.operator.shape) > _LARGE_GRID else 1e-4
 
     def _sweep(self, posed: Posed, run: Run) -> tuple[Run, SweepInfo | None, Verdict | None]:
         state, info = step(posed.problem, run.state, self.schedule)
@@ -169,7 +178,7 @@ class VBA:
 
     def _judge(self, run: Run) -> Verdict | None:
         return (
-            judge(run.energies, run.state.mean.size, self.tolerance, self.max_sweeps)
+            judge(run.energies, run.state.mean.size, self._tolerance, self.max_sweeps)
             if run.energies
             else None
         )
@@ -179,7 +188,7 @@ class VBA:
             posed,
             run.state,
             engine="VBA",
-            settings={"schedule": self.schedule, "max_sweeps": self.max_sweeps, "tolerance": self.tolerance},
+            settings={"schedule": self.schedule, "max_sweeps": self.max_sweeps, "tolerance": self._tolerance},
             free_energy=np.array(run.energies),
             converged=verdict.converged,
             stop_reason=verdict.reason,

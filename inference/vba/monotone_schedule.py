@@ -59,7 +59,7 @@ def move_labels(problem: Problem, state: State, weights: Array) -> tuple[State, 
     )
     projected = problem.forward(mean_change)
     agreement_bend = blockwise(
-        problem, lambda a, b: ((), (a * b).total()), change, change.map(problem.lattice.neighbour_sum)
+        problem, lambda a, b: ((), (a * b).total()), change, _neighbour_changes(problem, change)
     )[1]
     clash = jnp.sum(weights * projected**2) - own_cost - problem.granularity * agreement_bend
 
@@ -71,6 +71,12 @@ def move_labels(problem: Problem, state: State, weights: Array) -> tuple[State, 
         residual=state.residual - step * projected,
     )
     return state, agreement + step * agreement_slope + step**2 * agreement_bend / 2, step
+
+
+def _neighbour_changes(problem: Problem, change: ByClass) -> ByClass:
+    """The changes add up to zero over the classes, so the last one's neighbour sums follow from the rest."""
+    rest = [problem.lattice.neighbour_sum(part) for part in change.parts[:-1]]
+    return ByClass([*rest, -sum(rest, start=jnp.zeros_like(change.parts[0]))])
 
 
 def fit_classes(problem: Problem, state: State) -> Classes:
