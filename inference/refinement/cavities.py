@@ -101,9 +101,6 @@ def cavity_precision(
     """`slack` is each voxel's variance times its cavity's precision, and `squares` are from `probe_squares`."""
     most = jnp.maximum(problem.adjoint_squared(weights), 1e-6)
     odds = jnp.maximum(jnp.fft.irfftn(jnp.fft.rfftn(slack) * crosstalk.spectrum, slack.shape), 0)
-    if not squares:
-        return most / (1 + odds)
-
     odds += 1e-3 * jnp.mean(slack)
     kept, lost = (sum(parts) / most for parts in zip(*squares, strict=True))
     kept *= odds

@@ -13,6 +13,10 @@ from inference.by_class import ByClass
 from inference.problem import Problem
 from inference.start import spectrum
 
+# In units of the pull's own sd.
+_PULL_ERROR = 0.15
+_MOST_STEPS = 40
+
 
 class System(NamedTuple):
     weights: Array
@@ -23,6 +27,8 @@ class System(NamedTuple):
     """For the preconditioner: about each voxel's sd, the gain of the rest, and the class means' precisions."""
     gain: Array
     class_stiffness: Array
+    tolerance: Array
+    """The mean square of the error in a voxel's pull that a solution may keep."""
 
 
 class Solution(NamedTuple):
@@ -52,7 +58,13 @@ def build(
     level, variance = jnp.sum(weights) / problem.num_measurements, 1 / (sites + cavity / 2)
     gain = 1 + level * jnp.mean(variance) * response.spectrum
     return System(
-        weights, sites, shares, jnp.sqrt(variance), gain, level * footprints + 1 / problem.mean_variance
+        weights,
+        sites,
+        shares,
+        jnp.sqrt(variance),
+        gain,
+        level * footprints + 1 / problem.mean_variance,
+        _PULL_ERROR**2 * jnp.mean(cavity),
     )
 
 
@@ -60,11 +72,11 @@ def build(
 def solve(
     problem: Problem, system: System, start: Solution, site_means: Array, class_force: Array, count: int
 ) -> Solution:
-    """Conjugate-gradient steps towards the mode, with `class_force` pushing on the shifts."""
+    """At least `count` conjugate-gradient steps towards the mode, with `class_force` pushing on the shifts."""
     movable = jnp.isnan(problem.known_means)
 
-    def iterate(_: Array, carry: tuple) -> tuple:
-        point, direction, turn, last_slope = carry
+    def iterate(carry: tuple) -> tuple:
+        point, direction, turn, last_slope, _, done = carry
         tension = point.pull(system, site_means)
         data_pull = problem.adjoint(system.weights * point.residual)
         # In terms of each voxel's distance from its site, the class means feel the data alone.
@@ -88,7 +100,11 @@ def solve(
         point = Solution(
             point.volume + length * step, point.shifts + length * turn, point.residual - length * projected
         )
-        return point, direction, turn, slope
+        return point, direction, turn, slope, jnp.mean(on_voxels**2), done + 1
 
-    rest = jax.tree.map(jnp.zeros_like, (start.volume, start.shifts, problem.gain))
-    return jax.lax.fori_loop(0, count, iterate, (start, *rest))[0]
+    def unfinished(carry: tuple) -> Array:
+        *_, error, done = carry
+        return (done < count) | ((error > system.tolerance) & (done < _MOST_STEPS))
+
+    rest = jax.tree.map(jnp.zeros_like, (start.volume, start.shifts, problem.gain, problem.gain))
+    return jax.lax.while_loop(unfinished, iterate, (start, *rest, 0))[0]

@@ -35,6 +35,11 @@ class Propagation:
             blank,
         )
         self._cut_evidence = 0.0
+        self._steps, self._wanted = (
+            np.full(problem.num_classes, _VARIANCE_STEP),
+            np.zeros(problem.num_classes),
+        )
+        self._probe()
 
     def advance(self) -> Voxels:
         """One round with the class variances and the cavities' precisions held. Returns its marginals."""
@@ -56,8 +61,11 @@ class Propagation:
             self.setting.problem, before, *sums
         )
         wanted = np.clip(np.log((candidates * chances).sum(axis=1) / before), -1.5, 1.5)
-        # The first round's sums come from cavities that no probe has checked.
-        variances = before * np.exp(_VARIANCE_STEP * wanted * (self._rounds > 1))
+        # The cavities lag behind the variances, so where the data are strong a full step overshoots.
+        self._steps[self._wanted * wanted < -0.1] /= 2
+        self._wanted = wanted * (self._rounds > 1)
+        # The first round's sums still reflect VBA's own volume.
+        variances = before * np.exp(self._steps * self._wanted)
         materials = self.beliefs.materials._replace(
             variances=jnp.asarray(variances, float), cut_share=jnp.asarray(self._cut_share(), float)
         )

@@ -41,6 +41,7 @@ class Beliefs(NamedTuple):
     materials: Materials
     noise: Noise
     q: ByClass
+    mean: Array
     variance: Array
     residual: Array
     leverage: Array
@@ -51,13 +52,14 @@ class Beliefs(NamedTuple):
 def begin(problem: Problem, state: State) -> tuple[Setting, Beliefs]:
     q, variance, crosstalk = state.probabilities, state.voxels.variance, cavities.measure_crosstalk(problem)
     footprints = (q.map(problem.forward) ** 2 * problem.weights).over_voxels()
-    weights, zero = updates.measurement_precisions(problem, state.noise), jnp.zeros_like(problem.gain)
-    precision = cavities.cavity_precision(
-        problem, weights, crosstalk, jnp.minimum(variance * state.curvature, 1), q, []
+    # The pull is read from the classes' side, as the data's holds whatever VBA left unconverged.
+    offsets = (state.voxels.means - ByClass(state.classes.means.mean)) * ByClass(
+        state.classes.precisions.mean
     )
-    cavity = Cavity(state.mean + problem.adjoint(weights * state.residual) / precision, precision)
+    precision, zero = jnp.maximum(state.curvature, 1e-6), jnp.zeros_like(problem.gain)
+    cavity = Cavity(state.mean + (q * offsets).over_classes() / precision, precision)
     materials = Materials(state.classes.means.mean, 1 / state.classes.precisions.mean, zero)
-    beliefs = Beliefs(cavity, materials, state.noise, q, variance, state.residual, zero)
+    beliefs = Beliefs(cavity, materials, state.noise, q, state.mean, variance, state.residual, zero)
     return Setting(problem, measure_response(problem), crosstalk, footprints), beliefs
 
 
@@ -77,8 +79,8 @@ def absorb(setting: Setting, beliefs: Beliefs, probabilities: Array) -> tuple[Be
     neighbours = beliefs.q.map(problem.lattice.neighbour_sum)
     given_labels, sums = tilted.moments(problem, beliefs.cavity, beliefs.materials, neighbours, q)
     voxels = Voxels(q, *given_labels)
-    running = _towards((beliefs.q, beliefs.variance), (q, voxels.variance))
-    return beliefs._replace(q=running[0], variance=running[1]), voxels, sums
+    running = _towards((beliefs.q, beliefs.mean, beliefs.variance), (q, voxels.mean, voxels.variance))
+    return beliefs._replace(q=running[0], mean=running[1], variance=running[2]), voxels, sums
 
 
 @jax.jit
@@ -111,7 +113,7 @@ def recalibrate(
     )
     precision, centre = (
         _towards(before, after, 0.7),
-        (beliefs.q * ByClass(beliefs.materials.means)).over_classes(),
+        beliefs.mean,
     )
     # The pull on each voxel stays as it was.
     return beliefs._replace(cavity=Cavity(centre + (mean - centre) * before / precision, precision))

@@ -6,8 +6,10 @@ from scipy.ndimage import binary_dilation
 
 from gmp_model import GaussMarkovPotts, Identity, InputError, ResultWarning
 from gmp_model.phantoms import ellipses
+from gmp_model.scans import read_scan
 from inference import VBA, Gibbs, load, refine
 from inference.refinement import rounds
+from inference.scan_fit import fit_scan
 from validation import cases, compare, exact_posterior
 
 
@@ -82,3 +84,10 @@ def test_a_refinement_that_goes_astray_gives_vba_back(sparse, monkeypatch, facto
 def test_other_data_are_refused(sparse):
     with pytest.raises(InputError, match="not the data"):
         refine(sparse[1], sparse[0].data[::-1])
+
+
+@pytest.mark.study
+def test_a_real_scan_with_little_noise_is_refined(measured_data):
+    fit = fit_scan(read_scan(measured_data / "tooth" / "tooth.h5", rows="0:1"), 3)
+    refined = refine(fit, partial_volume=True)
+    assert refined.engine == "Refined VBA" and np.mean(refined.labels == fit.labels) > 0.99
