@@ -107,4 +107,5 @@ def solve(
         return (done < count) | ((error > system.tolerance) & (done < _MOST_STEPS))
 
     rest = jax.tree.map(jnp.zeros_like, (start.volume, start.shifts, problem.gain, problem.gain))
-    return jax.lax.while_loop(unfinished, iterate, (start, *rest, 0))[0]
+    first: tuple = (start, *rest, 0)
+    return jax.lax.while_loop(unfinished, iterate, first)[0]
