@@ -18,16 +18,12 @@ def blockwise(problem: Problem, function: Callable[..., tuple[Any, Any]], *volum
         first = jax.tree.leaves(slabs)[0]
         if first.size <= 4 * _BLOCK_VOXELS:
             return function(*slabs)
-        if first.ndim == 3 and _BLOCK_VOXELS // 4 <= first.size // len(first) <= 4 * _BLOCK_VOXELS:
-            # Slices need no reshape, which would slow down whatever XLA fuses it with.
-            maps, sums = jax.lax.map(lambda block: function(*block), slabs)
-            return maps, jax.tree.map(lambda parts: jnp.sum(parts, axis=0), sums)
-        size = next(size for size in range(_BLOCK_VOXELS, 0, -1) if first.size % size == 0)
-        maps, sums = jax.lax.map(
-            lambda block: function(*block), jax.tree.map(lambda slab: slab.reshape(-1, size), slabs)
-        )
-        return jax.tree.map(lambda blocks: blocks.reshape(first.shape), maps), jax.tree.map(
-            lambda parts: jnp.sum(parts, axis=0), sums
-        )
+        # Slices need no reshape, which would slow down whatever XLA fuses it with.
+        if not (first.ndim == 3 and _BLOCK_VOXELS // 4 <= first.size // len(first) <= 4 * _BLOCK_VOXELS):
+            size = next(size for size in range(_BLOCK_VOXELS, 0, -1) if first.size % size == 0)
+            slabs = jax.tree.map(lambda slab: slab.reshape(-1, size), slabs)
+        maps, sums = jax.lax.map(lambda block: function(*block), slabs)
+        maps = jax.tree.map(lambda blocks: blocks.reshape(first.shape), maps)
+        return maps, jax.tree.map(lambda parts: jnp.sum(parts, axis=0), sums)
 
     return problem.holding.by_slabs(on_slab, *volumes)

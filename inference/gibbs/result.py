@@ -10,7 +10,7 @@ from inference.draws import parameter_draws
 from inference.gibbs.chains import Plan, Run
 from inference.posterior import Posterior
 from inference.problem import Posed
-from inference.vba.result import class_order
+from inference.vba.result import class_order, reordered
 from inference.voxel_groups import voxel_diagnostics, voxel_draws
 
 
@@ -18,10 +18,7 @@ def to_posterior(posed: Posed, run: Run, plan: Plan, track: np.ndarray) -> Poste
     problem, units, model, data = posed
     shape, record = model.operator.shape, run.record
     order = class_order(model, record.classes[..., 0].mean(axis=(0, 1)))
-    model = model.replace(
-        class_weights=model.class_weights[order],
-        class_stds=None if model.class_stds is None else model.class_stds[order],
-    )
+    model = reordered(model, order)
     draws = _parameter_draws(posed._replace(model=model), record.classes[:, :, order], record.scalars)
     if track.size:
         names = [",".join(map(str, np.unravel_index(index, shape))) for index in track]

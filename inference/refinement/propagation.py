@@ -63,8 +63,8 @@ class Propagation:
         wanted = np.clip(np.log((candidates * chances).sum(axis=1) / before), -1.5, 1.5)
         # The cavities lag behind the variances, so where the data are strong a full step overshoots.
         self._steps[self._wanted * wanted < -0.1] /= 2
-        self._wanted = wanted * (self._rounds > 1)
         # The first round's sums still reflect VBA's own volume.
+        self._wanted = wanted * (self._rounds > 1)
         variances = before * np.exp(self._steps * self._wanted)
         materials = self.beliefs.materials._replace(
             variances=jnp.asarray(variances, float), cut_share=jnp.asarray(self._cut_share(), float)

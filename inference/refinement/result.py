@@ -14,7 +14,7 @@ from inference.problem import Posed
 from inference.refinement import rounds, tilted, totals
 from inference.refinement.propagation import Propagation
 from inference.vba.factors import Voxels
-from inference.vba.result import DRAWS, class_order, noise_level, relative_gamma, unless_known
+from inference.vba.result import DRAWS, class_order, noise_level, relative_gamma, reordered, unless_known
 
 Moments = tuple[ByClass, ByClass, ByClass]
 """Sums over rounds of q, and of q times the first two moments about the class mean."""
@@ -78,10 +78,7 @@ def to_posterior(
         return np.stack([field.parts[k] for k in order], axis=-1)
 
     return Posterior(
-        model=model.replace(
-            class_weights=model.class_weights[order],
-            class_stds=None if model.class_stds is None else model.class_stds[order],
-        ),
+        model=reordered(model, order),
         data=data,
         label_probabilities=stacked(voxels.probabilities),
         conditional_means=units.volume * stacked(voxels.means),

@@ -85,7 +85,7 @@ class Run:
         self.state.noise_std.block_until_ready()
         self._pulse()
 
-    def smooth(self, most: int = _MOST_ITERATIONS) -> int:
+    def smooth(self) -> int:
         """Iterate until the volume settles, with no negative values unless the data need them. Returns the count."""
         self.advance(_ROUND)
         levels, free_noise = find_levels(self.problem, self.state.volume), float(self.state.noise_std)
@@ -93,7 +93,7 @@ class Run:
             levels.min() >= -0.2 * np.ptp(levels) and not (np.asarray(self.problem.known_means) < 0).any()
         )
         count, halfway = _ROUND, None
-        while count < most:
+        while count < _MOST_ITERATIONS:
             self.advance(_ROUND, nonnegative=nonnegative)
             count += _ROUND
             is_settled = _size(self.state.last_step) * count < _SETTLED_DRIFT

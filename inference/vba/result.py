@@ -31,10 +31,7 @@ def to_posterior(posed: Posed, state: State, **record: Any) -> Posterior:
     held = state.noise.precisions.mean
     precisions = holding.fetch(held, DATA_AXIS) if held.ndim else np.asarray(held)
     classes = jax.tree.map(lambda values: np.asarray(values, float)[order], state.classes)
-    model = model.replace(
-        class_weights=model.class_weights[order],
-        class_stds=None if model.class_stds is None else model.class_stds[order],
-    )
+    model = reordered(model, order)
     noise_std, noise_shape = noise_level(posed, state.noise, precisions)
     draws = _draws(classes, Gamma(noise_shape, noise_std), probabilities, units.volume, model, holding)
     return Posterior(
@@ -58,6 +55,12 @@ def class_order(model: GaussMarkovPotts, means: np.ndarray) -> np.ndarray:
     order, inferred = np.arange(model.num_classes), np.flatnonzero(np.isnan(model.known_means))
     order[inferred] = inferred[np.argsort(means[inferred], kind="stable")]
     return order
+
+
+def reordered(model: GaussMarkovPotts, order: np.ndarray) -> GaussMarkovPotts:
+    """The model with its classes in the `class_order`, which moves no known mean."""
+    stds = None if model.class_stds is None else model.class_stds[order]
+    return model.replace(class_weights=model.class_weights[order], class_stds=stds)
 
 
 @partial(jax.jit, static_argnames="order")

@@ -210,7 +210,9 @@ def test_free_energy_never_falls_from_any_start(options):
         assert np.diff(energies).min() > -1e-9, seed
 
 
-@pytest.mark.parametrize("shape", [(24, 20), (42, 40, 41)], ids=["2D", "3D, in blocks"])
+@pytest.mark.parametrize(
+    "shape", [(24, 20), (42, 40, 41), (17, 64, 64)], ids=["2D", "3D, in blocks", "3D, by slices"]
+)
 def test_free_energy_never_falls_on_ct(shape):
     operator = ParallelBeam(shape, angles_deg=np.arange(0, 120, 12), num_columns=44)
     for seed in range(4):
