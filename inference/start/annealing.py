@@ -80,8 +80,7 @@ class Run:
         self.values = self.values._replace(
             **{name: np.asarray(value).item() for name, value in changes.items()}
         )
-        for _ in range(count):
-            self.state = total_variation.iterate(self.problem, self.response, self.state, self.values)
+        self.state = total_variation.iterate(self.problem, self.response, self.state, self.values, count)
         self.state.noise_std.block_until_ready()
         self._pulse()
 

@@ -33,6 +33,8 @@ class Splitting(NamedTuple):
     value_duals: Array
     last_step: Array
     last_projection: Array
+    last_roughness: Array
+    """The squared norm of the last step's gradient."""
     noise_std: Array
     levels: Array
     """The materials' grey levels, rising."""
@@ -55,13 +57,25 @@ def begin(problem: Problem, volume: Array) -> Splitting:
     residual = problem.data - problem.forward(volume)
     nothing, levels = jnp.zeros_like(volume), jnp.zeros(problem.num_classes, volume.dtype)
     duals = (nothing,) * volume.ndim
+    noise_std = _noise_std(problem, residual)
     return Splitting(
-        volume, residual, duals, nothing, nothing, 0 * residual, _noise_std(problem, residual), levels
+        volume, residual, duals, nothing, nothing, 0 * residual, 0 * noise_std, noise_std, levels
     )
 
 
 @partial(jax.jit, donate_argnames="state")
-def iterate(problem: Problem, response: spectrum.Response, state: Splitting, values: Values) -> Splitting:
+def iterate(
+    problem: Problem, response: spectrum.Response, state: Splitting, values: Values, count: int
+) -> Splitting:
+    """Several iterations in one call, as each call pays for touching its working memory afresh."""
+    return jax.lax.fori_loop(
+        0, count, lambda _, state: _iterate_once(problem, response, state, values), state
+    )
+
+
+def _iterate_once(
+    problem: Problem, response: spectrum.Response, state: Splitting, values: Values
+) -> Splitting:
     # Huber's weights, so that a few wild measurements leave no streaks.
     errors = jnp.sqrt(problem.weights) * jnp.abs(state.residual)
     weights = problem.weights / jnp.maximum(errors / (_OUTLIER_SDS * state.noise_std), 1)
@@ -81,17 +95,27 @@ def iterate(problem: Problem, response: spectrum.Response, state: Splitting, val
     direction = spectrum.divide(problem, pull, gain)
 
     steps, projections = (direction, state.last_step), (problem.forward(direction), state.last_projection)
-    resisted = [value_stiffness * step - edge_stiffness * divergence(gradient(step)) for step in steps]
-
-    def bend(a: int, b: int) -> Array:
-        return jnp.vdot(weights * projections[a], projections[b]) + jnp.vdot(resisted[a], steps[b])
-
-    new, old = _best_lengths(bend(0, 0), bend(0, 1), bend(1, 1), *(jnp.vdot(pull, step) for step in steps))
+    smoothing = -divergence(gradient(direction))
+    roughness = [*(jnp.vdot(smoothing, step) for step in steps), state.last_roughness]
+    bends = [
+        jnp.vdot(weights * projections[a], projections[b])
+        + value_stiffness * jnp.vdot(steps[a], steps[b])
+        + edge_stiffness * roughness[a + b]
+        for a, b in ((0, 0), (0, 1), (1, 1))
+    ]
+    new, old = _best_lengths(*bends, *(jnp.vdot(pull, step) for step in steps))
     step, projection = new * steps[0] + old * steps[1], new * projections[0] + old * projections[1]
     residual = state.residual - projection
-    noise_std = _noise_std(problem, residual)
     return Splitting(
-        state.volume + step, residual, edge_duals, value_duals, step, projection, noise_std, levels
+        volume=state.volume + step,
+        residual=residual,
+        edge_duals=edge_duals,
+        value_duals=value_duals,
+        last_step=step,
+        last_projection=projection,
+        last_roughness=new**2 * roughness[0] + 2 * new * old * roughness[1] + old**2 * roughness[2],
+        noise_std=_noise_std(problem, residual),
+        levels=levels,
     )
 
 

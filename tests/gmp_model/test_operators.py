@@ -53,6 +53,7 @@ PROJECTORS = {
         (2, 7, 18), angles_deg=ANGLES, num_columns=5, voxel_size=0.3, center=1
     ),
     "parallel, 3D": ParallelBeam((18, 5, 7), angles_deg=ANGLES, num_columns=9, voxel_size=1.7, center=3.1),
+    "parallel, deep": ParallelBeam((165, 2, 2), angles_deg=ANGLES[:5], num_columns=1, center=0.2),
     "fan": FanBeam((11, 18), num_columns=17, pixel_size=1.2, center=9.4, **FAN),
     "fan, stack": FanBeam((6, 5, 4), num_columns=8, **FAN),
     "cone": ConeBeam(

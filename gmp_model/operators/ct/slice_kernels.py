@@ -10,12 +10,11 @@ import numpy as np
 
 from gmp_model.operators.ct.footprints import Beam, floor, maximum, minimum, overlap
 from gmp_model.operators.ct.lanes import ends, load, multiply_add, pick, store, store_interleaved
-from gmp_model.operators.ct.tiles import AREA, LEFT, LENGTH, TILE, WIDTH, inlined, read_beam, tabulate
+from gmp_model.operators.ct.tiles import AREA, LEFT, LENGTH, TABLE, TILE, WIDTH, inlined, read_beam, tabulate
 from gmp_model.operators.native import compiled
 
 TAPS = 4
 WINDOW = 2 * TILE + 1
-TABLE = 5 * AREA
 
 
 @inlined

@@ -10,11 +10,10 @@ import numpy as np
 from jax import Array
 
 from gmp_model.operators import foreign
-from gmp_model.operators.ct import slice_kernels, volume_kernels
+from gmp_model.operators.ct import cone_kernels, slice_kernels, stack_kernels
 from gmp_model.operators.ct.portable import Layout
-from gmp_model.operators.ct.slice_kernels import TABLE, TAPS, WINDOW
-from gmp_model.operators.ct.tiles import AREA, TILE, aligned_zeros
-from gmp_model.operators.ct.volume_kernels import LANES
+from gmp_model.operators.ct.slice_kernels import TAPS, WINDOW
+from gmp_model.operators.ct.tiles import AREA, LANES, TABLE, TILE, aligned_zeros
 from gmp_model.operators.native import in_threads, num_threads
 
 _MOST_SINGLE_SLICES = 4
@@ -33,7 +32,7 @@ def forward(volume: Array, beam: Array, directions: Array, layout: Layout, power
         )[..., margin : margin + num_columns]
     columns = _pad(volume.transpose(1, 2, 0), (ny, nx, _whole(nz, LANES)))
     shape = len(directions), num_columns, _whole(num_rows, LANES)
-    data = _call(_volume, shape, columns, beam, directions, True, layout.row_taps, power)
+    data = _call(_volume, shape, columns, beam, directions, True, layout.row_taps, layout.column_taps, power)
     return data[..., :num_rows].transpose(0, 2, 1)
 
 
@@ -50,7 +49,15 @@ def adjoint(data: Array, beam: Array, directions: Array, layout: Layout, power: 
         )[:, :ny, :nx]
     columns = _pad(data.transpose(0, 2, 1), (len(data), num_columns, _whole(num_rows, LANES)))
     volume = _call(
-        _volume, (ny, nx, _whole(nz, LANES)), columns, beam, directions, False, layout.row_taps, power
+        _volume,
+        (ny, nx, _whole(nz, LANES)),
+        columns,
+        beam,
+        directions,
+        False,
+        layout.row_taps,
+        layout.column_taps,
+        power,
     )
     return volume[..., :nz].transpose(2, 0, 1)
 
@@ -76,18 +83,21 @@ def _slices(
 def _volume(
     result: np.ndarray, given: np.ndarray, beam: np.ndarray, directions: np.ndarray, options: np.ndarray
 ) -> None:
-    onto_detector, row_taps, power = options.tolist()
+    onto_detector, row_taps, taps, power = options.tolist()
     volume, data = (given, result) if onto_detector else (result, given)
     views, bands = (0, len(data)), (0, _whole(len(volume), TILE) // TILE)
 
     def work(share: tuple[int, int]) -> None:
-        scratch = aligned_zeros(5 * AREA + data.shape[2] + volume.shape[2] + 8 * LANES, result.dtype)
         unit = 1 if onto_detector else TILE
         result[share[0] * unit : share[1] * unit] = 0
         parts = (share, bands) if onto_detector else (views, share)
-        volume_kernels.project(
-            volume, data, beam, directions, scratch, row_taps > 0, onto_detector > 0, power, *parts
-        )
+        arrays, job = (volume, data, beam, directions), (onto_detector > 0, power, *parts)
+        if row_taps:
+            scratch = aligned_zeros(TABLE + data.shape[2] + volume.shape[2] + 8 * LANES, result.dtype)
+            cone_kernels.project(*arrays, scratch, *job)
+        else:
+            scratch = aligned_zeros(TABLE + stack_kernels.VIEWS * taps * AREA, result.dtype)
+            stack_kernels.project(*arrays, scratch, taps, *job)
 
     in_threads(work, _shares((views if onto_detector else bands)[1], volume.size * len(data) // 4))
 

@@ -9,9 +9,10 @@ from gmp_model.operators.ct import footprints, lanes
 from gmp_model.operators.ct.footprints import Beam, minimum, on_detector, shadow
 from gmp_model.operators.ct.lanes import count_up, store
 
-TILE = 16
+TILE = LANES = 16
 AREA = TILE * TILE
-LEFT, WIDTH, LENGTH, BASE, STEP = range(0, 5 * AREA, AREA)
+LEFT, WIDTH, LENGTH, BASE, STEP, TABLE = range(0, 6 * AREA, AREA)
+"""Where each quantity starts in a tile's table, and the table's size."""
 
 lanes.teach(footprints.minimum, footprints.maximum, footprints.floor, footprints.sqrt)
 for _function in (shadow, on_detector, footprints.overlap, footprints.slant):

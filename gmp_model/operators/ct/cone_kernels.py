@@ -1,7 +1,7 @@
-"""CPU kernels for volumes. A vector holds LANES neighbouring slices or detector rows.
+"""CPU kernels for a cone. A vector holds LANES neighbouring slices or detector rows.
 
-Volumes are (y, x, z) and data are (view, column, row), both padded with zeros to whole vectors. In a cone, each
-column of voxels is resampled to detector rows on its way.
+Volumes are (y, x, z) and data are (view, column, row), both padded with zeros to whole vectors. Each column of
+voxels is resampled to detector rows on its way.
 """
 
 from typing import Any
@@ -11,11 +11,12 @@ import numpy as np
 from gmp_model.operators.ct.footprints import Beam, floor, maximum, minimum, overlap, slant
 from gmp_model.operators.ct.lanes import count_up, load, multiply_add, pick, store
 from gmp_model.operators.ct.tiles import (
-    AREA,
     BASE,
+    LANES,
     LEFT,
     LENGTH,
     STEP,
+    TABLE,
     TILE,
     WIDTH,
     inlined,
@@ -23,8 +24,6 @@ from gmp_model.operators.ct.tiles import (
     tabulate,
 )
 from gmp_model.operators.native import compiled
-
-LANES = 16
 
 
 @inlined
@@ -52,11 +51,11 @@ def _resample(
 
 @inlined
 def _exchange(
-    line: np.ndarray, at: int, begin: int, end: int, data: np.ndarray, view: int,
-    beam: Beam, left: Any, width: Any, length: Any, power: int, onto_detector: bool,
+    line: np.ndarray, begin: int, end: int, data: np.ndarray, view: int,
+    beam: Beam, strip: tuple[Any, Any, Any], power: int, onto_detector: bool,
 ) -> None:  # fmt: skip
     """Spread a line of values over the detector columns that its strip covers, or collect it from them."""
-    _, num_columns, num_rows = data.shape
+    (_, num_columns, num_rows), (left, width, length) = data.shape, strip
     if beam.tilt_sin == 0:
         for column in range(max(int(left), 0), min(int(np.ceil(left + width)), num_columns)):
             entry = length * max(
@@ -64,7 +63,7 @@ def _exchange(
             )
             entry, pixel = entry if power == 1 else entry * entry, (view * num_columns + column) * num_rows
             for row in range(begin, end, LANES):
-                _add(line, at + row, data, pixel + row, entry, onto_detector)
+                _add(line, LANES + row, data, pixel + row, entry, onto_detector)
         return
     drift = slant(beam)
     drifts = count_up(line, LANES) * drift
@@ -74,7 +73,7 @@ def _exchange(
         for column in range(max(int(least), 0), min(int(np.ceil(most)), num_columns)):
             entries = overlap(drifts + edge, drifts + (edge + width), drifts * 0 + column) * length
             pixel = (view * num_columns + column) * num_rows + row
-            _add(line, at + row, data, pixel, entries if power == 1 else entries * entries, onto_detector)
+            _add(line, LANES + row, data, pixel, entries if power == 1 else entries * entries, onto_detector)
 
 
 @inlined
@@ -100,13 +99,12 @@ def _clear(line: np.ndarray, begin: int, end: int) -> None:
 @compiled
 def project(
     volume: np.ndarray, data: np.ndarray, numbers: np.ndarray, directions: np.ndarray, scratch: np.ndarray,
-    cone: bool, onto_detector: bool, power: int, views: tuple[int, int], bands: tuple[int, int],
+    onto_detector: bool, power: int, views: tuple[int, int], bands: tuple[int, int],
 ) -> None:  # fmt: skip
     """Add these bands of tiles to these views, or the reverse."""
     beam: Beam = read_beam(numbers)
     (ny, nx, nz), num_rows = volume.shape, data.shape[2]
-    table = scratch[: 5 * AREA]
-    rows, slices = scratch[5 * AREA :], scratch[5 * AREA + num_rows + 4 * LANES :]
+    table, rows, slices = scratch[:TABLE], scratch[TABLE:], scratch[TABLE + num_rows + 4 * LANES :]
     for top in range(bands[0] * TILE, min(bands[1] * TILE, ny), TILE):
         for side in range(0, nx, TILE):
             for view in range(views[0], views[1]):
@@ -115,23 +113,7 @@ def project(
                     for x in range(min(TILE, nx - side)):
                         at, voxel = y * TILE + x, ((top + y) * nx + side + x) * nz
                         left, width = table[np.uintp(LEFT + at)], table[np.uintp(WIDTH + at)]
-                        length = table[np.uintp(LENGTH + at)]
-                        if not cone:
-                            _exchange(
-                                volume,
-                                voxel,
-                                0,
-                                nz,
-                                data,
-                                view,
-                                beam,
-                                left,
-                                width,
-                                length,
-                                power,
-                                onto_detector,
-                            )
-                            continue
+                        strip = left, width, table[np.uintp(LENGTH + at)]
                         base, step = float(table[np.uintp(BASE + at)]), float(table[np.uintp(STEP + at)])
                         begin, end = _covered(base, base + nz * step, num_rows)
                         _clear(rows, LANES + begin, LANES + end)
@@ -141,20 +123,7 @@ def project(
                             _resample(
                                 rows, LANES, begin, end, slices, nz, -base / step, 1 / step, step, power
                             )
-                        _exchange(
-                            rows,
-                            LANES,
-                            begin,
-                            end,
-                            data,
-                            view,
-                            beam,
-                            left,
-                            width,
-                            length,
-                            power,
-                            onto_detector,
-                        )
+                        _exchange(rows, begin, end, data, view, beam, strip, power, onto_detector)
                         if not onto_detector:
                             begin, end = _covered(-base / step, (num_rows - base) / step, nz)
                             _resample(volume, voxel, begin, end, rows, num_rows, base, step, 1.0, power)
