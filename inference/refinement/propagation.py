@@ -46,7 +46,7 @@ class Propagation:
         evidence = rounds.label_evidence(self.setting, self.beliefs, self.granularity)
         visit = self.chain.run(np.asarray(evidence), self.granularity, _LABEL_SWEEPS)
         self.beliefs, voxels, self._sums = rounds.absorb(self.setting, self.beliefs, visit.probabilities)
-        self._rounds += 1
+        self._rounds, self._heard = self._rounds + 1, np.asarray(self.beliefs.materials.heard_variances, float)
         self.beliefs = rounds.propagate(
             self.setting, self.beliefs, voxels, self._sums.force, self._solver_steps
         )
@@ -58,7 +58,7 @@ class Propagation:
         before = np.asarray(self.beliefs.materials.variances, float)
         sums = (np.asarray(part, float) for part in (self._sums.square, self._sums.expected, redundancy))
         self.variance_posterior = candidates, chances = variance_posterior(
-            self.setting.problem, before, *sums
+            self.setting.problem, self._heard, *sums
         )
         wanted = np.clip(np.log((candidates * chances).sum(axis=1) / before), -1.5, 1.5)
         # The cavities lag behind the variances, so where the data are strong a full step overshoots.

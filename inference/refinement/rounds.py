@@ -58,7 +58,8 @@ def begin(problem: Problem, state: State) -> tuple[Setting, Beliefs]:
     )
     precision, zero = jnp.maximum(state.curvature, 1e-6), jnp.zeros_like(problem.gain)
     cavity = Cavity(state.mean + (q * offsets).over_classes() / precision, precision)
-    materials = Materials(state.classes.means.mean, 1 / state.classes.precisions.mean, zero)
+    variances = 1 / state.classes.precisions.mean
+    materials = Materials(state.classes.means.mean, variances, zero, variances)
     beliefs = Beliefs(cavity, materials, state.noise, q, state.mean, variance, state.residual, zero)
     return Setting(problem, measure_response(problem), crosstalk, footprints), beliefs
 
@@ -135,7 +136,7 @@ def _sites(
 def _listen(
     problem: Problem, beliefs: Beliefs, system: System, solution: Solution, site_means: Array
 ) -> Beliefs:
-    mean, precision = beliefs.cavity
+    (mean, precision), materials = beliefs.cavity, beliefs.materials
     heard = solution.volume + solution.pull(system, site_means) / precision
     residual = solution.residual - (1 / _curvature_share(problem, beliefs) - 1) * beliefs.residual
     residual = _towards(beliefs.residual, residual)
@@ -150,7 +151,10 @@ def _listen(
     spread *= leverage * problem.num_measurements / jnp.sum(system.weights * spread)
     return beliefs._replace(
         cavity=Cavity(_towards(mean, heard), precision),
-        materials=beliefs.materials._replace(means=beliefs.materials.means + _DAMPING * solution.shifts),
+        materials=materials._replace(
+            means=materials.means + _DAMPING * solution.shifts,
+            heard_variances=jnp.exp(_towards(jnp.log(materials.heard_variances), jnp.log(materials.variances))),
+        ),
         noise=fit_noise(problem, problem.weights * (residual**2 + spread), beliefs.noise.rate),
         residual=residual,
         leverage=leverage,

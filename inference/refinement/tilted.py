@@ -38,6 +38,8 @@ class Materials(NamedTuple):
     variances: Array
     cut_share: Array
     """Of the voxels that touch another material, how many the edge cuts."""
+    heard_variances: Array
+    """The variances that the cavities reflect, which are damped and so lag behind."""
 
 
 class Component(NamedTuple):
@@ -100,7 +102,7 @@ def moments(
         )
 
         pulls = cavity.precision * (cavity.mean - means)
-        pure, seen = q * shares[0], cavity.precision * parts[0].variance / ByClass(materials.variances)
+        pure, seen = q * shares[0], cavity.precision / (1 + cavity.precision * ByClass(materials.heard_variances))
         force = (q * (pulls - (q * pulls).over_classes())).over_voxels()
         square = (pure * (seen * (cavity.mean - ByClass(materials.means))) ** 2).over_voxels()
         # The evidence is linear in the share that is cut.
