@@ -78,7 +78,7 @@ class Propagation:
 
     def _probe(self) -> np.ndarray:
         problem, (cavity, materials, *_) = self.setting.problem, self.beliefs
-        system, no_force = rounds.system_for(self.setting, self.beliefs, 1.0), np.zeros(problem.num_classes)
+        system, no_force = rounds.system_for(self.setting, self.beliefs, rounds.PROBED_YIELD), np.zeros(problem.num_classes)
 
         def solved(probe: Probe) -> Probe:
             return probe._replace(

@@ -14,13 +14,15 @@ from inference.refinement.gaussian import Solution, System
 from inference.refinement.tilted import Cavity, Materials
 from inference.start.spectrum import Response, measure_response
 from inference.vba import updates
-from inference.vba.factors import Noise, Voxels
+from inference.vba.factors import Gamma, Noise, Voxels
 from inference.vba.monotone_schedule import fit_noise
 from inference.vba.state import State
 
 _DAMPING = 0.4
 # Neighbours change labels together, so an edge yields more than its voxels' own variances say.
 COLLECTIVE_YIELD = 2.0
+# The probes' noise is rough, and moves whole edges less. With this value the cavities match Gibbs's.
+PROBED_YIELD = 1.5
 # A voxel in doubt may be wider than its cavity, which no Gaussian site can match.
 _LEAST_SITE = 0.1
 
@@ -155,10 +157,21 @@ def _listen(
             means=materials.means + _DAMPING * solution.shifts,
             heard_variances=jnp.exp(_towards(jnp.log(materials.heard_variances), jnp.log(materials.variances))),
         ),
-        noise=fit_noise(problem, problem.weights * (residual**2 + spread), beliefs.noise.rate),
+        noise=_refit_noise(problem, residual, spread, beliefs.noise.rate),
         residual=residual,
         leverage=leverage,
     )
+
+
+def _refit_noise(problem: Problem, residual: Array, spread: Array, rate: Gamma) -> Noise:
+    """For residuals of this mean and variance. The precisions returned give the likelihood's mean slope."""
+    if problem.noise == "shared" or not updates.learns_noise_rate(problem):
+        return fit_noise(problem, problem.weights * (residual**2 + spread), rate)
+    # Mean squares have lighter tails than squares, and would inflate Student's scale. Two points do not.
+    points = jnp.stack([residual + jnp.sqrt(spread), residual - jnp.sqrt(spread)])
+    (shape, (above, below)), rate = fit_noise(problem, problem.weights * points**2, rate)
+    mean = (above + below) / 2
+    return Noise(Gamma(shape, jnp.maximum(mean - problem.weights * spread * above * below / shape, mean / 2)), rate)
 
 
 def _curvature_share(problem: Problem, beliefs: Beliefs) -> Array | float:
