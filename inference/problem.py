@@ -20,6 +20,7 @@ from gmp_model.scales import measure_scales
 from inference.holding import DATA_AXIS, Holding
 
 _WHOLE = Holding()
+_LARGE_GRID = 2**18
 
 
 class Units(NamedTuple):
@@ -64,6 +65,11 @@ class Problem(eqx.Module):
     @property
     def num_classes(self) -> int:
         return self.log_class_weights.size
+
+    @property
+    def is_large(self) -> bool:
+        """Whether passes over the grid are dear, and its many voxels settle the parameters in few of them."""
+        return math.prod(self.lattice.shape) > _LARGE_GRID
 
     def forward(self, volume: Array) -> Array:
         return self.operator.forward(volume) * self.gain

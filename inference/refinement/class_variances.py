@@ -4,6 +4,8 @@ The data see a class through some number of patterns, each a sum of the class's 
 the patterns to be alike gives the likelihood a closed form, of the right slope and curvature at the present value.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from inference.problem import Problem
@@ -11,19 +13,47 @@ from inference.problem import Problem
 _LOG_RATIOS = np.concatenate([-np.geomspace(8, 1e-4, 400), np.geomspace(1e-4, 8, 400)])
 
 
+class Variances(NamedTuple):
+    """Candidate variances, (class, candidate), and their probabilities."""
+
+    candidates: np.ndarray
+    chances: np.ndarray
+
+    @property
+    def mean(self) -> np.ndarray:
+        return (self.candidates * self.chances).sum(axis=1)
+
+    @property
+    def relative_std(self) -> np.ndarray:
+        return np.sqrt(((self.candidates / self.mean[:, None] - 1) ** 2 * self.chances).sum(axis=1))
+
+
 def variance_posterior(
     problem: Problem, variances: np.ndarray, square: np.ndarray, expected: np.ndarray, redundancy: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Candidate variances, (class, candidate), and their probabilities."""
-    # The redundancy was measured against all classes together, and a class's own part of it is smaller.
-    redundancy = redundancy * np.sqrt((variances * expected + 1e-9) / (variances @ expected + 1e-9))
-    count, excess = (variances * expected / redundancy)[:, None], (square / (expected + 1e-30))[:, None]
+) -> Variances:
+    """From the `Sums` at these `variances`."""
+    seen = variances * expected + 1e-9
+    # A small class's redundancy is noisy, and too low a value would make it overshoot.
+    redundancy = np.maximum(redundancy, redundancy @ seen / seen.sum())
+    # That is against all classes together. A class's own part goes with its share of a ray.
+    own = redundancy * (seen / seen.sum()) ** (1 / max(len(problem.lattice.shape), 2))
+    count, excess = seen / own, square / (expected + 1e-30)
+    # The rest is for the larger classes to explain.
+    steps = np.log(_each_alone(problem, variances, count, excess, own).mean / variances)
+    larger = seen * (seen > seen[:, None])
+    explained = (redundancy - own) * (larger @ steps) / (seen.sum() - seen + 1e-9)
+    return _each_alone(problem, variances, count, excess * np.exp(-explained), own)
+
+
+def _each_alone(
+    problem: Problem, variances: np.ndarray, count: np.ndarray, excess: np.ndarray, redundancy: np.ndarray
+) -> Variances:
     candidates = variances[:, None] * np.exp(_LOG_RATIOS)
     scale = 1 + redundancy[:, None] * np.expm1(_LOG_RATIOS)
-    log_density = -count / 2 * (np.log(scale) + excess / scale)
+    log_density = -count[:, None] / 2 * (np.log(scale) + excess[:, None] / scale)
     log_density -= float(problem.class_shape) * np.log(candidates) + float(problem.class_rate) / candidates
     # A prior with no mean would let a class that the data do not see grow without end.
     log_density = np.where(candidates > np.maximum(variances[:, None], 0.25), -np.inf, log_density)
     mass = np.exp(log_density - log_density.max(axis=1, keepdims=True)) * np.gradient(_LOG_RATIOS)
     known = 1 / np.asarray(problem.known_precisions, float)[:, None]
-    return np.where(np.isnan(known), candidates, known), mass / mass.sum(axis=1, keepdims=True)
+    return Variances(np.where(np.isnan(known), candidates, known), mass / mass.sum(axis=1, keepdims=True))

@@ -20,8 +20,7 @@ from inference.vba.factors import Classes, Gamma, Normal
 from inference.vba.state import State
 
 # The least rounds of learning, the most, and those that are averaged. Many voxels settle the parameters sooner.
-_ROUNDS = {"small": (8, 24, 10), "large": (5, 14, 5)}
-_LARGE_GRID = 2**18
+_ROUNDS = {"small": (10, 24, 10), "large": (5, 14, 5)}
 _SETTLED_LOG_VARIANCE = 0.2
 # A sound refinement fits the data about as well as VBA, and changes labels only near edges.
 _MOST_NOISE_GROWTH = 1.6
@@ -97,7 +96,7 @@ def _refined(
     report: Callable[[str, float], None],
 ) -> Posterior:
     run = Propagation(posed.problem, state_of(posed, start), partial_volume, seed)
-    least, most, averaged = _ROUNDS["large" if start.mean.size > _LARGE_GRID else "small"]
+    least, most, averaged = _ROUNDS["large" if posed.problem.is_large else "small"]
     for count in range(1, most + 1):
         report("refining the parameters", 0.8 * min(count / least, 1))
         run.advance()

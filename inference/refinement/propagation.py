@@ -1,5 +1,7 @@
 """Expectation propagation, one round after another, in the problem's units."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -12,7 +14,9 @@ from inference.refinement.tilted import CUT_SHARE
 from inference.vba.factors import Voxels
 from inference.vba.state import State
 
-_LABEL_SWEEPS = 30
+_LABEL_SWEEPS, _LABEL_SWEEPS_IF_LARGE = 30, 12
+# Neighbours whose projections are more alike than this can hardly be told apart.
+_BLURRED = 0.4
 _SOLVER_STEPS = 4
 _MOST_PROBES = 4
 _PROBED_VOXELS = 2**17
@@ -29,6 +33,7 @@ class Propagation:
         self.granularity = float(problem.granularity)
         self.chain = LabelChain(problem.lattice, np.argmax(start.probabilities.parts, axis=0), seed)
         self._partial_volume, self._seed, self._rounds = partial_volume, seed, 0
+        self._label_sweeps = _LABEL_SWEEPS_IF_LARGE if problem.is_large else _LABEL_SWEEPS
         blank = cavities.blank_probe(problem)
         self._probes, self._echo = (
             [blank] * min(max(_PROBED_VOXELS // start.mean.size, 1), _MOST_PROBES),
@@ -43,26 +48,28 @@ class Propagation:
 
     def advance(self) -> Voxels:
         """One round with the class variances and the cavities' precisions held. Returns its marginals."""
-        evidence = rounds.label_evidence(self.setting, self.beliefs, self.granularity)
-        visit = self.chain.run(np.asarray(evidence), self.granularity, _LABEL_SWEEPS)
-        self.beliefs, voxels, self._sums = rounds.absorb(self.setting, self.beliefs, visit.probabilities)
-        self._rounds, self._heard = self._rounds + 1, np.asarray(self.beliefs.materials.heard_variances, float)
+        probabilities = self._sample_labels()
+        self.beliefs, voxels, self._sums = rounds.absorb(self.setting, self.beliefs, probabilities)
+        self._rounds, self._heard = (
+            self._rounds + 1,
+            np.asarray(self.beliefs.materials.heard_variances, float),
+        )
         self.beliefs = rounds.propagate(
             self.setting, self.beliefs, voxels, self._sums.force, self._solver_steps
         )
         return voxels
 
     def learn(self) -> float:
-        """Update what `advance` holds. Returns the largest change in the log of a class variance."""
-        redundancy = self._probe()
+        """Update what `advance` holds. Returns how far the log of a class variance is off, beyond its own sd."""
+        self._probe()
         before = np.asarray(self.beliefs.materials.variances, float)
-        sums = (np.asarray(part, float) for part in (self._sums.square, self._sums.expected, redundancy))
-        self.variance_posterior = candidates, chances = variance_posterior(
-            self.setting.problem, self._heard, *sums
+        sums = (
+            np.asarray(part, float) for part in (self._sums.square, self._sums.expected, self._redundancy)
         )
-        wanted = np.clip(np.log((candidates * chances).sum(axis=1) / before), -1.5, 1.5)
+        self.variance_posterior = variance_posterior(self.setting.problem, self._heard, *sums)
+        wanted = np.clip(np.log(self.variance_posterior.mean / before), -1.5, 1.5)
         # The cavities lag behind the variances, so where the data are strong a full step overshoots.
-        self._steps[self._wanted * wanted < -0.1] /= 2
+        self._steps[self._wanted * wanted < -0.5] /= 2
         # The first round's sums still reflect VBA's own volume.
         self._wanted = wanted * (self._rounds > 1)
         variances = before * np.exp(self._steps * self._wanted)
@@ -70,15 +77,30 @@ class Propagation:
             variances=jnp.asarray(variances, float), cut_share=jnp.asarray(self._cut_share(), float)
         )
         self.beliefs = self.beliefs._replace(materials=materials)
-        return float(np.abs(wanted).max())
+        return float(np.max(np.abs(wanted) - self.variance_posterior.relative_std))
+
+    def _sample_labels(self) -> Any:
+        evidence = rounds.label_evidence(self.setting, self.beliefs, self.granularity)
+        before = self.chain.labels.copy()
+        probabilities = self.chain.run(
+            np.asarray(evidence), self.granularity, self._label_sweeps
+        ).probabilities
+        if self.setting.crosstalk.nearby < _BLURRED:
+            return probabilities
+        probabilities, undone = rounds.undo_stampedes(self.setting, self.beliefs, probabilities)
+        np.copyto(self.chain.labels, before, where=np.asarray(undone))
+        return probabilities
 
     @property
     def _solver_steps(self) -> int:
         return _SOLVER_STEPS * (2 if self._rounds == 1 else 1)
 
-    def _probe(self) -> np.ndarray:
+    def _probe(self) -> None:
         problem, (cavity, materials, *_) = self.setting.problem, self.beliefs
-        system, no_force = rounds.system_for(self.setting, self.beliefs, rounds.PROBED_YIELD), np.zeros(problem.num_classes)
+        system, no_force = (
+            rounds.system_for(self.setting, self.beliefs, rounds.PROBED_YIELD),
+            np.zeros(problem.num_classes),
+        )
 
         def solved(probe: Probe) -> Probe:
             return probe._replace(
@@ -93,13 +115,15 @@ class Propagation:
             )
             for n, probe in enumerate(self._probes)
         ]
-        first = self._probes[0]
-        self._echo = solved(
-            cavities.aim_echo(problem, system, self._echo, cavity.precision, first, materials.variances)
-        )
+        # The redundancy only sets the length of a step, so it is measured ever more seldom.
+        if self._rounds.bit_count() == 1:
+            first = self._probes[0]
+            self._echo = solved(
+                cavities.aim_echo(problem, system, self._echo, cavity.precision, first, materials.variances)
+            )
+            self._redundancy = cavities.redundancy(system, first, self._echo)
         squares = [cavities.probe_squares(problem, system, probe, cavity.precision) for probe in self._probes]
         self.beliefs = rounds.recalibrate(self.setting, self.beliefs, system, squares)
-        return np.asarray(cavities.redundancy(system, first, self._echo))
 
     def _cut_share(self) -> float:
         self._cut_evidence += (float(self._sums.cut_evidence) - self._cut_evidence) / 2

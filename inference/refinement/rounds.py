@@ -25,6 +25,7 @@ COLLECTIVE_YIELD = 2.0
 PROBED_YIELD = 1.5
 # A voxel in doubt may be wider than its cavity, which no Gaussian site can match.
 _LEAST_SITE = 0.1
+_STAMPEDE_NATS = 0.25
 
 
 class Setting(NamedTuple):
@@ -84,6 +85,21 @@ def absorb(setting: Setting, beliefs: Beliefs, probabilities: Array) -> tuple[Be
     voxels = Voxels(q, *given_labels)
     running = _towards((beliefs.q, beliefs.mean, beliefs.variance), (q, voxels.mean, voxels.variance))
     return beliefs._replace(q=running[0], mean=running[1], variance=running[2]), voxels, sums
+
+
+@jax.jit
+def undo_stampedes(setting: Setting, beliefs: Beliefs, probabilities: Array) -> tuple[Array, Array]:
+    """The probabilities without the changes that the data forbid, and where those were.
+
+    Each cavity takes the other voxels to stay. Where many change together, as when a small inclusion vanishes
+    under a blur, the data object far more than the cavities told the label chain.
+    """
+    problem, weights = setting.problem, updates.measurement_precisions(setting.problem, beliefs.noise)
+    change = absorb(setting, beliefs, probabilities)[1].mean - beliefs.mean
+    alone = beliefs.cavity.precision * change**2
+    resisted = problem.adjoint(weights * problem.forward(change)) / (problem.adjoint_squared(weights) + 1e-6)
+    undone = beliefs.cavity.precision * change * resisted > 2 * alone + _STAMPEDE_NATS
+    return jnp.where(undone, jnp.stack(beliefs.q.parts), probabilities), undone
 
 
 @jax.jit
@@ -155,7 +171,9 @@ def _listen(
         cavity=Cavity(_towards(mean, heard), precision),
         materials=materials._replace(
             means=materials.means + _DAMPING * solution.shifts,
-            heard_variances=jnp.exp(_towards(jnp.log(materials.heard_variances), jnp.log(materials.variances))),
+            heard_variances=jnp.exp(
+                _towards(jnp.log(materials.heard_variances), jnp.log(materials.variances))
+            ),
         ),
         noise=_refit_noise(problem, residual, spread, beliefs.noise.rate),
         residual=residual,
@@ -171,7 +189,9 @@ def _refit_noise(problem: Problem, residual: Array, spread: Array, rate: Gamma) 
     points = jnp.stack([residual + jnp.sqrt(spread), residual - jnp.sqrt(spread)])
     (shape, (above, below)), rate = fit_noise(problem, problem.weights * points**2, rate)
     mean = (above + below) / 2
-    return Noise(Gamma(shape, jnp.maximum(mean - problem.weights * spread * above * below / shape, mean / 2)), rate)
+    return Noise(
+        Gamma(shape, jnp.maximum(mean - problem.weights * spread * above * below / shape, mean / 2)), rate
+    )
 
 
 def _curvature_share(problem: Problem, beliefs: Beliefs) -> Array | float:

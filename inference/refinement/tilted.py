@@ -102,7 +102,10 @@ def moments(
         )
 
         pulls = cavity.precision * (cavity.mean - means)
-        pure, seen = q * shares[0], cavity.precision / (1 + cavity.precision * ByClass(materials.heard_variances))
+        pure, seen = (
+            q * shares[0],
+            cavity.precision / (1 + cavity.precision * ByClass(materials.heard_variances)),
+        )
         force = (q * (pulls - (q * pulls).over_classes())).over_voxels()
         square = (pure * (seen * (cavity.mean - ByClass(materials.means))) ** 2).over_voxels()
         # The evidence is linear in the share that is cut.

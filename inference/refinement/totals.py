@@ -11,7 +11,7 @@ from inference.refinement import gaussian
 from inference.refinement.gaussian import Solution, System
 from inference.vba.factors import Voxels
 
-_SOLVER_STEPS = 12
+_SOLVER_STEPS = 8
 
 
 def class_mean_covariance(problem: Problem, system: System) -> np.ndarray:
