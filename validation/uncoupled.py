@@ -11,18 +11,18 @@ from jax.scipy.special import xlogy
 from jax.typing import ArrayLike
 
 from gmp_model import GaussMarkovPotts
-from inference import VBA, Posterior
+from inference import Posterior
 from inference.by_class import ByClass
 from inference.problem import Problem, pose
 from inference.start import start_from
-from inference.vba import init, updates
-from inference.vba.algorithm import Schedule
+from inference.vba import updates
+from inference.vba.algorithm import Schedule, init
 from inference.vba.factors import Voxels
 from inference.vba.free_energy import free_energy
 from inference.vba.monotone_schedule import fit_noise
 from inference.vba.result import to_posterior
 from inference.vba.state import State
-from inference.vba.stopping import judge
+from inference.vba.stopping import Limits
 
 _VOLUME_ITERATIONS = 5
 
@@ -31,14 +31,14 @@ def fit_uncoupled(
     model: GaussMarkovPotts, data: ArrayLike, *, schedule: Schedule = "monotone", start: Any = None
 ) -> Posterior:
     """From the same start as `VBA`, to the same stopping rule. A diverged run gives its best sweep."""
-    limits, posed = VBA(model, schedule=schedule), pose(model, data)
+    posed = pose(model, data)
     state = best = init(posed.problem, *start_from(posed, start), "paper")
     energies, verdict = [], None
     while verdict is None:
         state, energy = _sweep(posed.problem, state, schedule)
         energies.append(float(energy) + posed.units.log_density)
         best = state if energies[-1] >= np.nanmax(energies) else best
-        verdict = judge(energies, state.mean.size, limits._tolerance, limits.max_sweeps)
+        verdict = Limits.of(posed.problem).judge(energies)
     return to_posterior(
         posed,
         best if verdict.diverged else state,

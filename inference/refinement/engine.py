@@ -8,13 +8,13 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from gmp_model import InputError, ResultWarning, checks
+from inference import memory
 from inference.by_class import ByClass
 from inference.posterior import Posterior
 from inference.problem import Posed, pose
 from inference.progress import progress_bar
 from inference.refinement import result
 from inference.refinement.propagation import Propagation
-from inference.vba import memory
 from inference.vba.algorithm import init
 from inference.vba.factors import Classes, Gamma, Normal
 from inference.vba.state import State

@@ -41,32 +41,17 @@ def to_posterior(
     posed: Posed, run: Propagation, voxels: Voxels, rng: np.random.Generator, **record: Any
 ) -> Posterior:
     problem, units, model, data = posed
-    beliefs, system = run.beliefs, rounds.system_for(run.setting, run.beliefs, 1.0)
-    means, mean_covariance = (
-        np.asarray(beliefs.materials.means, float),
-        totals.class_mean_covariance(problem, system),
-    )
-    order, size = class_order(model, means), beliefs.variance.size
-    fractions = np.array([np.mean(part, dtype=float) for part in map(np.asarray, voxels.probabilities)])
-    fraction_covariance = (
-        totals.count_covariance(
-            problem,
-            rounds.system_for(run.setting, beliefs, rounds.COLLECTIVE_YIELD),
-            voxels,
-            rounds.COLLECTIVE_YIELD,
-        )
-        / size**2
-    )
-    stds = np.sqrt(
-        [
-            rng.choice(values, DRAWS, p=chances)
-            for values, chances in zip(*run.variance_posterior, strict=True)
-        ]
-    )
+    beliefs, means = run.beliefs, np.asarray(run.beliefs.materials.means, float)
+    mean_covariance = totals.class_mean_covariance(problem, rounds.system_for(run.setting, beliefs, 1.0))
+    order = class_order(model, means)
+    stds = [
+        rng.choice(np.sqrt(values), DRAWS, p=odds)
+        for values, odds in zip(*run.variance_posterior, strict=True)
+    ]
     per_class = {
         "class_means": unless_known(model.known_means, units.volume * _normal(rng, means, mean_covariance)),
         "class_stds": unless_known(model.known_stds, units.volume * np.moveaxis(stds, 0, -1)),
-        "volume_fractions": np.clip(_normal(rng, fractions, fraction_covariance), 0, 1),
+        "volume_fractions": _fraction_draws(run, voxels, rng),
     }
     noise_std, _ = noise_level(posed, beliefs.noise, np.asarray(beliefs.noise.precisions.mean))
     noise_draws = noise_std * relative_gamma(rng, _noise_shape(posed, float(beliefs.leverage))) ** -0.5
@@ -97,6 +82,18 @@ def to_posterior(
         },
         **record,
     )
+
+
+def _fraction_draws(run: Propagation, voxels: Voxels, rng: np.random.Generator) -> np.ndarray:
+    problem, materials = run.setting.problem, run.beliefs.materials
+    system = rounds.system_for(run.setting, run.beliefs, rounds.COLLECTIVE_YIELD)
+    covariance = totals.count_covariance(problem, system, voxels, rounds.COLLECTIVE_YIELD)
+    if materials.cut_share > 0:
+        # Labels put every edge a little to one side. The values tell by how much, and that counts as one sd.
+        bias = np.asarray(totals.cut_transfer(problem, voxels, materials.means), float)
+        covariance += np.outer(bias, bias)
+    counts = np.array([np.sum(part, dtype=float) for part in map(np.asarray, voxels.probabilities)])
+    return np.clip(_normal(rng, counts, covariance) / run.beliefs.mean.size, 0, 1)
 
 
 def _normal(rng: np.random.Generator, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:

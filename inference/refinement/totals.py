@@ -12,6 +12,8 @@ from inference.refinement.gaussian import Solution, System
 from inference.vba.factors import Voxels
 
 _SOLVER_STEPS = 8
+# Of the range of the class means: across a smaller step, a value says nothing of shares.
+_LEAST_GAP = 0.1
 
 
 def class_mean_covariance(problem: Problem, system: System) -> np.ndarray:
@@ -39,6 +41,19 @@ def count_covariance(problem: Problem, system: System, voxels: Voxels, collectiv
     # The counts add up to a constant.
     covariance[-1] = -covariance.sum(axis=0)
     return _symmetric(covariance + collective_yield * np.asarray(remainder, float))
+
+
+@jax.jit
+def cut_transfer(problem: Problem, voxels: Voxels, means: Array) -> Array:
+    """How many more voxels of each material there are by the values on the edges than by their labels."""
+    q = voxels.probabilities
+    touching = q.map(problem.lattice.neighbour_sum).map(lambda support: jnp.minimum(support, 1))
+    moved = []
+    for mean, own, value in zip(means, q, voxels.means, strict=True):
+        gaps = ByClass(means - mean)
+        reach = (touching * gaps**2).over_classes() + (_LEAST_GAP * jnp.ptp(means)) ** 2 + 1e-20
+        moved.append((touching * gaps * (own * (value - mean) / reach)).over_voxels())
+    return jnp.stack(moved).sum(axis=0) - jnp.stack(moved).sum(axis=1)
 
 
 def _respond(problem: Problem, system: System, on_voxels: Array, on_classes: np.ndarray) -> Solution:

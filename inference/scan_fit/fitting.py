@@ -9,6 +9,7 @@ import numpy as np
 
 from gmp_model import GaussMarkovPotts, InputError
 from gmp_model.scans import PreparedScan, Scan, ScanOptions, geometry, prepare
+from inference import memory
 from inference.interrupts import Interrupted
 from inference.posterior import Posterior
 from inference.problem import pose
@@ -19,7 +20,6 @@ from inference.scan_fit.solver import Solver
 from inference.scan_fit.surroundings import without_surroundings
 from inference.selection import resolve
 from inference.start import start_from
-from inference.vba import memory
 
 _USUAL_CLASSES = 3
 _SHRINK = "Shrink the scan with --bin, --rows, --views or --size."

@@ -7,13 +7,14 @@ from typing import Any, Literal
 import numpy as np
 
 from gmp_model import GaussMarkovPotts, checks
+from inference import memory
 from inference.gibbs import Gibbs
 from inference.gibbs.target import check_size
 from inference.interrupts import Interrupted
 from inference.posterior import Posterior
 from inference.refinement import refine
 from inference.selection import resolve
-from inference.vba import VBA, memory
+from inference.vba import VBA
 
 _SETTINGS = {
     "vba": ("schedule", "max_sweeps", "tolerance", "refine", "partial_volume"),

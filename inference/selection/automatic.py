@@ -18,7 +18,7 @@ from inference.start.annealing import Run, anneal
 from inference.start.thresholds import segment
 from inference.vba.algorithm import init, step
 from inference.vba.state import State
-from inference.vba.stopping import judge
+from inference.vba.stopping import Limits
 
 _MOST_CLASSES = 12
 _FRUITLESS_TRIALS = 2
@@ -75,7 +75,7 @@ def _smooth_or_rough(problem: Problem) -> tuple[Problem, State]:
     rough = dataclasses.replace(problem, granularity=_ROUGH_SHARE * problem.granularity)
     fits = [
         (problem, *_fit(problem, *anneal(problem))),
-        (rough, *_fit(rough, Run(rough).least_squares(), None)),
+        (rough, *_fit(rough, Run(rough).unsmoothed(), None)),
     ]
     return max(fits, key=lambda fit: fit[2])[:2]
 
@@ -83,7 +83,7 @@ def _smooth_or_rough(problem: Problem) -> tuple[Problem, State]:
 def _fit(problem: Problem, volume: Any, levels: np.ndarray | None) -> tuple[State, float]:
     """The fitted state, and its log evidence in the problem's units."""
     state, energies = init(problem, volume, segment(problem, volume, levels), "monotone"), list[float]()
-    while not (energies and judge(energies, volume.size, _TRIAL_TOLERANCE, _TRIAL_SWEEPS)):
+    while not Limits(volume.size, _TRIAL_TOLERANCE, _TRIAL_SWEEPS).judge(energies):
         state, info = step(problem, state, "monotone")
         energies.append(float(info.free_energy))
     weights = np.exp(np.asarray(problem.log_class_weights, float))

@@ -7,11 +7,14 @@ import jax
 
 from gmp_model import InputError, Projector, checks
 from gmp_model.files import check_writable
+from inference import memory
 from inference.posterior import Posterior
 from inference.problem import pose
 from inference.slabs.mesh import Slabs
 from inference.slabs.writing import write_together
-from inference.vba import VBA, memory
+from inference.vba import VBA
+from inference.vba.driver import drive
+from inference.vba.stopping import Limits
 
 
 def fit_in_slabs(
@@ -39,12 +42,16 @@ def fit_in_slabs(
             f"The {operator.shape[0]} slices and {operator.data_shape[1]} detector rows must both divide evenly "
             f"among the {slabs.mesh.size} devices. Trim them to a multiple, or use another number of devices."
         )
+    if engine.model.is_automatic:
+        raise InputError(
+            '"auto" settings need the whole volume. Find them on a few slices, and give the numbers.'
+        )
     checks.same_shape("data", tuple(data.shape), operator.data_shape, "the operator gives data of shape")
     output = check_writable(output)
     memory.check_fits(operator, engine.model.num_classes, jax.process_count())
     posed = pose(engine.model, data, holding=slabs)
-    own = engine._solve(
-        posed, progress=None if jax.process_index() == 0 else False, checkpoint=checkpoint, resume=resume
-    )
+    limits = Limits.of(posed.problem, engine.tolerance, engine.max_sweeps)
+    progress = None if jax.process_index() == 0 else False
+    own = drive(posed, engine.schedule, limits, progress=progress, checkpoint=checkpoint, resume=resume)
     write_together(own, output, slabs)
     return own

@@ -106,8 +106,8 @@ class Run:
                 nonnegative = False
         return count
 
-    def least_squares(self) -> Array:
-        """A volume that keeps all the detail of the data, and their noise."""
+    def unsmoothed(self) -> Array:
+        """One step with hardly any total variation, which keeps the detail of the data, and their noise."""
         self.state = self.state._replace(noise_std=self.state.noise_std / 100)
         self.advance(1)
         return self.state.volume

@@ -45,9 +45,8 @@ class Checkpoint:
         self.path = check_writable(self._holding.own_path(Path(path)))
         self._fingerprint, self._due = _fingerprint(posed, schedule), 0.0
 
-    def save_if_due(self, run: Run) -> None:
-        if self._holding.total(time.monotonic() >= self._due):
-            self.save(run)
+    def is_due(self) -> bool:
+        return bool(self._holding.total(time.monotonic() >= self._due))
 
     def save(self, run: Run) -> None:
         began = time.monotonic()
@@ -95,18 +94,12 @@ class Checkpoint:
             raise InputError(f"{self.path} is damaged or is not a checkpoint ({error}). {afresh}") from error
 
     def _fetch(self, name: str, array: jax.Array) -> np.ndarray:
-        return (
-            np.asarray(array)
-            if (axis := _split_axis(name, array)) is None
-            else self._holding.fetch(array, axis)
-        )
+        axis = _split_axis(name, array)
+        return np.asarray(array) if axis is None else self._holding.fetch(array, axis)
 
     def _place(self, name: str, array: np.ndarray) -> jax.Array:
-        return (
-            jnp.asarray(array)
-            if (axis := _split_axis(name, array)) is None
-            else self._holding.place(array, axis)
-        )
+        axis = _split_axis(name, array)
+        return jnp.asarray(array) if axis is None else self._holding.place(array, axis)
 
 
 def _split_axis(name: str, array: Any) -> int | None:
@@ -160,10 +153,8 @@ def _sketch(array: np.ndarray) -> list[float]:
     rng, signed, size = np.random.default_rng(0), 0.0, 0.0
     for part in np.atleast_2d(array):
         values = np.nan_to_num(part.astype(float))
-        signed, size = (
-            signed + np.vdot(values, rng.standard_normal(values.shape)),
-            size + np.vdot(values, values),
-        )
+        signed += np.vdot(values, rng.standard_normal(values.shape))
+        size += np.vdot(values, values)
     # The offset keeps a signed sum that happens to be near zero from being compared too strictly.
     return [size**0.5, 10 * size**0.5 + signed]
 

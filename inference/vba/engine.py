@@ -1,46 +1,20 @@
-"""The class that drives `init` and `step` until the free energy settles."""
+"""The `VBA` class: its settings, and the way from a model and data to the driver."""
 
-import math
-import warnings
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field
-from functools import partial
+from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from jax.typing import ArrayLike
 
-from gmp_model import GaussMarkovPotts, InputError, ResultWarning, checks
-from inference.interrupts import Interrupted, deferred_interrupt
+from gmp_model import GaussMarkovPotts, InputError, checks
+from inference import memory
 from inference.posterior import Posterior
-from inference.problem import Posed, pose
+from inference.problem import pose
 from inference.progress import progress_bar
-from inference.start import start_from
-from inference.vba import memory
-from inference.vba.algorithm import SCHEDULES, Schedule, init, step
-from inference.vba.checkpoint import Checkpoint, Run
-from inference.vba.result import to_posterior
-from inference.vba.state import SweepInfo
-from inference.vba.stopping import Verdict, judge, judge_rounding, share_done
-
-_LARGE_GRID = 2**18
-_DIVERGENCE = {
-    "paper": "the printed schedule moves all voxels at once, which overshoots wherever measurements mix many "
-    "voxels, as in CT. The result is its best sweep. Use the default schedule, which has the same fixed points",
-    "monotone": "the free energy fell, which it cannot where the operator's four products agree. "
-    "The result is the best sweep. Test the operator with gmp_model.check_operator",
-}
-
-
-@dataclass(frozen=True)
-class Sweep:
-    """What a callback is told after each sweep. `posterior()` builds the result so far."""
-
-    number: int
-    free_energy: float
-    label_step: float
-    posterior: Callable[[], Posterior] = field(repr=False)
+from inference.vba.algorithm import SCHEDULES, Schedule
+from inference.vba.driver import Sweep, drive
+from inference.vba.stopping import MAX_SWEEPS, Limits
 
 
 @dataclass(frozen=True)
@@ -52,13 +26,13 @@ class VBA:
         schedule: "monotone" never lowers the free energy; "paper" runs the printed order literally.
         max_sweeps: the most sweeps to run.
         tolerance: stop once the free energy moves by less than this many nats a voxel, twice in a row.
-            None is 1e-4, or 5e-4 on large grids, where sweeps are dear and the late ones change few labels.
+            None is 1e-4, or 5e-4 on large grids, times the measurements a voxel if those are more than one.
     """
 
     model: GaussMarkovPotts
     _: KW_ONLY
     schedule: Schedule = "monotone"
-    max_sweeps: int = 300
+    max_sweeps: int = MAX_SWEEPS
     tolerance: float | None = None
 
     def __post_init__(self) -> None:
@@ -102,94 +76,16 @@ class VBA:
             with progress_bar(progress) as report:
                 model, found, record = resolve(model, data, mask, report)
             start = found if start is None and support is None else start
-        posterior = self._solve(
-            pose(model, data, mask), start, support, progress, callback, checkpoint, resume
+        posed = pose(model, data, mask)
+        posterior = drive(
+            posed,
+            self.schedule,
+            Limits.of(posed.problem, self.tolerance, self.max_sweeps),
+            start=start,
+            support=support,
+            progress=progress,
+            callback=callback,
+            checkpoint=checkpoint,
+            resume=resume,
         )
         return posterior.replace(attrs=record)
-
-    def _solve(
-        self,
-        posed: Posed,
-        start: Any = None,
-        support: ArrayLike | None = None,
-        progress: bool | None = None,
-        callback: Callable[[Sweep], object] | None = None,
-        checkpoint: str | Path | None = None,
-        resume: bool = False,
-    ) -> Posterior:
-        if resume and checkpoint is None:
-            raise InputError("resume needs the file to go on from. Give checkpoint too.")
-        file = None if checkpoint is None else Checkpoint(checkpoint, posed, self.schedule)
-        with progress_bar(progress) as report, deferred_interrupt() as pressed:
-
-            def is_interrupted() -> bool:
-                return bool(posed.problem.holding.total(pressed()))
-
-            def pulse() -> None:
-                if is_interrupted():
-                    raise KeyboardInterrupt
-
-            report("finding a start", 0)
-            run = file.load() if file and resume else None
-            run = run or Run(init(posed.problem, *start_from(posed, start, support, pulse), self.schedule))
-            best, verdict = run.state, self._judge(run)
-            while verdict is None:
-                if is_interrupted():
-                    if file and run.state is best:
-                        file.save(run)
-                    raise Interrupted(
-                        self._result(
-                            posed, run, Verdict(False, f"interrupted after {len(run.energies)} sweeps")
-                        )
-                    )
-                # Only the best state is kept, so that a resumed run that diverges still has it.
-                if file and run.state is best:
-                    file.save_if_due(run)
-                run, info, verdict = self._sweep(posed, run)
-                best = run.state if run.energies[-1] >= np.nanmax(run.energies) else best
-                report(
-                    f"sweep {len(run.energies)}",
-                    share_done(run.energies, run.state.mean.size, self._tolerance),
-                )
-                if callback is not None and info is not None:
-                    so_far = partial(self._result, posed, run, Verdict(False, "still running"))
-                    callback(Sweep(len(run.energies), run.energies[-1], float(info.label_step), so_far))
-        if verdict.diverged:
-            run = Run(best, tuple(filter(math.isfinite, run.energies)))
-            verdict = verdict._replace(reason=f"{verdict.reason}: {_DIVERGENCE[self.schedule]}")
-            warnings.warn(f"VBA {verdict.reason}.", ResultWarning, stacklevel=3)
-        return self._result(posed, run, verdict)
-
-    @property
-    def _tolerance(self) -> float:
-        if self.tolerance is not None:
-            return self.tolerance
-        return 5e-4 if math.prod(self.model.operator.shape) > _LARGE_GRID else 1e-4
-
-    def _sweep(self, posed: Posed, run: Run) -> tuple[Run, SweepInfo | None, Verdict | None]:
-        state, info = step(posed.problem, run.state, self.schedule)
-        after = Run(state, (*run.energies, float(info.free_energy) + posed.units.log_density))
-        size = state.mean.size + state.residual.size
-        if self.schedule == "monotone" and (
-            verdict := judge_rounding(after.energies, size, state.mean.dtype)
-        ):
-            return run, None, verdict
-        return after, info, self._judge(after)
-
-    def _judge(self, run: Run) -> Verdict | None:
-        return (
-            judge(run.energies, run.state.mean.size, self._tolerance, self.max_sweeps)
-            if run.energies
-            else None
-        )
-
-    def _result(self, posed: Posed, run: Run, verdict: Verdict) -> Posterior:
-        return to_posterior(
-            posed,
-            run.state,
-            engine="VBA",
-            settings={"schedule": self.schedule, "max_sweeps": self.max_sweeps, "tolerance": self._tolerance},
-            free_energy=np.array(run.energies),
-            converged=verdict.converged,
-            stop_reason=verdict.reason,
-        )

@@ -7,6 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from inference.problem import Problem
+
+MAX_SWEEPS = 300
 _CALM_SWEEPS = 2
 _FALLING_SWEEPS = 5
 # A loss of this many nats a voxel is far beyond the overshoot of an iteration that will settle.
@@ -20,23 +23,44 @@ class Verdict(NamedTuple):
     diverged: bool = False
 
 
-def judge(energies: Sequence[float], num_voxels: int, tolerance: float, max_sweeps: int) -> Verdict | None:
-    """Why to stop after these sweeps, or None to go on."""
-    count = len(energies)
-    changes = [(after - before) / num_voxels for before, after in itertools.pairwise(energies)]
-    lost = (max(energies) - energies[-1]) / num_voxels
-    falling = len(changes) >= _FALLING_SWEEPS and max(changes[-_FALLING_SWEEPS:]) < -max(tolerance, 1e-4)
-    if not math.isfinite(energies[-1]) or lost > _RUNAWAY or falling:
-        return Verdict(False, f"diverged at sweep {count}", diverged=True)
-    if len(changes) >= _CALM_SWEEPS and max(map(abs, changes[-_CALM_SWEEPS:])) < tolerance:
-        return Verdict(
-            True, f"converged after {count} sweeps: the free energy moves by under {tolerance:g} a voxel"
-        )
-    if count >= max_sweeps:
-        return Verdict(
-            False, f"stopped at the limit of {count} sweeps before the free energy settled; raise max_sweeps"
-        )
-    return None
+class Limits(NamedTuple):
+    num_voxels: int
+    tolerance: float
+    """In nats a voxel."""
+    max_sweeps: int
+
+    @classmethod
+    def of(cls, problem: Problem, tolerance: float | None = None, max_sweeps: int = MAX_SWEEPS) -> "Limits":
+        size = math.prod(problem.lattice.shape)
+        if tolerance is None:
+            # With many measurements, the free energy creeps up for ever on what the model cannot explain.
+            terms_a_voxel = max(round(float(problem.num_measurements) / size, 1), 1)
+            tolerance = (5e-4 if problem.is_large else 1e-4) * terms_a_voxel
+        return cls(size, tolerance, max_sweeps)
+
+    def judge(self, energies: Sequence[float]) -> Verdict | None:
+        """Why to stop after these sweeps, or None to go on."""
+        if not (count := len(energies)):
+            return None
+        changes = [(after - before) / self.num_voxels for before, after in itertools.pairwise(energies)]
+        lost = (max(energies) - energies[-1]) / self.num_voxels
+        recent = changes[-_FALLING_SWEEPS:]
+        is_falling = len(recent) == _FALLING_SWEEPS and max(recent) < -max(self.tolerance, 1e-4)
+        if not math.isfinite(energies[-1]) or lost > _RUNAWAY or is_falling:
+            return Verdict(False, f"diverged at sweep {count}", diverged=True)
+        if len(changes) >= _CALM_SWEEPS and max(map(abs, changes[-_CALM_SWEEPS:])) < self.tolerance:
+            calm = f"the free energy moves by under {self.tolerance:g} a voxel"
+            return Verdict(True, f"converged after {count} sweeps: {calm}")
+        if count >= self.max_sweeps:
+            unsettled = "before the free energy settled; raise max_sweeps"
+            return Verdict(False, f"stopped at the limit of {count} sweeps {unsettled}")
+        return None
+
+    def share_done(self, energies: Sequence[float]) -> float:
+        """For a progress bar: how far the gain of a sweep has come down, in decades, from 1 to the tolerance."""
+        gain = abs(energies[-1] - energies[-2]) / self.num_voxels if len(energies) > 1 else 1.0
+        share = math.log(gain + 1e-30) / math.log(min(self.tolerance, 0.5) + 1e-12)
+        return float(np.clip(np.nan_to_num(share), 0, 1))
 
 
 def judge_rounding(energies: Sequence[float], num_terms: int, dtype: Any) -> Verdict | None:
@@ -46,9 +70,3 @@ def judge_rounding(energies: Sequence[float], num_terms: int, dtype: Any) -> Ver
             True, f"converged after {len(energies) - 1} sweeps: the free energy moves only by rounding"
         )
     return None
-
-
-def share_done(energies: Sequence[float], num_voxels: int, tolerance: float) -> float:
-    """For a progress bar: how far the gain of a sweep has come down, in decades, from 1 to the tolerance."""
-    gain = abs(energies[-1] - energies[-2]) / num_voxels if len(energies) > 1 else 1.0
-    return float(np.clip(np.nan_to_num(math.log(gain + 1e-30) / math.log(min(tolerance, 0.5) + 1e-12)), 0, 1))

@@ -4,6 +4,7 @@ Volumes are (y, x, z) and data are (view, column, row), both padded with zeros t
 voxels is resampled to detector rows on its way.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -26,32 +27,45 @@ from gmp_model.operators.ct.tiles import (
 from gmp_model.operators.native import compiled
 
 
+def margin(beam: Beam, row_taps: int) -> int:
+    """The zeros that a line of slices or of rows needs at each end, for a vector that only grazes it."""
+    # The source lies outside the grid, so no voxel is magnified less than half as much as the axis.
+    return LANES * (math.ceil(max(row_taps, 2 / (beam.scale * beam.tilt_cos))) + 4)
+
+
 @inlined
 def _resample(
-    target: np.ndarray, to: int, begin: int, end: int, source: np.ndarray, size: int,
-    base: float, step: float, gain: float, power: int,
+    target: np.ndarray, to: int, begin: int, end: int, source: np.ndarray, start: int,
+    base: float, step: float, gain: float, power: int, adding: bool,
 ) -> None:  # fmt: skip
-    """Add to cell i of `target` the cells of `source` that [base + i * step, base + (i + 1) * step) covers.
+    """Give cell i of `target` the cells of `source` that [base + i * step, base + (i + 1) * step) covers.
 
-    The `size` cells of `source` start at LANES, and have zeros on both sides.
+    Cell 0 is at `to` in the one and at `start` in the other.
     """
     taps, span, steps = int(np.ceil(step)) + 1, int(step * (LANES - 1)) + 3, count_up(source, LANES) * step
+    gains, width = steps * 0 + (gain if power == 1 else gain * gain), steps * 0 + step
     for at in range(begin, end, LANES):
-        corner = int(np.floor(base + at * step))
-        low = steps + (base + at * step - corner)
-        high, cell, total = low + step, floor(low), load(target, to + at, LANES)
-        for tap in range(taps):
-            shares = overlap(low, high, cell + tap) * gain
-            window = min(max(corner + tap, -1), size)
-            positions = minimum(maximum(cell + (corner + tap - window), 0), size - window)
-            values = pick(source, LANES + window, positions, span)
+        corner = np.floor(base + at * step)
+        low, window = steps + (base + at * step - corner), start + int(corner)
+        cell = floor(low)
+        reach = low - cell + width
+        shares = minimum(reach, 1) - (low - cell)
+        total = (shares if power == 1 else shares * shares) * pick(source, window, cell, span)
+        for tap in range(1, taps):
+            reach = reach - 1
+            shares = minimum(maximum(reach, 0), 1)
+            values = pick(source, window + tap, cell, span)
             total = multiply_add(shares if power == 1 else shares * shares, values, total)
-        store(target, to + at, total)
+        store(
+            target,
+            to + at,
+            multiply_add(total, gains, load(target, to + at, LANES)) if adding else total * gains,
+        )
 
 
 @inlined
 def _exchange(
-    line: np.ndarray, begin: int, end: int, data: np.ndarray, view: int,
+    line: np.ndarray, start: int, begin: int, end: int, data: np.ndarray, view: int,
     beam: Beam, strip: tuple[Any, Any, Any], power: int, onto_detector: bool,
 ) -> None:  # fmt: skip
     """Spread a line of values over the detector columns that its strip covers, or collect it from them."""
@@ -63,7 +77,7 @@ def _exchange(
             )
             entry, pixel = entry if power == 1 else entry * entry, (view * num_columns + column) * num_rows
             for row in range(begin, end, LANES):
-                _add(line, LANES + row, data, pixel + row, entry, onto_detector)
+                _add(line, start + row, data, pixel + row, entry, onto_detector)
         return
     drift = slant(beam)
     drifts = count_up(line, LANES) * drift
@@ -73,7 +87,7 @@ def _exchange(
         for column in range(max(int(least), 0), min(int(np.ceil(most)), num_columns)):
             entries = overlap(drifts + edge, drifts + (edge + width), drifts * 0 + column) * length
             pixel = (view * num_columns + column) * num_rows + row
-            _add(line, LANES + row, data, pixel, entries if power == 1 else entries * entries, onto_detector)
+            _add(line, start + row, data, pixel, entries if power == 1 else entries * entries, onto_detector)
 
 
 @inlined
@@ -91,6 +105,11 @@ def _covered(low: float, high: float, size: int) -> tuple[int, int]:
 
 
 @inlined
+def _entry(table: np.ndarray, quantity: int, at: int) -> Any:
+    return table[np.uintp(quantity + at)]
+
+
+@inlined
 def _clear(line: np.ndarray, begin: int, end: int) -> None:
     for at in range(begin, end, LANES):
         store(line, at, count_up(line, LANES) * 0)
@@ -99,31 +118,46 @@ def _clear(line: np.ndarray, begin: int, end: int) -> None:
 @compiled
 def project(
     volume: np.ndarray, data: np.ndarray, numbers: np.ndarray, directions: np.ndarray, scratch: np.ndarray,
-    onto_detector: bool, power: int, views: tuple[int, int], bands: tuple[int, int],
+    spare: int, onto_detector: bool, power: int, views: tuple[int, int], bands: tuple[int, int],
 ) -> None:  # fmt: skip
-    """Add these bands of tiles to these views, or the reverse."""
+    """Add these bands of tiles to these views, or the reverse. `spare` is the `margin`."""
     beam: Beam = read_beam(numbers)
     (ny, nx, nz), num_rows = volume.shape, data.shape[2]
-    table, rows, slices = scratch[:TABLE], scratch[TABLE:], scratch[TABLE + num_rows + 4 * LANES :]
+    rows, slices = TABLE + spare, TABLE + 2 * spare + num_rows
     for top in range(bands[0] * TILE, min(bands[1] * TILE, ny), TILE):
         for side in range(0, nx, TILE):
             for view in range(views[0], views[1]):
-                tabulate(table, beam, directions, view, (ny, nx), top, side)
+                tabulate(scratch, beam, directions, view, (ny, nx), top, side)
                 for y in range(min(TILE, ny - top)):
                     for x in range(min(TILE, nx - side)):
                         at, voxel = y * TILE + x, ((top + y) * nx + side + x) * nz
-                        left, width = table[np.uintp(LEFT + at)], table[np.uintp(WIDTH + at)]
-                        strip = left, width, table[np.uintp(LENGTH + at)]
-                        base, step = float(table[np.uintp(BASE + at)]), float(table[np.uintp(STEP + at)])
+                        strip = (
+                            _entry(scratch, LEFT, at),
+                            _entry(scratch, WIDTH, at),
+                            _entry(scratch, LENGTH, at),
+                        )
+                        base, step = float(_entry(scratch, BASE, at)), float(_entry(scratch, STEP, at))
                         begin, end = _covered(base, base + nz * step, num_rows)
-                        _clear(rows, LANES + begin, LANES + end)
                         if onto_detector:
                             for z in range(0, nz, LANES):
-                                store(slices, LANES + z, load(volume, voxel + z, LANES))
+                                store(scratch, slices + z, load(volume, voxel + z, LANES))
+                            shrink = 1 / step
                             _resample(
-                                rows, LANES, begin, end, slices, nz, -base / step, 1 / step, step, power
+                                scratch,
+                                rows,
+                                begin,
+                                end,
+                                scratch,
+                                slices,
+                                -base * shrink,
+                                shrink,
+                                step,
+                                power,
+                                False,
                             )
-                        _exchange(rows, begin, end, data, view, beam, strip, power, onto_detector)
-                        if not onto_detector:
+                            _exchange(scratch, rows, begin, end, data, view, beam, strip, power, True)
+                        elif begin < end:
+                            _clear(scratch, rows + begin, rows + end)
+                            _exchange(scratch, rows, begin, end, data, view, beam, strip, power, False)
                             begin, end = _covered(-base / step, (num_rows - base) / step, nz)
-                            _resample(volume, voxel, begin, end, rows, num_rows, base, step, 1.0, power)
+                            _resample(volume, voxel, begin, end, scratch, rows, base, step, 1.0, power, True)

@@ -11,6 +11,7 @@ from jax import Array
 
 from gmp_model.operators import foreign
 from gmp_model.operators.ct import cone_kernels, slice_kernels, stack_kernels
+from gmp_model.operators.ct.footprints import Beam
 from gmp_model.operators.ct.portable import Layout
 from gmp_model.operators.ct.slice_kernels import TAPS, WINDOW
 from gmp_model.operators.ct.tiles import AREA, LANES, TABLE, TILE, aligned_zeros
@@ -93,8 +94,9 @@ def _volume(
         parts = (share, bands) if onto_detector else (views, share)
         arrays, job = (volume, data, beam, directions), (onto_detector > 0, power, *parts)
         if row_taps:
-            scratch = aligned_zeros(TABLE + data.shape[2] + volume.shape[2] + 8 * LANES, result.dtype)
-            cone_kernels.project(*arrays, scratch, *job)
+            spare = cone_kernels.margin(Beam(*beam), row_taps)
+            scratch = aligned_zeros(TABLE + data.shape[2] + volume.shape[2] + 3 * spare, result.dtype)
+            cone_kernels.project(*arrays, scratch, spare, *job)
         else:
             scratch = aligned_zeros(TABLE + stack_kernels.VIEWS * taps * AREA, result.dtype)
             stack_kernels.project(*arrays, scratch, taps, *job)
