@@ -16,7 +16,7 @@ SPEED = {
     "slabs": speed.slabs,
 }
 OTHERS = {
-    "refined": partial(speed.fits, geometry="parallel", peer="svmbir", refined=True),
+    "refined": speed.refining,
     "largest": speed.largest,
     "accuracy": accuracy.table,
     "calibration": calibration.simulated,

@@ -73,12 +73,10 @@ def _rows(
     for engine, tally in zip(("VBA", "refined"), np.mean(tallies, axis=0), strict=True):
         covered, covered_in_doubt, in_doubt, wrong, expected, holds, error, width = tally
         yield {
-            **{
-                "case": name,
-                "fit": engine,
-                "95% cover": f"{covered:.1%}",
-                "in doubt": f"{covered_in_doubt / in_doubt:.0%}",
-            },
+            "case": name,
+            "fit": engine,
+            "95% cover": f"{covered:.1%}",
+            "in doubt": f"{covered_in_doubt / in_doubt:.0%}",
             "wrong / expected": f"{wrong:.0f} / {expected:.0f}",
             "share of class 0: held": f"{holds:.0%}",
             "error / half-width": f"{error:+.2%} / {width / 2:.2%}",

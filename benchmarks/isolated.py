@@ -25,7 +25,7 @@ def finish(process: subprocess.Popen) -> dict[str, Any]:
 
 
 def run_tool(job: str, tool: str, *arguments: Any) -> dict[str, Any]:
-    if not tool.startswith("gmp") and importlib.util.find_spec(tool) is None:
+    if tool != "gmp" and importlib.util.find_spec(tool) is None:
         sys.exit(f'{tool} is not installed. Install the peers with: pip install ".[benchmarks]"')
     # mbirjax sets JAX up for its own use, which it can do only if it is imported first.
     first = "import mbirjax" if tool == "mbirjax" else ""

@@ -3,6 +3,7 @@
 import statistics
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 from benchmarks import scenes
 from benchmarks.tools import TOOLS
 from gmp_model import GaussMarkovPotts
-from inference import VBA, fit_in_slabs
+from inference import VBA, fit_in_slabs, refine
 
 _REPEATS = 5
 
@@ -53,6 +54,20 @@ def whole_fits(name: str, geometry: str, folder: str, repeats: int) -> dict[str,
         runs = [timed(tool.fit, *arguments) for _ in range(repeats)]
         warm, error = statistics.median(run[0] for run in runs), scenes.rmse(runs[0][1], scene["truth"])
         figures[str(scene["name"])] = {"first": first, "warm": warm, "rmse": error}
+    return {"objects": figures}
+
+
+def refinements(geometry: str, folder: str) -> dict[str, Any]:
+    """For each object in `folder`, the seconds and the RMSE of a warm fit and of refining it."""
+    figures = {}
+    for path in sorted(Path(folder).glob("*.npz")):
+        scene = np.load(path)
+        engine = VBA(GaussMarkovPotts(scenes.geometry(geometry, 128, 64), int(scene["classes"])))
+        for _ in ("compiling", "warm"):
+            fitting, fit = timed(engine.fit, scene["data"])
+            refining, refined = timed(partial(refine, partial_volume=bool(scene["finer"])), fit)
+        errors = [scenes.rmse(each.mean, scene["truth"]) for each in (fit, refined)]
+        figures[str(scene["name"])] = {"seconds": [fitting, refining], "rmse": errors}
     return {"objects": figures}
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from gmp_model import ConeBeam, FanBeam, ParallelBeam, Projector
 from gmp_model.phantoms import Phantom, ellipses
+from gmp_model.scans.simulation import project_finer
 
 SNR_DB = 30
 
@@ -39,12 +40,7 @@ def objects(folder: Path) -> dict[str, tuple[Phantom, int]]:
 
 def measure(operator: Projector, volume: np.ndarray, snr_db: float = SNR_DB, seed: int = 0) -> np.ndarray:
     """Noisy data of a volume whose grid may be a whole number of times finer than the operator's."""
-    factor = volume.shape[-1] // operator.shape[-1]
-    if volume.ndim == 3 and not isinstance(operator, ConeBeam):
-        volume = volume.reshape(-1, factor, *volume.shape[1:]).mean(axis=1)
-    clean = np.asarray(
-        operator.replace(shape=volume.shape, voxel_size=operator.voxel_size / factor).forward(volume)
-    )
+    clean = project_finer(operator, volume)
     noise = np.random.default_rng([seed, 2]).standard_normal(clean.shape, np.float32)
     return clean + noise * float(np.sqrt(np.mean(clean**2)) / 10 ** (snr_db / 20))
 

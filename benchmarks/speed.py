@@ -35,28 +35,36 @@ def projectors(_: Path) -> Rows:
         yield row
 
 
-def fits(data: Path, geometry: str, peer: str, refined: bool = False) -> Rows:
-    operator = scenes.geometry(geometry, 128, _VIEWS)
-    with tempfile.TemporaryDirectory() as folder:
-        for index, (name, (fine, factor)) in enumerate(scenes.objects(data).items()):
-            arrays = {
-                "data": scenes.measure(operator, fine.volume),
-                "truth": fine.coarsened(factor).volume,
-            }
-            np.savez(Path(folder) / f"{index}.npz", name=name, classes=fine.labels.max() + 1, **arrays)
-        repeats = {peer: 1, "gmp": 3} | ({"gmp, refined": 1} if refined else {})
-        results = {
-            tool: isolated.run_tool("whole_fits", tool, geometry, folder, repeats[tool]) for tool in repeats
-        }
+def fits(data: Path, geometry: str, peer: str) -> Rows:
+    with _objects(data, geometry) as folder:
+        repeats = {peer: 1, "gmp": 3}
+        results = {tool: isolated.run_tool("whole_fits", tool, geometry, folder, repeats[tool]) for tool in repeats}
     for name, theirs in results[peer]["objects"].items():
         for tool, result in results.items():
             own = result["objects"][name]
             yield {
-                **{"beam": geometry, "object": name, "tool": tool},
-                **{"first (s)": own["first"] and round(own["first"]), "warm (s)": f"{own['warm']:.1f}"},
+                "beam": geometry,
+                "object": name,
+                "tool": tool,
+                "first (s)": own["first"] and round(own["first"]),
+                "warm (s)": f"{own['warm']:.1f}",
                 "of peer": f"{own['warm'] / theirs['warm']:.2f}",
                 "RMSE": f"{own['rmse']:.4f}",
                 "peak (GB)": f"{result['peak_gb']:.1f}" if own["first"] else None,
+            }
+
+
+def refining(data: Path) -> Rows:
+    for geometry in ("parallel", "cone"):
+        with _objects(data, geometry) as folder:
+            result = isolated.finish(isolated.start("refinements", geometry, folder))
+        for name, own in result["objects"].items():
+            yield {
+                "beam": geometry,
+                "object": name,
+                "fit / refine (s)": "{:.1f} / {:.1f}".format(*own["seconds"]),
+                "ratio": f"{own['seconds'][1] / own['seconds'][0]:.1f}",
+                "RMSE before / after": "{:.4f} / {:.4f}".format(*own["rmse"]),
             }
 
 
@@ -98,17 +106,26 @@ def _one_fit(geometry: str, size: int) -> dict[str, Any]:
         result = isolated.finish(isolated.start("sweeps", *job))
     operator = scenes.geometry(geometry, size, _VIEWS)
     return {
-        **{
-            "beam": geometry,
-            "size": f"{size}^3",
-            "first fit (s)": round(result["seconds"]),
-            "sweeps": result["sweeps"],
-        },
+        "beam": geometry,
+        "size": f"{size}^3",
+        "first fit (s)": round(result["seconds"]),
+        "sweeps": result["sweeps"],
         "sweep (s)": f"{result['sweep']:.2f}",
         "ns a voxel-view": f"{1e9 * result['sweep'] / math.prod(operator.shape) / _VIEWS:.1f}",
         "peak / budget (GB)": f"{result['peak_gb']:.2f} / {estimate_bytes(operator, 3) / 1e9:.2f}",
         "class means": " ".join(f"{mean:.2f}" for mean in result["means"]),
     }
+
+
+@contextmanager
+def _objects(data: Path, geometry: str) -> Iterator[str]:
+    """A folder with the data and the truth of each object."""
+    operator = scenes.geometry(geometry, 128, _VIEWS)
+    with tempfile.TemporaryDirectory() as folder:
+        for index, (name, (fine, factor)) in enumerate(scenes.objects(data).items()):
+            arrays = {"data": scenes.measure(operator, fine.volume), "truth": fine.coarsened(factor).volume}
+            np.savez(Path(folder) / f"{index}.npz", name=name, classes=fine.labels.max() + 1, finer=factor > 1, **arrays)
+        yield folder
 
 
 @contextmanager

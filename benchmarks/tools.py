@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from gmp_model import ConeBeam, FanBeam, GaussMarkovPotts, Projector
-from inference import VBA, refine
+from inference import VBA
 
 
 class Tool(NamedTuple):
@@ -21,10 +21,9 @@ class Tool(NamedTuple):
     fit: Callable[[np.ndarray, int], np.ndarray] | None = None
 
 
-def gmp(operator: Projector, refined: bool = False) -> Tool:
+def gmp(operator: Projector) -> Tool:
     def fit(data: np.ndarray, num_classes: int) -> np.ndarray:
-        posterior = VBA(GaussMarkovPotts(operator, num_classes)).fit(data, progress=False)
-        return (refine(posterior, progress=False) if refined else posterior).mean
+        return VBA(GaussMarkovPotts(operator, num_classes)).fit(data, progress=False).mean
 
     forward, back = jax.jit(type(operator).forward), jax.jit(type(operator).adjoint)
     return Tool(partial(forward, operator), partial(back, operator), jax.numpy.asarray, fit)
@@ -83,7 +82,6 @@ def astra(operator: Projector) -> Tool:
 
 TOOLS: dict[str, Callable[[Projector], Tool]] = {
     "gmp": gmp,
-    "gmp, refined": partial(gmp, refined=True),
     "mbirjax": mbirjax,
     "svmbir": svmbir,
     "astra": astra,

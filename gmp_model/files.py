@@ -1,9 +1,10 @@
 """Writing files so that a reader never sees half of one."""
 
+import glob
 import os
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from gmp_model.errors import InputError
@@ -19,6 +20,7 @@ def check_writable(path: str | Path) -> Path:
         tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:
         raise _unwritable(path, error) from error
+    _remove_abandoned(path)
     return path
 
 
@@ -36,6 +38,18 @@ def atomic_write(path: str | Path) -> Iterator[Path]:
         raise _unwritable(path, error) from error
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def _remove_abandoned(path: Path) -> None:
+    """Delete the scratch files of `path` that killed processes left."""
+    import psutil
+
+    prefix, _, suffix = scratch_beside(path, "\n").name.rpartition("\n")
+    with suppress(OSError):
+        for file in path.parent.glob(f"{glob.escape(prefix)}*{glob.escape(suffix)}"):
+            owner = file.name.removeprefix(prefix).removesuffix(suffix)
+            if owner.isdecimal() and len(owner) < 10 and not psutil.pid_exists(int(owner)):
+                file.unlink()
 
 
 def scratch_beside(path: Path, owner: str) -> Path:

@@ -10,6 +10,9 @@ from inference.dims import CLASS_DIM
 if TYPE_CHECKING:
     import xarray
 
+DRAWS = (1, 1000)
+"""The chains and draws of an approximation."""
+
 
 def parameter_draws(
     *,
@@ -58,3 +61,10 @@ def independent_volume_fractions(
     counts, products = total(counts), total(products)
     draws = rng.multivariate_normal(counts, np.diag(counts) - products, shape, check_valid="ignore")
     return np.clip(draws / counts.sum(), 0, 1)
+
+
+def relative_gamma(rng: np.random.Generator, shape: np.ndarray) -> np.ndarray:
+    """Gamma draws of mean one, which for an infinite shape are all one."""
+    finite = np.minimum(shape, 1e30)
+    draws = rng.gamma(finite, 1 / finite, DRAWS + np.shape(shape))
+    return np.where(np.isinf(shape), 1, np.maximum(draws, 1e-30))

@@ -17,17 +17,16 @@ def estimate_bytes(
     return arrays * (3 if refining else 1) // num_processes + 2**30
 
 
-def check_fits(
-    operator: LinearOperator, num_classes: Any, num_processes: int = 1, refining: bool = False
-) -> None:
+def check_fits(operator: LinearOperator, num_classes: Any, num_processes: int = 1, refining: bool = False) -> None:
+    require(
+        estimate_bytes(operator, num_classes, num_processes, refining),
+        f"Fitting {num_classes} classes on a grid of {operator.shape}",
+        "Use a coarser grid, fewer slices or fewer classes.",
+    )
+
+
+def require(needed: int, work: str, remedy: str) -> None:
     import psutil
 
-    needed, total = (
-        estimate_bytes(operator, num_classes, num_processes, refining),
-        psutil.virtual_memory().total,
-    )
-    if needed > total:
-        raise InputError(
-            f"Fitting {num_classes} classes on a grid of {operator.shape} needs about {needed / 1e9:.0f} GB, but "
-            f"this machine has {total / 1e9:.0f} GB. Use a coarser grid, fewer slices or fewer classes."
-        )
+    if needed > (total := psutil.virtual_memory().total):
+        raise InputError(f"{work} needs about {needed / 1e9:.0f} GB, but this machine has {total / 1e9:.0f} GB. {remedy}")

@@ -7,6 +7,7 @@ import numpy as np
 
 from gmp_model import Convolution, GaussMarkovPotts, Identity, LinearOperator, ParallelBeam, checks
 from gmp_model.phantoms import Phantom, ellipses
+from gmp_model.scans.simulation import project_finer
 
 
 class Case(NamedTuple):
@@ -43,26 +44,11 @@ def ct(
     """
     checks.one_of("name", name, SCANS)
     scan = SCANS[name]
-
-    def projector(factor: int) -> ParallelBeam:
-        return ParallelBeam(
-            (size,) * (ndim - 2) + (size * factor,) * 2,
-            angles_deg=np.linspace(0, scan.arc_deg, scan.num_views, endpoint=False),
-            num_columns=math.ceil(size * 23 / 16),
-            voxel_size=1 / factor,
-        )
-
+    angles = np.linspace(0, scan.arc_deg, scan.num_views, endpoint=False)
+    operator = ParallelBeam((size,) * ndim, angles_deg=angles, num_columns=math.ceil(size * 23 / 16))
     fine = ellipses((size * oversample,) * ndim, seed=seed)
-    # Slices are detector rows, so the finer ones are averaged before they are projected.
-    slabs = (
-        fine.volume.reshape(size, oversample, *fine.volume.shape[1:]).mean(axis=1)
-        if ndim == 3
-        else fine.volume
-    )
-    clean = np.asarray(projector(oversample).forward(slabs))
-    return _measure(
-        projector(1), clean, fine.coarsened(oversample), scan.snr_db if snr_db is None else snr_db, seed
-    )
+    snr_db = scan.snr_db if snr_db is None else snr_db
+    return _measure(operator, project_finer(operator, fine.volume), fine.coarsened(oversample), snr_db, seed)
 
 
 def denoising(size: int = 128, *, seed: int = 0) -> Case:

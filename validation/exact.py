@@ -81,7 +81,7 @@ def exact_posterior(model: GaussMarkovPotts, data: ArrayLike, *, mask: ArrayLike
 
 
 def _check(model: GaussMarkovPotts) -> None:
-    if "auto" in (model.num_classes, model.granularity):
+    if model.is_automatic:
         raise InputError('Exact answers need numbers for num_classes and granularity, not "auto".')
     size = math.prod(model.operator.shape)
     if size > MOST_VOXELS or model.num_classes**size > MOST_LABELLINGS:

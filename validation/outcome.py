@@ -79,13 +79,8 @@ def _headlines(fit: dict[str, Any], comparison: Comparison | None) -> dict[str, 
         curve and np.interp(0.95, curve["stated"], curve["observed"])
         for curve in (truth["coverage"], truth["coverage_doubtful"])
     ]
-    ending = (
-        "converged"
-        if fit["converged"]
-        else "diverged"
-        if "diverged" in fit["stop_reason"]
-        else "not converged"
-    )
+    failure = "diverged" if "diverged" in fit["stop_reason"] else "not converged"
+    ending = "converged" if fit["converged"] else failure
     judged = comparison if comparison and comparison.verdict else None
     return {
         "ended": ending + f" ({len(energies)})" * bool(energies),

@@ -7,14 +7,10 @@ Rows = Sequence[Mapping[str, Any]]
 
 
 def cell(value: Any) -> str:
+    if isinstance(value, float) and 1e3 <= abs(value) < 1e7:
+        return f"{value:.0f}"
     if isinstance(value, float):
-        return (
-            f"{value:.0f}"
-            if 1e3 <= abs(value) < 1e7
-            else f"{value:.4g}"
-            if abs(value) > 1
-            else f"{value:.3g}"
-        )
+        return f"{value:.4g}" if abs(value) > 1 else f"{value:.3g}"
     return "-" if value is None else str(value)
 
 

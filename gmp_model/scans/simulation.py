@@ -22,16 +22,21 @@ def simulate_scan(
     """
     check_simulation(operator, snr_db=snr_db, oversample=oversample, seed=seed, **phantom)
     fine = ellipses([size * oversample for size in operator.shape], seed=seed, **phantom)
-    if oversample == 1:
-        clean = np.asarray(operator.forward(fine.volume))
-    else:
-        finer = operator.replace(shape=fine.volume.shape, voxel_size=operator.voxel_size / oversample)
-        clean = np.asarray(finer.forward(fine.volume))
-        if isinstance(operator, ParallelBeam | FanBeam) and clean.ndim == 3:
-            clean = clean.reshape(len(clean), -1, oversample, operator.num_columns).mean(axis=2)
+    clean = project_finer(operator, fine.volume)
     noise_std = np.sqrt(np.mean(clean**2)) * 10 ** (-snr_db / 20)
     noise = np.random.default_rng([seed, 1]).standard_normal(clean.shape, np.float32)
     return fine.coarsened(oversample), clean + np.float32(noise_std) * noise
+
+
+def project_finer(operator: Any, volume: np.ndarray) -> np.ndarray:
+    """The data of a volume whose grid may be a whole number of times finer than the operator's."""
+    factor = volume.shape[-1] // operator.shape[-1]
+    if factor == 1:
+        return np.asarray(operator.forward(volume))
+    if volume.ndim == 3 and not isinstance(operator, ConeBeam):
+        # Slices are detector rows, so the finer ones are averaged before they are projected.
+        volume = volume.reshape(-1, factor, *volume.shape[1:]).mean(axis=1)
+    return np.asarray(operator.replace(shape=volume.shape, voxel_size=operator.voxel_size / factor).forward(volume))
 
 
 def check_simulation(

@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from gmp_model import InputError, ResultWarning, checks
+from inference import memory
 from inference.diagnostics import LEAST_DRAWS
 from inference.gibbs.chains import Plan, run_chains
 from inference.gibbs.kernel import GibbsKernel
@@ -18,7 +19,6 @@ from inference.gibbs.warmup import first_guess
 from inference.posterior import Posterior
 from inference.problem import pose
 from inference.progress import progress_bar
-from inference.selection import resolve
 
 
 class Gibbs(GibbsKernel):
@@ -71,10 +71,10 @@ class Gibbs(GibbsKernel):
             num_draws,
             min(checks.whole_number("num_voxel_draws", num_voxel_draws, LEAST_DRAWS), num_draws),
         )
-        model = resolve(self.model, data, mask)[0]
-        _check_memory(plan, math.prod(shape), model.num_classes)
+        bytes_a_voxel = plan.num_chains * (16 * plan.num_voxel_draws + 72 * self.model.num_classes)
+        memory.require(bytes_a_voxel * math.prod(shape), "Running these chains", "Lower num_voxel_draws or num_chains.")
         tracked = _flat_indices(track, shape)
-        posed = pose(model, data, mask)
+        posed = pose(self.model, data, mask)
         with progress_bar(progress) as report:
             report("finding a start", 0)
             guess = first_guess(posed, start)
@@ -84,17 +84,6 @@ class Gibbs(GibbsKernel):
         if not posterior.converged:
             warnings.warn(f"Gibbs: {posterior.stop_reason}.", ResultWarning, stacklevel=2)
         return posterior
-
-
-def _check_memory(plan: Plan, num_voxels: int, num_classes: int) -> None:
-    import psutil
-
-    needed = plan.num_chains * num_voxels * (16 * plan.num_voxel_draws + 72 * num_classes)
-    if needed > (total := psutil.virtual_memory().total):
-        raise InputError(
-            f"These chains need about {needed / 1e9:.0f} GB, but this machine has {total / 1e9:.0f} GB. "
-            "Lower num_voxel_draws or num_chains."
-        )
 
 
 def _flat_indices(track: Any, shape: tuple[int, ...]) -> np.ndarray:

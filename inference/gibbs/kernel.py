@@ -36,7 +36,7 @@ class GibbsKernel(MCMCKernel):
     def __init__(self, model: GaussMarkovPotts) -> None:
         if not isinstance(model, GaussMarkovPotts):
             raise InputError(f"Gibbs takes a GaussMarkovPotts model, not {type(model).__name__}.")
-        if "auto" in (model.num_classes, model.granularity):
+        if model.is_automatic:
             raise InputError(
                 'Gibbs cannot choose what is "auto". Fit with VBA first, and sample its `model`.'
             )

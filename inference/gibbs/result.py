@@ -10,7 +10,7 @@ from inference.draws import parameter_draws
 from inference.gibbs.chains import Plan, Run
 from inference.posterior import Posterior
 from inference.problem import Posed
-from inference.vba.result import class_order, reordered
+from inference.class_order import class_order, reordered, unless_known
 from inference.voxel_groups import voxel_diagnostics, voxel_draws
 
 
@@ -41,8 +41,8 @@ def to_posterior(posed: Posed, run: Run, plan: Plan, track: np.ndarray) -> Poste
         label_probabilities=mass / mass.sum(axis=-1, keepdims=True),
         conditional_means=units.volume * first / mass,
         conditional_stds=units.volume * np.sqrt(variances),
-        class_means=_unless_known(model.known_means, draws["class_means"].values.mean(axis=(0, 1))),
-        class_stds=_unless_known(model.known_stds, class_stds),
+        class_means=unless_known(model.known_means, draws["class_means"].values.mean(axis=(0, 1))),
+        class_stds=unless_known(model.known_stds, class_stds),
         noise_std=model.noise_std or float(draws["noise_std"].mean()),
         noise_precisions=precisions if per_measurement else np.asarray(precisions.flat[0]),
         residuals=np.where(np.isnan(data), np.nan, residuals),
@@ -54,18 +54,14 @@ def to_posterior(posed: Posed, run: Run, plan: Plan, track: np.ndarray) -> Poste
     )
 
 
-def _unless_known(known: np.ndarray, inferred: np.ndarray) -> np.ndarray:
-    return np.where(np.isnan(known), inferred, known)
-
-
 def _parameter_draws(posed: Posed, classes: np.ndarray, scalars: np.ndarray) -> xarray.Dataset:
     model, units = posed.model, posed.units
     means, precisions, counts = np.moveaxis(classes, -1, 0)
     per_rate = model.noise_variance_per_rate
     noise_std = units.noise * np.sqrt(1 / scalars[..., 0] if per_rate is None else per_rate * scalars[..., 1])
     return parameter_draws(
-        class_means=_unless_known(model.known_means, units.volume * means),
-        class_stds=_unless_known(model.known_stds, units.volume / np.sqrt(precisions)),
+        class_means=unless_known(model.known_means, units.volume * means),
+        class_stds=unless_known(model.known_stds, units.volume / np.sqrt(precisions)),
         noise_std=noise_std if model.noise_std is None else np.full_like(noise_std, model.noise_std),
         volume_fractions=counts / math.prod(model.operator.shape),
         independent=False,
@@ -74,10 +70,9 @@ def _parameter_draws(posed: Posed, classes: np.ndarray, scalars: np.ndarray) -> 
 
 def _sample_stats(posed: Posed, scalars: np.ndarray, draws: xarray.Dataset) -> xarray.Dataset:
     units = posed.units
+    log_jacobian = units.log_density - math.prod(posed.model.operator.shape) * math.log(units.volume)
     values = {
-        "lp": scalars[..., 2]
-        + units.log_density
-        - math.prod(posed.model.operator.shape) * math.log(units.volume),
+        "lp": scalars[..., 2] + log_jacobian,
         "label_changes": scalars[..., 3].astype(int),
         "swaps": scalars[..., 4].astype(int),
     }

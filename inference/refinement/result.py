@@ -8,13 +8,14 @@ import numpy as np
 from jax import Array
 
 from inference.by_class import ByClass
-from inference.draws import parameter_draws
+from inference.class_order import class_order, reordered, unless_known
+from inference.draws import DRAWS, parameter_draws, relative_gamma
 from inference.posterior import Posterior
 from inference.problem import Posed
 from inference.refinement import rounds, tilted, totals
 from inference.refinement.propagation import Propagation
 from inference.vba.factors import Voxels
-from inference.vba.result import DRAWS, class_order, noise_level, relative_gamma, reordered, unless_known
+from inference.vba.result import noise_level
 
 Moments = tuple[ByClass, ByClass, ByClass]
 """Sums over rounds of q, and of q times the first two moments about the class mean."""
@@ -69,7 +70,7 @@ def to_posterior(
         conditional_means=units.volume * stacked(voxels.means),
         conditional_stds=units.volume * np.sqrt(stacked(variances)),
         class_means=unless_known(model.known_means, units.volume * means)[order],
-        class_stds=unless_known(model.known_stds, per_class["class_stds"].mean(axis=(0, 1)))[order],
+        class_stds=unless_known(model.known_stds, np.mean(per_class["class_stds"] ** -2, axis=(0, 1)) ** -0.5)[order],
         noise_std=noise_std,
         noise_precisions=np.asarray(beliefs.noise.precisions.mean, float) / units.noise**2,
         residuals=data - units.data * np.asarray(problem.forward(voxels.mean)),

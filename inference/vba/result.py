@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from gmp_model import GaussMarkovPotts
-from inference.draws import independent_volume_fractions, parameter_draws
+from inference.class_order import class_order, reordered, unless_known
+from inference.draws import DRAWS, independent_volume_fractions, parameter_draws, relative_gamma
 from inference.holding import DATA_AXIS, VOLUME_AXIS, Holding
 from inference.posterior import Posterior
 from inference.problem import Posed
@@ -19,7 +20,6 @@ from inference.vba.state import State
 if TYPE_CHECKING:
     import xarray
 
-DRAWS = (1, 1000)
 
 
 def to_posterior(posed: Posed, state: State, **record: Any) -> Posterior:
@@ -50,28 +50,11 @@ def to_posterior(posed: Posed, state: State, **record: Any) -> Posterior:
     )
 
 
-def class_order(model: GaussMarkovPotts, means: np.ndarray) -> np.ndarray:
-    """The permutation that sorts the inferred classes by rising mean and leaves the known in their places."""
-    order, inferred = np.arange(model.num_classes), np.flatnonzero(np.isnan(model.known_means))
-    order[inferred] = inferred[np.argsort(means[inferred], kind="stable")]
-    return order
-
-
-def reordered(model: GaussMarkovPotts, order: np.ndarray) -> GaussMarkovPotts:
-    """The model with its classes in the `class_order`, which moves no known mean."""
-    stds = None if model.class_stds is None else model.class_stds[order]
-    return model.replace(class_weights=model.class_weights[order], class_stds=stds)
-
-
 @partial(jax.jit, static_argnames="order")
 def _mixture(state: State, order: tuple[int, ...], unit: float) -> list[Array]:
     q, means, variances = state.voxels
     fields = q.map(lambda part: jnp.clip(part, 0, 1)), unit * means, unit * variances.map(jnp.sqrt)
     return [jnp.stack([field.parts[k] for k in order], axis=-1) for field in fields]
-
-
-def unless_known(known: np.ndarray, inferred: np.ndarray) -> np.ndarray:
-    return np.where(np.isnan(known), inferred, known)
 
 
 def noise_level(posed: Posed, noise: Noise, values: np.ndarray) -> tuple[Any, Any]:
@@ -80,9 +63,8 @@ def noise_level(posed: Posed, noise: Noise, values: np.ndarray) -> tuple[Any, An
     if model.noise_std is not None:
         return model.noise_std, np.inf
     if model.noise_variance_per_rate is not None:
-        return posed.units.noise * float(np.sqrt(rate.mean * model.noise_variance_per_rate)), float(
-            rate.shape
-        )
+        variance = float(rate.mean) * model.noise_variance_per_rate
+        return posed.units.noise * variance**0.5, float(rate.shape)
     if values.ndim == 0:
         return posed.units.noise / float(np.sqrt(values)), float(precisions.shape)
     values = values[~np.isnan(posed.data)].astype(float)
@@ -112,10 +94,3 @@ def _draws(
         volume_fractions=independent_volume_fractions(probabilities, DRAWS, rng, holding.total),
         independent=True,
     )
-
-
-def relative_gamma(rng: np.random.Generator, shape: np.ndarray) -> np.ndarray:
-    """Gamma draws of mean one, which for an infinite shape are all one."""
-    finite = np.minimum(shape, 1e30)
-    draws = rng.gamma(finite, 1 / finite, DRAWS + np.shape(shape))
-    return np.where(np.isinf(shape), 1, np.maximum(draws, 1e-30))

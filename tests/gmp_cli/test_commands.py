@@ -2,6 +2,7 @@ import re
 import signal
 import subprocess
 import sys
+import time
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import pytest
 import tifffile
 
 from inference import load
-from inference.vba import engine
+from inference.vba import driver
 from tests.discs import THREE_MATERIALS, image, sinogram
 
 ANGLES = np.arange(36) * 5.0
@@ -105,11 +106,11 @@ def test_ctrl_c_keeps_the_old_result_and_resume_finishes_the_new(gmp, monkeypatc
         return step(*arguments)
 
     np.savez("scan.npz", counts=np.stack([COUNTS] * 2, axis=1), angles_deg=ANGLES)
-    command, step = ("reconstruct", "scan.npz", "--classes", 3, "-o", "r.nc"), engine.step
+    command, step = ("reconstruct", "scan.npz", "--classes", 3, "-o", "r.nc"), driver.step
     gmp(*command)
     whole = load("r.nc")
     with monkeypatch.context() as patch:
-        patch.setattr(engine, "step", press_ctrl_c)
+        patch.setattr(driver, "step", press_ctrl_c)
         previous = signal.signal(signal.SIGINT, signal.default_int_handler)
         assert "--resume" in gmp(*command, fails=True)
         signal.signal(signal.SIGINT, previous)
@@ -119,3 +120,20 @@ def test_ctrl_c_keeps_the_old_result_and_resume_finishes_the_new(gmp, monkeypatc
     assert not Path("r.nc.checkpoint").exists()
     assert "cut through voxels" in gmp(*command, "--refine")
     assert "auto or a whole number" in gmp("reconstruct", "scan.npz", "--classes", "three", fails=True)
+
+
+@pytest.mark.study
+def test_a_run_that_is_killed_again_and_again_ends_as_an_unbroken_one(tmp_path):
+    np.savez(tmp_path / "scan.npz", counts=np.stack([COUNTS] * 96, axis=1), angles_deg=ANGLES)
+    command = [sys.executable, "-m", "gmp_cli", "reconstruct", "scan.npz", "--classes", "3", "--size", "96", "-o"]
+    subprocess.run([*command, "whole.nc"], cwd=tmp_path, check=True)
+    for sign, delay in [("r.nc.checkpoint", 0.3), (".r.nc.*.partial.checkpoint", 0), (".r.*.partial.nc", 0)]:
+        with subprocess.Popen([*command, "r.nc", "--resume"], cwd=tmp_path) as process:
+            while process.poll() is None and not list(tmp_path.glob(sign)):
+                time.sleep(0.001)
+            time.sleep(delay)
+            process.kill()
+        assert process.returncode == -signal.SIGKILL and not (tmp_path / "r.nc").exists()
+    subprocess.run([*command, "r.nc", "--resume"], cwd=tmp_path, check=True)
+    np.testing.assert_array_equal(load(tmp_path / "r.nc").mean, load(tmp_path / "whole.nc").mean)
+    assert {path.name for path in tmp_path.iterdir()} == {"scan.npz", "whole.nc", "whole.png", "r.nc", "r.png"}

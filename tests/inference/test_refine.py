@@ -56,6 +56,16 @@ def test_a_cut_edge_gains_no_skin_of_the_middle_class(sparse):
     lower, upper = refined.interval(0.95)
     edge = binary_dilation(truth.labels == 0) & binary_dilation(truth.labels == 1)
     assert np.mean(((lower <= truth.volume) & (truth.volume <= upper))[edge]) > 0.9
+    least, most = refined.volume_fraction_interval(0.95)
+    assert least[0] < np.mean(fine.labels == 0) < most[0] < least[0] + 0.02
+
+
+def test_small_inclusions_survive_under_a_blur():
+    case = cases.deconvolution(64)
+    fit = VBA(case.model).fit(case.data)
+    refined = refine(fit)
+    errors = [np.sqrt(np.mean((each.mean - case.truth.volume) ** 2)) for each in (fit, refined)]
+    assert errors[1] < 1.1 * errors[0] and not refined.settings["partial_volume"]
 
 
 def test_a_loaded_result_refines_in_any_units(sparse, tmp_path):

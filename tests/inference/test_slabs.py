@@ -54,6 +54,12 @@ def test_two_processes_give_the_result_of_one(tmp_path):
         np.testing.assert_allclose(two.volume_fraction_interval(), one.volume_fraction_interval(), atol=1e-3)
 
 
+def test_automatic_settings_are_refused(tmp_path):
+    engine = VBA(GaussMarkovPotts(OPERATORS["parallel"], "auto"))
+    with pytest.raises(InputError, match="give the numbers"):
+        fit_in_slabs(engine, np.ones(OPERATORS["parallel"].data_shape), tmp_path / "result.nc")
+
+
 def test_only_projectors_are_split(tmp_path):
     with pytest.raises(InputError, match=r"Use VBA\.fit"):
         fit_in_slabs(

@@ -115,49 +115,45 @@ def _clear(line: np.ndarray, begin: int, end: int) -> None:
         store(line, at, count_up(line, LANES) * 0)
 
 
+@inlined
+def _cast(
+    volume: np.ndarray, voxel: int, data: np.ndarray, view: int, beam: Beam, scratch: np.ndarray, at: int,
+    spare: int, onto_detector: bool, power: int,
+) -> None:  # fmt: skip
+    """Between one view and the column that starts at element `voxel`, and has place `at` in the table."""
+    nz, num_rows = volume.shape[2], data.shape[2]
+    rows, slices = TABLE + spare, TABLE + 2 * spare + num_rows
+    strip = _entry(scratch, LEFT, at), _entry(scratch, WIDTH, at), _entry(scratch, LENGTH, at)
+    base, step = float(_entry(scratch, BASE, at)), float(_entry(scratch, STEP, at))
+    begin, end = _covered(base, base + nz * step, num_rows)
+    if onto_detector:
+        for z in range(0, nz, LANES):
+            store(scratch, slices + z, load(volume, voxel + z, LANES))
+        _resample(scratch, rows, begin, end, scratch, slices, -base / step, 1 / step, step, power, False)
+        _exchange(scratch, rows, begin, end, data, view, beam, strip, power, True)
+    elif begin < end:
+        _clear(scratch, rows + begin, rows + end)
+        _exchange(scratch, rows, begin, end, data, view, beam, strip, power, False)
+        begin, end = _covered(-base / step, (num_rows - base) / step, nz)
+        _resample(volume, voxel, begin, end, scratch, rows, base, step, 1.0, power, True)
+
+
 @compiled
 def project(
     volume: np.ndarray, data: np.ndarray, numbers: np.ndarray, directions: np.ndarray, scratch: np.ndarray,
     spare: int, onto_detector: bool, power: int, views: tuple[int, int], bands: tuple[int, int],
 ) -> None:  # fmt: skip
-    """Add these bands of tiles to these views, or the reverse. `spare` is the `margin`."""
+    """Add these bands of tiles to these views, or the reverse.
+
+    `scratch` holds a tile's table, a line of rows and a line of slices, with the `margin` `spare` around each line.
+    """
     beam: Beam = read_beam(numbers)
-    (ny, nx, nz), num_rows = volume.shape, data.shape[2]
-    rows, slices = TABLE + spare, TABLE + 2 * spare + num_rows
+    ny, nx, nz = volume.shape
     for top in range(bands[0] * TILE, min(bands[1] * TILE, ny), TILE):
         for side in range(0, nx, TILE):
             for view in range(views[0], views[1]):
                 tabulate(scratch, beam, directions, view, (ny, nx), top, side)
                 for y in range(min(TILE, ny - top)):
                     for x in range(min(TILE, nx - side)):
-                        at, voxel = y * TILE + x, ((top + y) * nx + side + x) * nz
-                        strip = (
-                            _entry(scratch, LEFT, at),
-                            _entry(scratch, WIDTH, at),
-                            _entry(scratch, LENGTH, at),
-                        )
-                        base, step = float(_entry(scratch, BASE, at)), float(_entry(scratch, STEP, at))
-                        begin, end = _covered(base, base + nz * step, num_rows)
-                        if onto_detector:
-                            for z in range(0, nz, LANES):
-                                store(scratch, slices + z, load(volume, voxel + z, LANES))
-                            shrink = 1 / step
-                            _resample(
-                                scratch,
-                                rows,
-                                begin,
-                                end,
-                                scratch,
-                                slices,
-                                -base * shrink,
-                                shrink,
-                                step,
-                                power,
-                                False,
-                            )
-                            _exchange(scratch, rows, begin, end, data, view, beam, strip, power, True)
-                        elif begin < end:
-                            _clear(scratch, rows + begin, rows + end)
-                            _exchange(scratch, rows, begin, end, data, view, beam, strip, power, False)
-                            begin, end = _covered(-base / step, (num_rows - base) / step, nz)
-                            _resample(volume, voxel, begin, end, scratch, rows, base, step, 1.0, power, True)
+                        voxel = ((top + y) * nx + side + x) * nz
+                        _cast(volume, voxel, data, view, beam, scratch, y * TILE + x, spare, onto_detector, power)
