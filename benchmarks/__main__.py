@@ -30,9 +30,7 @@ def main() -> None:
     benchmarks = SPEED | OTHERS
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(benchmarks)}")
-    parser.add_argument(
-        "--data", type=Path, default=os.environ.get("GMP_DATA", "../shared/data"), help="measured data"
-    )
+    parser.add_argument("--data", type=Path, default=os.environ.get("GMP_DATA", "../shared/data"), help="measured data")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(benchmarks):
         parser.error(f"there is no benchmark {unknown.pop()!r}: choose from {', '.join(benchmarks)}")

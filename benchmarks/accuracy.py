@@ -23,13 +23,12 @@ def total_variation(operator: LinearOperator, data: jax.Array, weight: float) ->
     """The non-negative minimum of |g - Hf|^2 / 2 + weight TV(f), by Chambolle and Pock's method."""
 
     def gradient(image: jax.Array) -> jax.Array:
-        return jnp.stack(
-            [jnp.diff(image, axis=0, append=image[-1:]), jnp.diff(image, axis=1, append=image[:, -1:])]
-        )
+        return jnp.stack([jnp.diff(image, axis=0, append=image[-1:]), jnp.diff(image, axis=1, append=image[:, -1:])])
 
     blank, views, balance = jnp.zeros(operator.shape), len(data), 0.3
     transposed = jax.linear_transpose(gradient, blank)
-    data_step, step = balance / jnp.maximum(operator.forward(blank + 1), 1), 1 / (2 * views * balance)
+    data_step = balance / jnp.maximum(operator.forward(blank + 1), 1)
+    step = 1 / (2 * views * balance)
 
     def iterate(_: int, state: tuple) -> tuple:
         image, ahead, misfit, edges = state
@@ -42,13 +41,9 @@ def total_variation(operator: LinearOperator, data: jax.Array, weight: float) ->
     return jax.lax.fori_loop(0, 700, iterate, (blank, blank, 0 * data, gradient(blank)))[0]
 
 
-def tuned_total_variation(
-    case: cases.Case, strengths: tuple[float, ...] = _STRENGTHS
-) -> tuple[np.ndarray, np.ndarray]:
+def tuned_total_variation(case: cases.Case, strengths: tuple[float, ...] = _STRENGTHS) -> tuple[np.ndarray, np.ndarray]:
     unit = case.noise_std * np.sqrt(0.7 * len(case.data))
-    images = [
-        np.asarray(total_variation(case.model.operator, case.data, unit * strength)) for strength in strengths
-    ]
+    images = [np.asarray(total_variation(case.model.operator, case.data, unit * strength)) for strength in strengths]
     best = min(images, key=lambda image: rmse(image, case.truth.volume))
     return best, np.digitize(best, threshold_multiotsu(best, 3))
 

@@ -38,19 +38,15 @@ def discs(folder: Path) -> Rows:
             share = scipy.io.loadmat(truth_file)["reconFullFbpSeg"].reshape(128, 4, 128, 4).mean(axis=(1, 3))
             fit = helsinki.fit_disc(path, views, 128)
             fits = fit, refine(fit, partial_volume=True, progress=False)
-            counts.append(
-                [[np.sum(np.abs(each.labels - share) > 0.5), each.label_doubt.sum()] for each in fits]
-            )
+            counts.append([[np.sum(np.abs(each.labels - share) > 0.5), each.label_doubt.sum()] for each in fits])
         for engine, (wrong, expected) in zip(("VBA", "refined"), np.mean(counts, axis=0), strict=True):
             yield {"discs": name, "fit": engine, "wrong / expected": f"{wrong:.0f} / {expected:.0f}"}
 
 
 def _rock_scans(folder: Path) -> Iterator[tuple[GaussMarkovPotts, np.ndarray, Phantom]]:
     """Blocks of 144^3, seen at 48^3 from 32 views at 35 dB. An odd factor leaves no voxel half and half."""
-    labels, operator = (
-        np.load(folder / "ketton" / "ketton.npz")["labels"],
-        scenes.geometry("parallel", 48, 32),
-    )
+    labels = np.load(folder / "ketton" / "ketton.npz")["labels"]
+    operator = scenes.geometry("parallel", 48, 32)
     for seed in _SEEDS:
         corner = np.random.default_rng(seed).integers(256 - 144, size=3)
         block = labels[tuple(slice(start, start + 144) for start in corner)]
@@ -62,9 +58,7 @@ def _rock_scans(folder: Path) -> Iterator[tuple[GaussMarkovPotts, np.ndarray, Ph
         )
 
 
-def _rows(
-    name: str, problems: Iterable[tuple[GaussMarkovPotts, np.ndarray, Phantom]], is_cut: bool | None
-) -> Rows:
+def _rows(name: str, problems: Iterable[tuple[GaussMarkovPotts, np.ndarray, Phantom]], is_cut: bool | None) -> Rows:
     tallies = []
     for model, data, truth in problems:
         fit = VBA(model).fit(data, progress=False)
@@ -85,7 +79,8 @@ def _rows(
 
 def _tally(posterior: Posterior, truth: Phantom, doubtful: np.ndarray) -> list[float]:
     lower, upper = posterior.interval(0.95)
-    covered, share = (lower <= truth.volume) & (truth.volume <= upper), np.mean(truth.labels == 0)
+    covered = (lower <= truth.volume) & (truth.volume <= upper)
+    share = np.mean(truth.labels == 0)
     least, most = (end[0] for end in posterior.volume_fraction_interval(0.95))
     labels = np.sum(posterior.labels != truth.labels), posterior.label_doubt.sum()
     shares = least <= share <= most, posterior.volume_fractions[0] - share, most - least

@@ -47,9 +47,7 @@ def score(posterior: Posterior, path: Path) -> float:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("sets", nargs="*", help=f"any of {', '.join(SETS)}; all by default")
     parser.add_argument("--size", type=int, default=TRUTH_SIZE)

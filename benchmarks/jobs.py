@@ -32,10 +32,7 @@ def throughput(name: str, geometry: str, size: int, num_views: int) -> dict[str,
     data = tool.forward(volume)
     tool.back(data)
     return {
-        way: volume.size
-        * num_views
-        / statistics.median(timed(function, given)[0] for _ in range(_REPEATS))
-        / 1e9
+        way: volume.size * num_views / statistics.median(timed(function, given)[0] for _ in range(_REPEATS)) / 1e9
         for way, function, given in (("forward", tool.forward, volume), ("back", tool.back, data))
     }
 
@@ -52,7 +49,8 @@ def whole_fits(name: str, geometry: str, folder: str, repeats: int) -> dict[str,
         arguments = scene["data"], int(scene["classes"])
         first = timed(tool.fit, *arguments)[0] if index == 0 else None
         runs = [timed(tool.fit, *arguments) for _ in range(repeats)]
-        warm, error = statistics.median(run[0] for run in runs), scenes.rmse(runs[0][1], scene["truth"])
+        warm = statistics.median(run[0] for run in runs)
+        error = scenes.rmse(runs[0][1], scene["truth"])
         figures[str(scene["name"])] = {"first": first, "warm": warm, "rmse": error}
     return {"objects": figures}
 
@@ -75,9 +73,7 @@ def sweeps(geometry: str, size: int, num_views: int, path: str) -> dict[str, Any
     """One default fit with three classes."""
     marks: list[float] = []
     engine = VBA(GaussMarkovPotts(scenes.geometry(geometry, size, num_views), 3))
-    seconds, posterior = timed(
-        lambda: engine.fit(np.load(path), callback=lambda _: marks.append(time.perf_counter()))
-    )
+    seconds, posterior = timed(lambda: engine.fit(np.load(path), callback=lambda _: marks.append(time.perf_counter())))
     figures = {
         "means": posterior.class_means.round(3).tolist(),
         "sd": float(np.median(posterior.std[size // 2])),

@@ -24,9 +24,7 @@ def classes(_: Path) -> Iterator[dict[str, Any]]:
                 0,
                 *rng.permutation(np.arange(1, count) + rng.uniform(-0.15, 0.15, count - 1)) / (count - 1),
             ]
-            truth = ellipses(
-                (128 * factor,) * 2, levels=levels, class_std=0.02 * factor, seed=10 * count + seed
-            )
+            truth = ellipses((128 * factor,) * 2, levels=levels, class_std=0.02 * factor, seed=10 * count + seed)
             fit = VBA(GaussMarkovPotts(operator, "auto")).fit(
                 scenes.measure(operator, truth.volume, 35, seed), progress=False
             )
@@ -44,19 +42,15 @@ def granularity(_: Path) -> Iterator[dict[str, Any]]:
     ):
         model = GaussMarkovPotts(Identity((96, 96)), count, granularity="auto", neighbourhood=neighbourhood)
         source = model.replace(granularity=gamma, class_means=range(count), class_stds=0.05, noise_std=0.3)
-        found = [
-            VBA(model).fit(source.simulate(seed).data, progress=False).model.granularity for seed in range(3)
-        ]
+        found = [VBA(model).fit(source.simulate(seed).data, progress=False).model.granularity for seed in range(3)]
         yield {
             "problem": f"{count} classes, {neighbourhood}, gamma {gamma}",
             "found": _listed(found),
             "errors over best": None,
         }
     for name in cases.SCANS:
-        problems, gammas = (
-            [cases.ct(name, seed=seed) for seed in range(3)],
-            ("auto", 0.8, 1.2, 1.6, 2.0, 2.5, 3.0),
-        )
+        problems = [cases.ct(name, seed=seed) for seed in range(3)]
+        gammas = ("auto", 0.8, 1.2, 1.6, 2.0, 2.5, 3.0)
         fits = [
             [VBA(case.model.replace(granularity=gamma)).fit(case.data, progress=False) for case in problems]
             for gamma in gammas

@@ -83,16 +83,12 @@ def slabs(_: Path) -> Rows:
             for count in (1, 2):
                 with socket.create_server(("127.0.0.1", 0)) as probe:
                     address = f"127.0.0.1:{probe.getsockname()[1]}"
-                join = (
-                    "import jax; jax.distributed.initialize({0!r}, {1}, {2}, coordinator_bind_address={0!r}, "
-                )
+                join = "import jax; jax.distributed.initialize({0!r}, {1}, {2}, coordinator_bind_address={0!r}, "
                 join += "cluster_detection_method='deactivate')"
-                running = [
-                    isolated.start("in_slabs", *job, first=join.format(address, count, n))
-                    for n in range(count)
-                ]
+                running = [isolated.start("in_slabs", *job, first=join.format(address, count, n)) for n in range(count)]
                 results = [isolated.finish(process) for process in running]
-                peak, energy = max(result["peak_gb"] for result in results), results[0]["free_energy"]
+                peak = max(result["peak_gb"] for result in results)
+                energy = results[0]["free_energy"]
                 yield {
                     "beam": geometry,
                     "processes": count,
@@ -124,7 +120,9 @@ def _objects(data: Path, geometry: str) -> Iterator[str]:
     with tempfile.TemporaryDirectory() as folder:
         for index, (name, (fine, factor)) in enumerate(scenes.objects(data).items()):
             arrays = {"data": scenes.measure(operator, fine.volume), "truth": fine.coarsened(factor).volume}
-            np.savez(Path(folder) / f"{index}.npz", name=name, classes=fine.labels.max() + 1, finer=factor > 1, **arrays)
+            np.savez(
+                Path(folder) / f"{index}.npz", name=name, classes=fine.labels.max() + 1, finer=factor > 1, **arrays
+            )
         yield folder
 
 

@@ -34,9 +34,7 @@ def mbirjax(operator: Projector) -> Tool:
 
     angles = np.deg2rad(operator.angles_deg)
     if isinstance(operator, ConeBeam):
-        model = mbirjax.ConeBeamModel(
-            operator.data_shape, angles, operator.source_detector, operator.source_origin
-        )
+        model = mbirjax.ConeBeamModel(operator.data_shape, angles, operator.source_detector, operator.source_origin)
         model.set_params(delta_det_channel=operator.pixel_size, delta_det_row=operator.pixel_size)
     else:
         model = mbirjax.ParallelBeamModel(operator.data_shape, angles)
@@ -45,9 +43,7 @@ def mbirjax(operator: Projector) -> Tool:
         model.forward_project,
         model.back_project,
         lambda volume: jax.numpy.asarray(volume.transpose(1, 2, 0)),
-        lambda data, _: np.asarray(model.recon(data, logfile_path=None, print_logs=False)[0]).transpose(
-            2, 0, 1
-        ),
+        lambda data, _: np.asarray(model.recon(data, logfile_path=None, print_logs=False)[0]).transpose(2, 0, 1),
     )
 
 
@@ -58,9 +54,7 @@ def svmbir(operator: Projector) -> Tool:
 
     def fit(data: np.ndarray, _: int) -> np.ndarray:
         grid = {"num_rows": operator.shape[2], "num_cols": operator.shape[1]}
-        volume = svmbir.recon(
-            data, np.deg2rad(operator.angles_deg), **grid, svmbir_lib_path=matrices.name, verbose=0
-        )
+        volume = svmbir.recon(data, np.deg2rad(operator.angles_deg), **grid, svmbir_lib_path=matrices.name, verbose=0)
         return volume.transpose(0, 2, 1)
 
     return Tool(fit=fit)

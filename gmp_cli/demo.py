@@ -27,7 +27,5 @@ def demo(
     posterior = VBA(GaussMarkovPotts(operator, num_classes=3)).fit(data)
     typer.echo(posterior.summary())
     scores = score_against_truth(posterior, truth)
-    typer.echo(
-        f"Against the phantom: RMSE {scores['rmse']:.3f}, {scores['wrong_labels']:.2%} of labels wrong."
-    )
+    typer.echo(f"Against the phantom: RMSE {scores['rmse']:.3f}, {scores['wrong_labels']:.2%} of labels wrong.")
     typer.echo(f"Wrote {' and '.join(map(str, save_result(posterior, result)))}")

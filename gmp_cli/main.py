@@ -14,9 +14,7 @@ from gmp_cli.report import report
 from gmp_cli.run import run
 from gmp_cli.validate import validate
 
-app = typer.Typer(
-    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
-)
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (demo, reconstruct, run, validate, report):
     app.command()(command)
 
@@ -31,9 +29,7 @@ def _show_version(wanted: bool) -> None:
 
 @app.callback()
 def _options(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
-    ] = False,
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
     """Reconstruction, segmentation and uncertainty from CT scans and other noisy linear measurements."""
 
@@ -85,9 +81,7 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 def _cache_compiled_code() -> None:
     """JAX reads these when it is imported. Without a folder to write to, it compiles afresh each time."""
     try:
-        folder = (
-            Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "gauss-markov-potts" / "jax"
-        )
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "gauss-markov-potts" / "jax"
         folder.mkdir(parents=True, exist_ok=True)
     except (OSError, RuntimeError):
         return

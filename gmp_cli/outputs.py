@@ -14,10 +14,7 @@ def check_output(path: Path, *sources: Path | None) -> None:
     from gmp_model import InputError
     from gmp_model.files import check_writable
 
-    if any(
-        source is not None and source.exists() and path.exists() and path.samefile(source)
-        for source in sources
-    ):
+    if any(source is not None and source.exists() and path.exists() and path.samefile(source) for source in sources):
         raise InputError(f"Writing {path} would overwrite an input. Give another name with -o.")
     check_writable(path)
 

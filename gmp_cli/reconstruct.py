@@ -16,24 +16,16 @@ def _option(metavar: str | None, text: str, *names: str) -> Any:
 def reconstruct(
     scan: Annotated[
         Path,
-        typer.Argument(
-            metavar="SCAN", help="An HDF5, TIFF, NumPy, MATLAB or CSV file, or a folder of TIFFs."
-        ),
+        typer.Argument(metavar="SCAN", help="An HDF5, TIFF, NumPy, MATLAB or CSV file, or a folder of TIFFs."),
     ],
     classes: Annotated[str, _option("K|auto", "The number of materials, air included.", "--classes", "-k")],
     output: Annotated[
         Path | None, _option("RESULT.nc", "By default the scan's name, in this folder.", "--output", "-o")
     ] = None,
-    refine: Annotated[
-        bool, _option(None, "Correct the error bars, at a few times the cost.", "--refine")
-    ] = False,
-    resume: Annotated[
-        bool, _option(None, "Go on from the checkpoint of a run that was stopped.", "--resume")
-    ] = False,
+    refine: Annotated[bool, _option(None, "Correct the error bars, at a few times the cost.", "--refine")] = False,
+    resume: Annotated[bool, _option(None, "Go on from the checkpoint of a run that was stopped.", "--resume")] = False,
     tiff: Annotated[Path | None, _option("FOLDER", "Also write mean, sd and labels as TIFF stacks.")] = None,
-    size: Annotated[
-        int | None, _option("N", "Voxels a side. By default the grid matches the binned detector.")
-    ] = None,
+    size: Annotated[int | None, _option("N", "Voxels a side. By default the grid matches the binned detector.")] = None,
     voxel_size: Annotated[float | None, _option("L", "In the unit of the pixel size.")] = None,
     bin: Annotated[int, _option("B", "Merge B x B detector pixels.")] = 1,
     views: Annotated[str | None, _option("START:STOP:STEP", "The views to use.")] = None,
@@ -55,32 +47,20 @@ def reconstruct(
     axes: Annotated[str | None, _option("ORDER", "The file's order of axes, if not view,row,column.")] = None,
     flats: Annotated[Path | None, _option("PATH", "Images without the object.")] = None,
     darks: Annotated[Path | None, _option("PATH", "Images without the beam.")] = None,
-    i0: Annotated[
-        float | None, _option("COUNTS", "The reading through air. By default from flats or margins.")
-    ] = None,
+    i0: Annotated[float | None, _option("COUNTS", "The reading through air. By default from flats or margins.")] = None,
     saturation: Annotated[float | None, _option("COUNTS", "Mask readings at or above this.")] = None,
     pixel_size: Annotated[float | None, _option("L", "The detector's unbinned pitch.")] = None,
     unit: Annotated[str | None, _option("NAME", "The unit of the lengths, such as mm.")] = None,
-    source_origin: Annotated[
-        float | None, _option("L", "From source to axis, for a fan or cone beam.")
-    ] = None,
+    source_origin: Annotated[float | None, _option("L", "From source to axis, for a fan or cone beam.")] = None,
     source_detector: Annotated[float | None, _option("L", "From source to detector.")] = None,
-    center_row: Annotated[
-        float | None, _option("ROW", "A cone beam's unbinned row in the source's plane.")
-    ] = None,
-    tilt: Annotated[
-        str | None, _option("auto|DEGREES", "A cone-beam detector's rotation in its plane.")
-    ] = None,
+    center_row: Annotated[float | None, _option("ROW", "A cone beam's unbinned row in the source's plane.")] = None,
+    tilt: Annotated[str | None, _option("auto|DEGREES", "A cone-beam detector's rotation in its plane.")] = None,
     beam_hardening: Annotated[
         str | None, _option("auto|C0,C1,...", "Replace each line integral p by c0 + c1 p + ...")
     ] = None,
     stripes: Annotated[bool, _option(None, "Removed by default.", "--remove-stripes/--keep-stripes")] = True,
-    weights: Annotated[
-        bool, _option(None, "By default they follow the counts.", "--weights/--no-weights")
-    ] = True,
-    granularity: Annotated[
-        str | None, _option("GAMMA|auto", "The Potts coefficient: larger is smoother.")
-    ] = None,
+    weights: Annotated[bool, _option(None, "By default they follow the counts.", "--weights/--no-weights")] = True,
+    granularity: Annotated[str | None, _option("GAMMA|auto", "The Potts coefficient: larger is smoother.")] = None,
     max_sweeps: Annotated[int | None, _option("N", "Stop VBA after this many sweeps.")] = None,
 ) -> None:
     """Reconstruct and segment a CT scan, with the uncertainty of both."""
@@ -138,17 +118,13 @@ def reconstruct(
         # An unfinished result never replaces a file that is there.
         unfinished = output.with_suffix(f".interrupted{output.suffix}") if output.exists() else output
         save_result(stop.posterior, unfinished)
-        typer.echo(
-            f"Wrote the result so far to {unfinished}. To go on, repeat the command with --resume.", err=True
-        )
+        typer.echo(f"Wrote the result so far to {unfinished}. To go on, repeat the command with --resume.", err=True)
         raise
     posterior = posterior.replace(attrs=posterior.attrs | {"views": views, "rows": rows})
     written = save_result(posterior, output) + (export_tiffs(posterior, tiff) if tiff else [])
     checkpoint.unlink(missing_ok=True)
     grid, unit = " x ".join(map(str, posterior.mean.shape)), posterior.attrs["unit"]
-    typer.echo(
-        f"{grid} voxels of size {posterior.attrs['spacing'][-1]:.4g} ({unit}); attenuation is per {unit}."
-    )
+    typer.echo(f"{grid} voxels of size {posterior.attrs['spacing'][-1]:.4g} ({unit}); attenuation is per {unit}.")
     typer.echo(posterior.summary())
     typer.echo(f"Wrote {', '.join(map(str, written))}")
 
@@ -159,6 +135,4 @@ def _auto_or(kind: type, flag: str, text: str, least: int) -> Any:
     with contextlib.suppress(ValueError):
         if text == "auto" or kind(text) >= least:
             return text if text == "auto" else kind(text)
-    raise InputError(
-        f"{flag} must be auto or a {'whole ' * (kind is int)}number of at least {least}, not {text!r}."
-    )
+    raise InputError(f"{flag} must be auto or a {'whole ' * (kind is int)}number of at least {least}, not {text!r}.")

@@ -16,13 +16,16 @@ def whole_number(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
-def real_number(name: str, value: Any, *, above: float = -math.inf, least: float = -math.inf) -> float:
+def real_number(
+    name: str, value: Any, *, above: float = -math.inf, least: float = -math.inf, most: float = math.inf
+) -> float:
     try:
         number = float(value) if np.ndim(value) == 0 and not isinstance(value, str) else math.nan
     except (TypeError, ValueError):
         number = math.nan
-    if not (math.isfinite(number) and number > above and number >= least):
+    if not (math.isfinite(number) and number > above and least <= number <= most):
         bound = f" above {above:g}" if above > -math.inf else f" of at least {least:g}" * (least > -math.inf)
+        bound += f" and at most {most:g}" * (most < math.inf)
         raise InputError(f"{name} must be one finite number{bound}, not {value!r}.")
     return number
 
@@ -83,14 +86,10 @@ def measurements(data: Any, mask: Any, data_shape: tuple[int, ...]) -> tuple[np.
     if mask is not None:
         mask = np.asarray(mask)
         if mask.dtype != bool and not np.isin(mask, (0, 1)).all():
-            raise InputError(
-                "mask must hold True (use this measurement) or False. Weights go in noise_weights."
-            )
+            raise InputError("mask must hold True (use this measurement) or False. Weights go in noise_weights.")
         used &= broadcast("mask", mask.astype(bool), data_shape)
     if not used.any():
-        raise InputError(
-            "Every measurement is masked or NaN. In mask, True means that a measurement is used."
-        )
+        raise InputError("Every measurement is masked or NaN. In mask, True means that a measurement is used.")
     if infinite := np.count_nonzero(np.isinf(data) & used):
         raise InputError(f"{infinite} measurements are infinite. Leave them out with mask=np.isfinite(data).")
     return data, used

@@ -100,9 +100,7 @@ class GaussMarkovPotts:
             )
         return Simulation._make([*arrays, float(noise_std)])
 
-    def with_defaults(
-        self, data: ArrayLike | None = None, mask: ArrayLike | None = None
-    ) -> "GaussMarkovPotts":
+    def with_defaults(self, data: ArrayLike | None = None, mask: ArrayLike | None = None) -> "GaussMarkovPotts":
         """This model with every default filled in. Without data, priors suit a volume between 0 and 1."""
         if self.is_automatic:
             raise InputError(
@@ -223,9 +221,7 @@ def _sample_noise_precision(model: GaussMarkovPotts, used: Array) -> Array:
     priors: Any = model.priors
     rate = priors.noise_rate
     if priors.noise_rate_shape is not None:
-        rate = numpyro.sample(
-            "noise_rate", dist.Gamma(priors.noise_rate_shape, priors.noise_rate_shape / rate)
-        )
+        rate = numpyro.sample("noise_rate", dist.Gamma(priors.noise_rate_shape, priors.noise_rate_shape / rate))
     if model.noise == "shared":
         precision = numpyro.sample("noise_precision", dist.Gamma(priors.noise_shape, rate))
     else:

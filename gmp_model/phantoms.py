@@ -9,6 +9,7 @@ from gmp_model import checks
 from gmp_model.errors import InputError
 
 _PLACEMENT_TRIES = 200
+_LARGEST = 1e30
 
 
 class Phantom(NamedTuple):
@@ -18,15 +19,11 @@ class Phantom(NamedTuple):
     def coarsened(self, factor: int) -> "Phantom":
         """On a grid `factor` times coarser: each voxel is its block's mean, with its commonest label."""
         if any(size % factor for size in self.volume.shape):
-            raise InputError(
-                f"A phantom of shape {self.volume.shape} cannot be coarsened by {factor}. Use a divisor."
-            )
+            raise InputError(f"A phantom of shape {self.volume.shape} cannot be coarsened by {factor}. Use a divisor.")
         blocks = [part for size in self.volume.shape for part in (size // factor, factor)]
         within = tuple(range(1, len(blocks), 2))
         shares = [(self.labels == k).reshape(blocks).mean(within) for k in range(self.labels.max() + 1)]
-        return Phantom(
-            self.volume.reshape(blocks).mean(within), np.argmax(shares, axis=0).astype(self.labels.dtype)
-        )
+        return Phantom(self.volume.reshape(blocks).mean(within), np.argmax(shares, axis=0).astype(self.labels.dtype))
 
 
 def ellipses(
@@ -45,6 +42,9 @@ def ellipses(
     shape = tuple(checks.whole_number("each size in shape", size, 1) for size in shape)
     if len(levels) < 2:
         raise InputError(f"A phantom needs at least two levels, a background and a body, not {levels!r}.")
+    class_std = checks.real_number("class_std", class_std, least=0)
+    if not (np.abs([*checks.real_array("levels", levels), class_std]) < _LARGEST).all():
+        raise InputError(f"levels and class_std must be finite and below {_LARGEST:g}, not {levels} and {class_std}.")
     rng = np.random.default_rng(checks.whole_number("seed", seed, 0))
     axes = np.ix_(*[((np.arange(size) + 0.5) * 2 / size - 1).astype(np.float32) for size in shape])
 
@@ -63,9 +63,7 @@ def ellipses(
     for index, (centre, radii) in enumerate(_place_inclusions(rng, len(shape), num_inclusions, body.min())):
         labels[inside(centre, radii)] = materials[index % len(materials)]
 
-    texture = checks.real_number("class_std", class_std, least=0) * rng.standard_normal(
-        shape, dtype=np.float32
-    )
+    texture = class_std * rng.standard_normal(shape, dtype=np.float32)
     return Phantom(np.asarray(levels, np.float32)[labels] + texture, labels)
 
 

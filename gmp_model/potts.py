@@ -63,10 +63,7 @@ class Lattice:
         total = jnp.zeros([size - 2 for size in padded.shape], padded.dtype)
         for step, weight in self.offsets.items():
             total += (
-                weight
-                * padded[
-                    tuple(slice(1 + by, 1 + by + size) for by, size in zip(step, total.shape, strict=True))
-                ]
+                weight * padded[tuple(slice(1 + by, 1 + by + size) for by, size in zip(step, total.shape, strict=True))]
             )
         return total
 

@@ -38,7 +38,7 @@ class Priors:
 
         It depends on the data's units, and with a precision per measurement it underestimates the noise.
         """
-        snr = 10 ** (checks.real_number("snr_db", snr_db, least=0) / 10)
+        snr = 10 ** (checks.real_number("snr_db", snr_db, least=0, most=200) / 10)
         return cls(class_shape=shape, class_rate=shape * snr, noise_shape=shape, noise_rate=shape)
 
     @property

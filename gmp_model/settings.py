@@ -27,9 +27,7 @@ def cleaned_settings(model: Any) -> dict[str, Any]:
         if any(given is not None for given in (model.class_weights, model.class_means, model.class_stds)):
             raise InputError('With num_classes "auto", leave out class_weights, class_means and class_stds.')
     elif checks.whole_number("num_classes", model.num_classes, 1) > MOST_CLASSES:
-        raise InputError(
-            f"num_classes is {model.num_classes}, but labels hold at most {MOST_CLASSES}. Use fewer."
-        )
+        raise InputError(f"num_classes is {model.num_classes}, but labels hold at most {MOST_CLASSES}. Use fewer.")
     checks.one_of("neighbourhood", model.neighbourhood, ("full", "faces"))
     checks.one_of("noise", model.noise, ("per_measurement", "shared"))
     cleaners: dict[str, Callable[[Any, str, Any], Any]] = {
@@ -41,9 +39,7 @@ def cleaned_settings(model: Any) -> dict[str, Any]:
         "class_stds": _clean_class_stds,
         "noise_weights": _clean_noise_weights,
     }
-    given = {
-        name: value for name in cleaners.keys() - automatic if (value := getattr(model, name)) is not None
-    }
+    given = {name: value for name in cleaners.keys() - automatic if (value := getattr(model, name)) is not None}
     return {name: cleaners[name](model, name, value) for name, value in sorted(given.items())}
 
 
@@ -64,9 +60,7 @@ def _clean_class_stds(model: Any, name: str, values: Any) -> np.ndarray:
 def _clean_class_weights(model: Any, name: str, values: Any) -> np.ndarray:
     weights = _per_class(model, name, values)
     if not (weights > 0).all():
-        raise InputError(
-            f"{name} must all be above zero, not {values!r}. Leave out a class that cannot occur."
-        )
+        raise InputError(f"{name} must all be above zero, not {values!r}. Leave out a class that cannot occur.")
     return weights / weights.sum()
 
 

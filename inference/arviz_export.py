@@ -48,9 +48,7 @@ def to_arviz(
     if voxels is None:
         voxels = posterior.mean.size * min(num_draws or _FEWEST_DRAWS, _FEWEST_DRAWS) <= _MOST_VALUES
         if not voxels:
-            message = (
-                "Draws of this volume are too large to include. Pass voxels=False, or a small num_draws."
-            )
+            message = "Draws of this volume are too large to include. Pass voxels=False, or a small num_draws."
             warnings.warn(message, ResultWarning, stacklevel=3)
 
     size = posterior.mean.size * bool(voxels or needs_volumes) + posterior.data.size * needs_volumes
@@ -60,14 +58,13 @@ def to_arviz(
         draws = draws.merge(_voxel_draws(posterior, draws, rng), combine_attrs="override")
     groups["observed_data"] = _measurements(posterior, posterior.data, draws)
     if needs_volumes:
-        noise, projections = _noise(posterior, draws), _project(posterior, draws["volume"].values)
+        noise = _noise(posterior, draws)
+        projections = _project(posterior, draws["volume"].values)
         if posterior_predictive:
             replicated = projections + noise.rvs(projections.shape, random_state=rng)
             groups["posterior_predictive"] = _measurements(posterior, replicated, draws)
         if log_likelihood:
-            groups["log_likelihood"] = _measurements(
-                posterior, noise.logpdf(posterior.data - projections), draws
-            )
+            groups["log_likelihood"] = _measurements(posterior, noise.logpdf(posterior.data - projections), draws)
     if size and not voxels:
         draws = draws.drop_dims(volume_dims(posterior.mean.ndim))
     groups["posterior"] = draws.assign_attrs(inference_library="gauss-markov-potts", engine=posterior.engine)
@@ -81,9 +78,7 @@ def _choose_draws(posterior: Posterior, values_a_draw: int, num_draws: int | Non
     if values_a_draw and _has_voxel_draws(posterior):
         draws = draws.sel(draw=posterior.groups["voxel_draws"]["draw"].values)
     if num_draws is None:
-        num_draws = (
-            max(_USUAL_VALUES // values_a_draw, _FEWEST_DRAWS) if values_a_draw else draws.sizes["draw"]
-        )
+        num_draws = max(_USUAL_VALUES // values_a_draw, _FEWEST_DRAWS) if values_a_draw else draws.sizes["draw"]
     count = min(checks.whole_number("num_draws", num_draws, 1), draws.sizes["draw"])
     return draws.isel(draw=np.arange(count) * draws.sizes["draw"] // count)
 
@@ -100,7 +95,8 @@ def _voxel_draws(posterior: Posterior, draws: xarray.Dataset, rng: np.random.Gen
     if _has_voxel_draws(posterior):
         return posterior.groups["voxel_draws"].sel(draw=draws["draw"].values).assign_coords(coords)
     sample = draws.sizes["chain"], draws.sizes["draw"]
-    volumes, labels = np.empty(sample + shape, posterior.mean.dtype), np.empty(sample + shape, np.int16)
+    volumes = np.empty(sample + shape, posterior.mean.dtype)
+    labels = np.empty(sample + shape, np.int16)
     thresholds = np.cumsum(np.moveaxis(posterior.label_probabilities, -1, 0)[:-1], axis=0)
     for index in np.ndindex(sample):
         labels[index] = np.sum(rng.random(shape) >= thresholds, axis=0)
@@ -135,12 +131,8 @@ def _noise(posterior: Posterior, draws: xarray.Dataset) -> Any:
     std = draws["noise_std"].values.reshape(draws["noise_std"].shape + (1,) * posterior.data.ndim)
     if model.noise_std is not None or model.noise == "shared":
         return stats.norm(scale=std / np.sqrt(model.relative_precisions))
-    rate = (
-        priors.noise_rate if model.noise_variance_per_rate is None else std**2 / model.noise_variance_per_rate
-    )
-    return stats.t(
-        2 * priors.noise_shape, scale=np.sqrt(rate / priors.noise_shape / model.relative_precisions)
-    )
+    rate = priors.noise_rate if model.noise_variance_per_rate is None else std**2 / model.noise_variance_per_rate
+    return stats.t(2 * priors.noise_shape, scale=np.sqrt(rate / priors.noise_shape / model.relative_precisions))
 
 
 def _measurements(posterior: Posterior, values: np.ndarray, draws: xarray.Dataset) -> xarray.Dataset:

@@ -30,7 +30,8 @@ class ByClass:
     __add__ = __radd__ = _classwise(operator.add)
     __mul__ = __rmul__ = _classwise(operator.mul)
     __sub__, __rsub__ = _classwise(operator.sub), _classwise(lambda own, other: other - own)
-    __truediv__, __rtruediv__ = _classwise(operator.truediv), _classwise(lambda own, other: other / own)
+    __truediv__ = _classwise(operator.truediv)
+    __rtruediv__ = _classwise(lambda own, other: other / own)
     __pow__ = _classwise(operator.pow)
 
     def __iter__(self) -> Iterator[Array]:

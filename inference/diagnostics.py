@@ -50,7 +50,8 @@ def judge(draws: "xarray.Dataset", voxel_r_hat: np.ndarray) -> Convergence:
     values = np.concatenate([np.atleast_3d(draws[name].values) for name in PARAMETERS], axis=-1)
     values = values[..., np.ptp(values, axis=(0, 1)) > 0]
     share = np.mean(voxel_r_hat < R_HAT_LIMIT)
-    facts, converged = f"R-hat is below {R_HAT_LIMIT} on {share:.1%} of voxels", share >= LEAST_VOXEL_SHARE
+    facts = f"R-hat is below {R_HAT_LIMIT} on {share:.1%} of voxels"
+    converged = share >= LEAST_VOXEL_SHARE
     if values.size:
         worst, fewest = r_hat(values).max(), ess_bulk(values).min()
         facts += f" and at most {worst:.3f} on the parameters, whose least ESS is {fewest:.0f}"

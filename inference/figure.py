@@ -23,12 +23,12 @@ def plot_posterior(posterior: "Posterior", z: int | None = None) -> Figure:
         [["mean", "labels", "histogram"], ["std", "doubt", "energy" if traced else "histogram"]]
     )
 
-    mean, std, num_classes = posterior.mean[index], posterior.std[index], posterior.model.num_classes
+    mean = posterior.mean[index]
+    std = posterior.std[index]
+    num_classes = posterior.model.num_classes
     colours = colormaps["viridis"].resampled(max(num_classes, 2))
     _show(axes["mean"], mean, f"Posterior mean{where}", cmap="gray")
-    bar = _show(
-        axes["labels"], posterior.labels[index], "Labels", cmap=colours, vmin=-0.5, vmax=colours.N - 0.5
-    )
+    bar = _show(axes["labels"], posterior.labels[index], "Labels", cmap=colours, vmin=-0.5, vmax=colours.N - 0.5)
     bar.set_ticks(range(0, num_classes, 1 + num_classes // 13))
     _show(axes["std"], std, "Posterior sd", cmap="magma", vmin=0, vmax=np.quantile(std, 0.9995))
     doubt = 1 - posterior.label_probabilities[index].max(axis=-1)

@@ -68,11 +68,9 @@ def _run(
 ) -> float:  # fmt: skip
     """Fill in the `average` conditional probabilities, and return the average agreement."""
     num_classes, size = evidence.shape
-    (surrounded, agreement), total_agreement, total_weight = (
-        _survey(labels, steps, weights),
-        0.0,
-        weights.sum(),
-    )
+    surrounded, agreement = _survey(labels, steps, weights)
+    total_agreement = 0.0
+    total_weight = weights.sum()
     kept, stale = np.zeros((size, num_classes), np.float32), np.ones(size, np.bool_)
     due = np.where(labels == _BORDER, np.int32(_NEVER), np.int32(0))
     support, scores = np.zeros(_BORDER + 1), np.zeros(num_classes)

@@ -8,9 +8,7 @@ from gmp_model import InputError, LinearOperator
 _CLASSES_TRIED = 5
 
 
-def estimate_bytes(
-    operator: LinearOperator, num_classes: Any, num_processes: int = 1, refining: bool = False
-) -> int:
+def estimate_bytes(operator: LinearOperator, num_classes: Any, num_processes: int = 1, refining: bool = False) -> int:
     """The peak of a default fit in float32."""
     num_classes = _CLASSES_TRIED if num_classes == "auto" else num_classes
     arrays = (64 + 16 * num_classes) * math.prod(operator.shape) + 32 * math.prod(operator.data_shape)
@@ -29,4 +27,6 @@ def require(needed: int, work: str, remedy: str) -> None:
     import psutil
 
     if needed > (total := psutil.virtual_memory().total):
-        raise InputError(f"{work} needs about {needed / 1e9:.0f} GB, but this machine has {total / 1e9:.0f} GB. {remedy}")
+        raise InputError(
+            f"{work} needs about {needed / 1e9:.0f} GB, but this machine has {total / 1e9:.0f} GB. {remedy}"
+        )

@@ -12,9 +12,7 @@ def quantile(weights: np.ndarray, means: np.ndarray, stds: np.ndarray, level: fl
     flat = [array.reshape(-1, weights.shape[-1]) for array in (weights, means, stds)]
     result = np.empty(len(flat[0]), means.dtype)
     for start in range(0, result.size, _CHUNK):
-        chunk_weights, chunk_means, chunk_stds = (
-            array[start : start + _CHUNK].astype(float) for array in flat
-        )
+        chunk_weights, chunk_means, chunk_stds = (array[start : start + _CHUNK].astype(float) for array in flat)
         result[start : start + _CHUNK] = _bisect(chunk_weights, chunk_means, chunk_stds, level)
     return result.reshape(weights.shape[:-1])
 

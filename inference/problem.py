@@ -98,9 +98,7 @@ class Posed(NamedTuple):
     """In the user's units, NaN where masked."""
 
 
-def pose(
-    model: GaussMarkovPotts, data: ArrayLike, mask: ArrayLike | None = None, holding: Holding = _WHOLE
-) -> Posed:
+def pose(model: GaussMarkovPotts, data: ArrayLike, mask: ArrayLike | None = None, holding: Holding = _WHOLE) -> Posed:
     """Check the data against the model, fill in the model's defaults, and rescale both."""
     operator = holding.operator(model.operator)
     own_weights = holding.own_part(model.relative_precisions, DATA_AXIS)
@@ -138,9 +136,7 @@ def pose(
         noise_shape=number(priors.noise_shape),
         noise_rate=number(priors.noise_rate / units.noise**2),
         noise_rate_shape=None if priors.noise_rate_shape is None else number(priors.noise_rate_shape),
-        known_noise_precision=None
-        if model.noise_std is None
-        else number((units.noise / model.noise_std) ** 2),
+        known_noise_precision=None if model.noise_std is None else number((units.noise / model.noise_std) ** 2),
         holding=holding,
         lattice=holding.lattice(model.lattice),
         noise=model.noise,
@@ -149,9 +145,7 @@ def pose(
 
 
 @jax.jit
-def _rescale(
-    operator: LinearOperator, data: Array, unit: float, weights: Array, typical: float
-) -> tuple[Array, ...]:
+def _rescale(operator: LinearOperator, data: Array, unit: float, weights: Array, typical: float) -> tuple[Array, ...]:
     """The data and weights in their units, and the coherence."""
     ones, weights = jnp.ones(operator.shape, weights.dtype), weights / typical
     together, apart = operator.forward(ones) ** 2, operator.forward_squared(ones)

@@ -31,9 +31,7 @@ def save(posterior: Posterior, path: str | Path) -> None:
 
 def to_tree(posterior: Posterior, rows: slice | None = None) -> xarray.DataTree:
     """`rows` are the detector rows that `posterior` holds, if not all."""
-    return xarray.DataTree.from_dict(
-        {"/": _root(posterior), **_own_groups(posterior, rows), **posterior.groups}
-    )
+    return xarray.DataTree.from_dict({"/": _root(posterior), **_own_groups(posterior, rows), **posterior.groups})
 
 
 def load(path: str | Path) -> Posterior:
@@ -98,10 +96,7 @@ def _own_groups(posterior: Posterior, rows: slice | None) -> dict[str, xarray.Da
             }
         ),
         "operator": xarray.Dataset(
-            {
-                name: ([f"{name}_{axis}" for axis in range(np.ndim(array))], array)
-                for name, array in arrays.items()
-            },
+            {name: ([f"{name}_{axis}" for axis in range(np.ndim(array))], array) for name, array in arrays.items()},
             attrs={"settings": to_json("operator", settings)},
         ),
     }
@@ -137,9 +132,7 @@ def _posterior(root: xarray.Dataset, groups: dict[str, xarray.Dataset]) -> Poste
 def model_settings(model: GaussMarkovPotts) -> dict[str, Any]:
     stored_apart = ("operator", "noise_weights")
     return {
-        field.name: getattr(model, field.name)
-        for field in dataclasses.fields(model)
-        if field.name not in stored_apart
+        field.name: getattr(model, field.name) for field in dataclasses.fields(model) if field.name not in stored_apart
     }
 
 
@@ -151,8 +144,6 @@ def to_json(name: str, value: Any) -> str:
             return dataclasses.asdict(item)
         if isinstance(item, Path):
             return str(item)
-        raise InputError(
-            f"Cannot store a {type(item).__name__} in the result's {name}. Use numbers, text or lists."
-        )
+        raise InputError(f"Cannot store a {type(item).__name__} in the result's {name}. Use numbers, text or lists.")
 
     return json.dumps(value, default=plain)

@@ -22,9 +22,7 @@ def data_exchange(folder):
 def nxtomo(folder):
     with h5py.File(folder / "s.nxs", "w") as file:
         detector = file.create_group("entry0/instrument/detector")
-        detector["data"] = np.concatenate(
-            [DARKS, FLATS[:1], READINGS[:6], FLATS[1:], READINGS[6:], DARKS[:1]]
-        )
+        detector["data"] = np.concatenate([DARKS, FLATS[:1], READINGS[:6], FLATS[1:], READINGS[6:], DARKS[:1]])
         detector["image_key"] = [2] * 3 + [1] + [0] * 6 + [1] + [0] * 6 + [3]
         detector["x_pixel_size"] = 6.5
         detector["x_pixel_size"].attrs["units"] = "µm"
@@ -40,18 +38,14 @@ def npz(folder):
 
 
 def matlab(folder):
-    scipy.io.savemat(
-        folder / "s.mat", {"s": {"proj": READINGS, "flat": FLATS, "dark": DARKS, "theta": ANGLES}}
-    )
+    scipy.io.savemat(folder / "s.mat", {"s": {"proj": READINGS, "flat": FLATS, "dark": DARKS, "theta": ANGLES}})
     return folder / "s.mat"
 
 
 def tiff_folder(folder):
     for name, images in {"tomo": READINGS, "flat": FLATS, "dark": DARKS}.items():
         for number, image in enumerate(images):
-            tifffile.imwrite(
-                folder / f"{name}_{number}.tif", image, compression="zlib" if number % 2 else None
-            )
+            tifffile.imwrite(folder / f"{name}_{number}.tif", image, compression="zlib" if number % 2 else None)
     return folder
 
 

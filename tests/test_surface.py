@@ -35,9 +35,7 @@ def surface():
             is_plain = not callable(item) or name in ("InputError", "ResultWarning", "Projector")
             found[f"{module.__name__}.{name}"] = [] if is_plain else list(inspect.signature(item).parameters)
     for name, command in typer.main.get_command(app).commands.items():
-        found[f"gmp {name}"] = [
-            flag for option in command.params for flag in option.opts + option.secondary_opts
-        ]
+        found[f"gmp {name}"] = [flag for option in command.params for flag in option.opts + option.secondary_opts]
     return found
 
 
@@ -57,18 +55,15 @@ def test_imports_run_one_way(package):
 
 def test_a_released_result_opens_whole():
     result = load(RELEASED / "result-1.nc")
-    assert (
-        result.converged and result.model.operator.center == 15.2 and result.attrs == {"sample": "two discs"}
-    )
+    assert result.converged and result.model.operator.center == 15.2 and result.attrs == {"sample": "two discs"}
     np.testing.assert_allclose(result.class_means, [0, 0.5], atol=0.03)
-    np.testing.assert_allclose(
-        result.data - result.model.operator.forward(result.mean), result.residuals, atol=1e-4
-    )
+    np.testing.assert_allclose(result.data - result.model.operator.forward(result.mean), result.residuals, atol=1e-4)
     assert result.to_arviz().posterior["volume"].shape[2:] == (20, 20)
 
 
 def test_a_released_checkpoint_resumes(tmp_path):
-    result, path = load(RELEASED / "result-1.nc"), shutil.copy(RELEASED / "checkpoint-1.npz", tmp_path)
+    result = load(RELEASED / "result-1.nc")
+    path = shutil.copy(RELEASED / "checkpoint-1.npz", tmp_path)
     seen = []
     resumed = VBA(result.model).fit(result.data, checkpoint=path, resume=True, callback=seen.append)
     assert seen[0].number == 3

@@ -127,9 +127,7 @@ def is_doubtful(posterior: Posterior) -> np.ndarray:
 def _check_comparable(approximate: Posterior, reference: Posterior) -> None:
     for posterior in (approximate, reference):
         if not isinstance(posterior, Posterior):
-            raise InputError(
-                f"compare takes two Posteriors, not a {type(posterior).__name__}. Use fit or load."
-            )
+            raise InputError(f"compare takes two Posteriors, not a {type(posterior).__name__}. Use fit or load.")
     first, second = approximate.label_probabilities.shape, reference.label_probabilities.shape
     if first != second:
         raise InputError(
@@ -138,15 +136,14 @@ def _check_comparable(approximate: Posterior, reference: Posterior) -> None:
         )
     ours, theirs = approximate.data, reference.data
     if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=1e-5, atol=0, equal_nan=True):
-        raise InputError(
-            "The results come from different data or masks. Fit the reference to approximate.data."
-        )
+        raise InputError("The results come from different data or masks. Fit the reference to approximate.data.")
 
 
 def _voxels(approximate: Posterior, reference: Posterior, where: np.ndarray) -> VoxelFigures:
     if not where.any():
         return VoxelFigures(0)
-    difference, std = (approximate.mean.astype(float) - reference.mean)[where], reference.std[where]
+    difference = (approximate.mean.astype(float) - reference.mean)[where]
+    std = reference.std[where]
     errors = [
         side.groups["voxel_diagnostics"]["mcse_mean"].values[where]
         for side in (approximate, reference)

@@ -102,9 +102,7 @@ def _log_prior(model: GaussMarkovPotts, labellings: np.ndarray) -> np.ndarray:
     return np.log(model.class_weights)[labellings].sum(axis=1) + model.granularity * agreement
 
 
-def _given_labels(
-    model: GaussMarkovPotts, matrix: np.ndarray, data: np.ndarray, labels: np.ndarray
-) -> _Gaussians:
+def _given_labels(model: GaussMarkovPotts, matrix: np.ndarray, data: np.ndarray, labels: np.ndarray) -> _Gaussians:
     used = ~np.isnan(data).ravel()
     noise_stds = model.noise_std / np.sqrt(model.relative_precisions.ravel()[used].astype(float))
     whitened, target = matrix[used] / noise_stds[:, None], data.ravel()[used] / noise_stds

@@ -93,14 +93,10 @@ def _sort_classes(model: GaussMarkovPotts, sites: dict[str, np.ndarray]) -> Gaus
 def _to_posterior(
     model: GaussMarkovPotts, data: np.ndarray, sites: dict[str, Any], stats: dict[str, Any], settings: dict
 ) -> Posterior:
-    volumes, members = (
-        sites["volume"].astype(float),
-        sites["labels"][..., None] == np.arange(model.num_classes),
-    )
-    class_means, class_stds = (
-        sites["class_means"].mean(axis=(0, 1), dtype=float),
-        sites["class_stds"].astype(float),
-    )
+    volumes = sites["volume"].astype(float)
+    members = sites["labels"][..., None] == np.arange(model.num_classes)
+    class_means = sites["class_means"].mean(axis=(0, 1), dtype=float)
+    class_stds = sites["class_stds"].astype(float)
     class_stds = np.mean(class_stds**-2, axis=(0, 1)) ** -0.5
     counts = members.sum(axis=(0, 1))
     means = np.sum(members * volumes[..., None], axis=(0, 1)) / np.maximum(counts, 1)
@@ -131,9 +127,7 @@ def _to_posterior(
         stop_reason=verdict.reason,
         groups={
             "posterior": draws,
-            "sample_stats": xarray.Dataset(
-                {k: (tuple(sample), np.asarray(v)) for k, v in stats.items()}, sample
-            ),
+            "sample_stats": xarray.Dataset({k: (tuple(sample), np.asarray(v)) for k, v in stats.items()}, sample),
             "voxel_draws": voxel_draws(sites["volume"], sites["labels"], sample["draw"]),
             "voxel_diagnostics": diagnostics,
         },

@@ -21,9 +21,7 @@ from validation.uncoupled import fit_uncoupled
 Fit = Callable[[GaussMarkovPotts, np.ndarray], Posterior]
 
 
-def _vba(
-    model: GaussMarkovPotts, data: np.ndarray, *, schedule: Any = "monotone", start: Any = None
-) -> Posterior:
+def _vba(model: GaussMarkovPotts, data: np.ndarray, *, schedule: Any = "monotone", start: Any = None) -> Posterior:
     return VBA(model, schedule=schedule).fit(data, start=start, progress=False)
 
 
@@ -62,12 +60,8 @@ _DENOISING, _SPARSE = partial(cases.denoising, 64), partial(cases.ct, "B", 64)
 
 STUDIES = {
     "denoising": Study("A 64 x 64 image at 10 dB, with the noise sd known.", _DENOISING),
-    "deconvolution": Study(
-        "A 64 x 64 image, blurred by 1.5 voxels, at 20 dB.", partial(cases.deconvolution, 64)
-    ),
-    "full-view": Study(
-        "CT of 128 x 128 from 90 views at 30 dB.", partial(cases.ct, "A", 128), num_draws=1200
-    ),
+    "deconvolution": Study("A 64 x 64 image, blurred by 1.5 voxels, at 20 dB.", partial(cases.deconvolution, 64)),
+    "full-view": Study("CT of 128 x 128 from 90 views at 30 dB.", partial(cases.ct, "A", 128), num_draws=1200),
     "sparse-view": Study("CT of 64 x 64 from 24 views at 30 dB.", _SPARSE),
     "few-view": Study("CT of 128 x 128 from 12 views at 35 dB.", partial(cases.ct, "C", 128), num_draws=1200),
     "limited-angle": Study(
@@ -150,8 +144,6 @@ def _run(name: str, study: Study, seed: int, num_draws: int | None, done: dict[A
 
 def _known(name: str, choices: Sequence[str] | Mapping[str, Any]) -> str:
     if name not in choices:
-        hint = "".join(
-            f" Did you mean {close}?" for close in difflib.get_close_matches(str(name), choices, 1)
-        )
+        hint = "".join(f" Did you mean {close}?" for close in difflib.get_close_matches(str(name), choices, 1))
         raise InputError(f"There is no study {name!r}.{hint} Choose from {', '.join(choices)}.")
     return name

@@ -84,8 +84,6 @@ def _sweep(problem: Problem, state: State, schedule: Schedule) -> tuple[State, A
     residual = problem.data - problem.forward(mean)
     squared_errors = updates.expected_squared_errors(problem, voxels.variance, residual)
     noise = fit_noise(problem, squared_errors, state.noise.rate)
-    energy = free_energy(
-        problem, voxels, classes, noise, squared_errors, q.map(problem.lattice.neighbour_sum)
-    )
+    energy = free_energy(problem, voxels, classes, noise, squared_errors, q.map(problem.lattice.neighbour_sum))
     changes: dict[str, Any] = {"probabilities": q, "mean": mean, "curvature": curvature, "residual": residual}
     return state._replace(**changes, classes=classes, noise=noise, conditionals=shared), energy

@@ -48,9 +48,7 @@ def _cell(value: Any) -> Any:
     """Text that a spreadsheet would run as a formula gets the apostrophe that keeps it text."""
     if isinstance(value, list):
         return f"[{' '.join(f'{item:.6g}' for item in value)}]"
-    if isinstance(value, str) and (
-        value.lstrip().startswith(tuple("=+-@")) or value.startswith(tuple("\t\r"))
-    ):
+    if isinstance(value, str) and (value.lstrip().startswith(tuple("=+-@")) or value.startswith(tuple("\t\r"))):
         return f"'{value}"
     return value
 

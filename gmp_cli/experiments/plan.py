@@ -45,9 +45,7 @@ def read_experiment(path: Path) -> Experiment:
     output = document.pop("output", {})
     combinations = list(itertools.islice(itertools.product(*sweeps.values()), MOST_RUNS + 1))
     if len(combinations) > MOST_RUNS:
-        raise InputError(
-            f"The lists in {path} make over {MOST_RUNS:,} runs. Shorten them, or split the file."
-        )
+        raise InputError(f"The lists in {path} make over {MOST_RUNS:,} runs. Shorten them, or split the file.")
     # Runs that differ only in a setting that their engine ignores are one run.
     runs = [_run(document, dict(zip(sweeps, values, strict=True)), path.parent) for values in combinations]
     folder = _resolve(output.get("folder", f"{path.stem}-results"), path.parent)
@@ -83,9 +81,7 @@ def _check_sections(document: Settings) -> None:
     needs += [("operator", "type")] if "phantom" in document or "operator" in document else []
     for section, key in needs:
         if key not in document.get(section, {}):
-            raise InputError(
-                f"[{section}] lacks {key}. Give it as {schema.SECTIONS[section][key].description}."
-            )
+            raise InputError(f"[{section}] lacks {key}. Give it as {schema.SECTIONS[section][key].description}.")
 
 
 def _run(document: Settings, chosen: dict[tuple[str, str], Any], base: Path) -> Run:

@@ -51,9 +51,7 @@ class LinearOperator(eqx.Module):
 
         size = math.prod(self.shape)
         batch = min(size, max(2**22 // math.prod(self.data_shape), 1))
-        blocks = [
-            sparse.csr_array(self._columns(start + np.arange(batch))) for start in range(0, size, batch)
-        ]
+        blocks = [sparse.csr_array(self._columns(start + np.arange(batch))) for start in range(0, size, batch)]
         return sparse.csc_array(sparse.vstack(blocks, format="csr")[:size].T)
 
     def count_entries(self) -> int:

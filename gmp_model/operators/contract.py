@@ -26,17 +26,13 @@ def check_operator(operator: LinearOperator, *, tolerance: float = 1e-3, seed: i
             ) from error
         shape = operator.data_shape if name.startswith("forward") else operator.shape
         if result.shape != shape or not np.isfinite(result).all():
-            raise InputError(
-                f"{name} must return finite values of shape {shape}, but gave shape {result.shape}."
-            )
+            raise InputError(f"{name} must return finite values of shape {shape}, but gave shape {result.shape}.")
         return result
 
     def require(gap: np.ndarray | float, scale: np.ndarray | float, fault: str) -> None:
         size, error = float(np.linalg.norm(scale)), float(np.linalg.norm(gap))
         if error > tolerance * size:
-            raise InputError(
-                f"{fault}: the relative error is {error / max(size, 1e-300):.2g}. Correct that method."
-            )
+            raise InputError(f"{fault}: the relative error is {error / max(size, 1e-300):.2g}. Correct that method.")
 
     for _ in range(_PROBES):
         volume, other, data = (
@@ -44,9 +40,7 @@ def check_operator(operator: LinearOperator, *, tolerance: float = 1e-3, seed: i
         )
         for suffix in ("", "_squared"):
             image, mixed = (apply(f"forward{suffix}", values) for values in (volume, volume - 2 * other))
-            require(
-                mixed - image + 2 * apply(f"forward{suffix}", other), image, f"forward{suffix} is not linear"
-            )
+            require(mixed - image + 2 * apply(f"forward{suffix}", other), image, f"forward{suffix} is not linear")
             gap = np.vdot(image, data) - np.vdot(volume, apply(f"adjoint{suffix}", data))
             require(gap, image, f"adjoint{suffix} is not the transpose of forward{suffix}")
         unit = np.zeros(operator.shape)

@@ -72,16 +72,11 @@ def _blur(values: Array, psf: ArrayLike, *, transposed: bool) -> Array:
     psf = jnp.flip(psf) if transposed else psf
     starts = [(width - (not transposed)) // 2 for width in psf.shape]
     if psf.size <= _MOST_DIRECT_ENTRIES:
-        padded = jnp.pad(
-            values, [(width - 1 - start, start) for width, start in zip(psf.shape, starts, strict=True)]
-        )
+        padded = jnp.pad(values, [(width - 1 - start, start) for width, start in zip(psf.shape, starts, strict=True)])
         flipped = jnp.flip(psf)
         terms = [flipped[tap] * _window(padded, tap, values.shape) for tap in np.ndindex(psf.shape)]
         return sum(terms[1:], start=terms[0])
-    sizes = [
-        next_fast_len(size + width - 1, real=True)
-        for size, width in zip(values.shape, psf.shape, strict=True)
-    ]
+    sizes = [next_fast_len(size + width - 1, real=True) for size, width in zip(values.shape, psf.shape, strict=True)]
     return _window(
         _transform(_transform(values, sizes) * _transform(psf, sizes), sizes, back=True), starts, values.shape
     )

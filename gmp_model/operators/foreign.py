@@ -77,9 +77,7 @@ def _serve(function: Callable[..., None]) -> Generator[int | None, Any, None]:
             else:
                 function(*_arrays(call.results), *_arrays(call.arguments))
         except (Exception, KeyboardInterrupt, SystemExit) as error:
-            failure = _api[0].error(
-                _Error(ctypes.sizeof(_Error), None, repr(error).encode(), _INTERNAL_ERROR)
-            )
+            failure = _api[0].error(_Error(ctypes.sizeof(_Error), None, repr(error).encode(), _INTERNAL_ERROR))
 
 
 def _arrays(buffers: Any) -> list[np.ndarray]:

@@ -64,9 +64,7 @@ class MatrixOperator(LinearOperator):
         if self._places is None:
             return sparse.csc_array(np.asarray(self._entries))
         places = tuple(map(np.asarray, self._places))
-        return sparse.csc_array(
-            (np.asarray(self._entries), places), (*self.data_shape, math.prod(self.shape))
-        )
+        return sparse.csc_array((np.asarray(self._entries), places), (*self.data_shape, math.prod(self.shape)))
 
     def count_entries(self) -> int:
         return int(np.count_nonzero(self._entries))

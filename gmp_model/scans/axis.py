@@ -51,9 +51,7 @@ def _from_centroids(sinogram: np.ndarray, angles: np.ndarray) -> float | None:
     columns = np.arange(max(seen[0] - 5, 0), min(seen[-1] + 6, mass.shape[1]))
     centroids = mass[:, columns] @ columns / mass[:, columns].sum(axis=1)
     turn = np.deg2rad(angles)
-    return float(
-        np.linalg.lstsq(np.stack([turn * 0 + 1, np.cos(turn), np.sin(turn)], axis=1), centroids)[0][0]
-    )
+    return float(np.linalg.lstsq(np.stack([turn * 0 + 1, np.cos(turn), np.sin(turn)], axis=1), centroids)[0][0])
 
 
 def _from_seam(sinogram: np.ndarray, angles: np.ndarray) -> float | None:
@@ -85,9 +83,7 @@ def _from_opposite_rays(
         smooth, angles = np.vstack([smooth, smooth[:1]]), np.append(angles, 360)
 
     def mirrored(center: float) -> np.ndarray:
-        fan = (
-            0 * columns if focal_length is None else np.rad2deg(np.arctan((columns - center) / focal_length))
-        )
+        fan = 0 * columns if focal_length is None else np.rad2deg(np.arctan((columns - center) / focal_length))
         views = np.interp((own_angles + 180 - 2 * fan) % 360, angles, np.arange(angles.size), right=-9)
         return map_coordinates(smooth, np.broadcast_arrays(views, 2 * center - columns), order=1, cval=np.nan)
 

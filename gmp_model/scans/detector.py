@@ -26,14 +26,15 @@ def read_binned(scan: Scan, options: ScanOptions, counts: bool) -> Binned:
     dark = _average(scan.darks) if counts and scan.darks is not None else np.float32(0)
     beam = _average(scan.flats) - dark if counts and scan.flats is not None else np.float32(1)
     if not (beam > 0).any():
-        raise InputError(
-            "The flats are no brighter than the darks. Check that --flats and --darks are not swapped."
-        )
+        raise InputError("The flats are no brighter than the darks. Check that --flats and --darks are not swapped.")
     left_out: Counter[str] = Counter()
     values, amounts = [], []
     for block in blocks(scan.readings):
-        signal = block.astype(np.float32) - dark
-        faults = {"NaN or infinite": ~np.isfinite(block)}
+        # What single precision cannot hold counts as infinite.
+        with np.errstate(over="ignore", invalid="ignore"):
+            readings = block.astype(np.float32)
+            signal = readings - dark
+        faults = {"NaN or infinite": ~np.isfinite(readings)}
         if counts:
             faults["saturated"] = block >= (options.saturation or _full_scale(block))
             faults["on dead pixels"] = ~(beam > 0)
@@ -69,10 +70,8 @@ def _average(frames: Any) -> np.ndarray:
     total = number = np.zeros(frames.shape[1:])
     for block in blocks(frames):
         finite = np.isfinite(block)
-        total, number = (
-            total + np.where(finite, block, 0).sum(axis=0, dtype=float),
-            number + finite.sum(axis=0),
-        )
+        total = total + np.where(finite, block, 0).sum(axis=0, dtype=float)
+        number = number + finite.sum(axis=0)
     return (total / np.where(number > 0, number, np.nan)).astype(np.float32)
 
 

@@ -56,9 +56,7 @@ def plan_operator(scan: Scan, options: ScanOptions) -> Projector:
 
 
 @allowing_gaps()
-def align(
-    operator: Any, integrals: np.ndarray, scan: Scan, options: ScanOptions
-) -> tuple[Projector, list[str]]:
+def align(operator: Any, integrals: np.ndarray, scan: Scan, options: ScanOptions) -> tuple[Projector, list[str]]:
     """`operator` with the axis, and a cone beam's tilt, found where they are not given; and notes."""
     notes, arc = [], arc_covered(scan.angles_deg)
     can_tilt = isinstance(operator, ConeBeam) and operator.num_rows >= 16 and arc > 355
@@ -84,9 +82,7 @@ def align(
 def _center_of_rows(operator: Any, integrals: np.ndarray) -> float | None:
     """The median axis of a few bands of rows, each traced along any tilt to the source's plane."""
     rows, found = integrals.shape[1], []
-    focal_length = (
-        None if isinstance(operator, ParallelBeam) else operator.source_detector / operator.pixel_size
-    )
+    focal_length = None if isinstance(operator, ParallelBeam) else operator.source_detector / operator.pixel_size
     for band in np.array_split(np.arange(rows), min(rows, _AXIS_ROWS)):
         center = find_center(np.nanmean(integrals[:, band], axis=1), operator.angles_deg, focal_length)
         if center is not None and isinstance(operator, ConeBeam):
@@ -101,16 +97,15 @@ def unbinned_center(operator: Projector, options: ScanOptions) -> float:
 
 def voxel_spacing(operator: Projector, scan: Scan, options: ScanOptions) -> tuple[float, ...]:
     """The voxel's size along each axis. A parallel beam's slices are as thick as its binned rows."""
-    thickness = (
-        (scan.pixel_size or 1.0) * options.bin if isinstance(operator, ParallelBeam) else operator.voxel_size
-    )
+    thickness = (scan.pixel_size or 1.0) * options.bin if isinstance(operator, ParallelBeam) else operator.voxel_size
     return (thickness, operator.voxel_size, operator.voxel_size)[-len(operator.shape) :]
 
 
 @allowing_gaps()
 def wider_operator(operator: Any, integrals: np.ndarray) -> Projector | None:
     """The same projector on a grid that holds all that the rays met, or None if its own does."""
-    size, distance = operator.shape[-1], getattr(operator, "source_origin", math.inf) / operator.voxel_size
+    size = operator.shape[-1]
+    distance = getattr(operator, "source_origin", math.inf) / operator.voxel_size
     radius = _object_radius(operator, integrals)
     side = math.ceil(min(radius, 0.6 * distance) - size / 2) if radius > size / 2 + 1 else 0
     shape = [*operator.shape[:-2], *[size + 2 * max(side, 0)] * 2]
@@ -134,7 +129,7 @@ def _object_radius(operator: Any, integrals: np.ndarray) -> float:
     distances = np.abs(offsets) / operator.voxel_size
     levels = np.nan_to_num(np.nanquantile(np.nanmean(integrals, axis=1), 0.95, axis=0))
     met = levels > _faintest(integrals)
-    met &= np.convolve(met, np.ones(3), "same") > 1
+    met &= np.convolve(met, np.ones(3))[1:-1] > 1
     if not met.any():
         return 0.0
     farthest = np.flatnonzero(met)[distances[met].argmax()]

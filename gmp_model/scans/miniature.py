@@ -23,9 +23,7 @@ def miniature(prepared: PreparedScan) -> PreparedScan:
 
     size = min(operator.shape[-1], 48 if is_cone else 96)
     voxel_size = operator.voxel_size * operator.shape[-1] / size
-    magnification = (
-        1 if isinstance(operator, ParallelBeam) else operator.source_detector / operator.source_origin
-    )
+    magnification = 1 if isinstance(operator, ParallelBeam) else operator.source_detector / operator.source_origin
     factor = int(np.clip(voxel_size * magnification / operator.pixel_size, 1, operator.num_columns // 2))
     changes: dict[str, Any] = {
         "angles_deg": operator.angles_deg[views],

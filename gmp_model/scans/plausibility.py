@@ -49,9 +49,7 @@ def _check_axes(scan: Scan, integrals: np.ndarray) -> None:
         return float(np.nanmean(np.nanstd(totals, axis=0)) / np.nanmean(np.abs(integrals)))
 
     shape = integrals.shape
-    orders = [
-        order for order in itertools.permutations(range(3)) if min(shape[order[0]], shape[order[2]]) >= 16
-    ]
+    orders = [order for order in itertools.permutations(range(3)) if min(shape[order[0]], shape[order[2]]) >= 16]
     # A stack of near-equal slices balances along its rows whatever the order, which proves nothing.
     orders = [order for order in orders if order[0] != 1 or imbalance((0, 1, 2)) > 0.25]
     if (0, 1, 2) not in orders:

@@ -46,7 +46,12 @@ class PreparedScan:
 
     def linearised(self, coefficients: Sequence[float]) -> "PreparedScan":
         """With each line integral p replaced by c0 + c1 p + c2 p^2 + ..., and its noise scaled to match."""
-        measured = np.nan_to_num(self.line_integrals)
+        measured = np.nan_to_num(self.line_integrals).astype(float)
+        if not np.abs(polynomial.polyval(measured, coefficients)).max() < 1e30:
+            raise InputError(
+                f"The beam-hardening polynomial {list(coefficients)} overflows on line integrals of up to "
+                f"{np.abs(measured).max():.3g}. Check the coefficients, and add --counts if the readings are counts."
+            )
         slope = polynomial.polyval(measured, polynomial.polyder(coefficients))
         if np.quantile(slope, 0.001) <= 0:
             raise InputError(
@@ -76,9 +81,7 @@ def prepare(scan: Scan, options: ScanOptions | None = None) -> PreparedScan:
         wider_operator=geometry.wider_operator(operator, integrals),
         notes=(*notes, *found),
     )
-    return (
-        prepared if options.beam_hardening in (None, "auto") else prepared.linearised(options.beam_hardening)
-    )
+    return prepared if options.beam_hardening in (None, "auto") else prepared.linearised(options.beam_hardening)
 
 
 def _line_integrals(scan: Scan, options: ScanOptions) -> tuple[np.ndarray, np.ndarray | None, list[str]]:

@@ -81,18 +81,14 @@ def read_scan(
 def _in_order(stack: Stack, axes: str | None) -> Stack:
     """As (view, row, column)."""
     if stack.ndim not in (2, 3):
-        raise InputError(
-            f"{stack.path} holds data of shape {stack.shape}. Give (view, column) or (view, row, column)."
-        )
+        raise InputError(f"{stack.path} holds data of shape {stack.shape}. Give (view, column) or (view, row, column).")
     wanted = ["view", "row", "column"] if stack.ndim == 3 else ["view", "column"]
     names = wanted if axes is None else [name.rstrip("s") for name in re.findall(r"\w+", axes.lower())]
     if sorted(names) != sorted(wanted):
         raise InputError(
             f"--axes is {axes!r}, but the data are {stack.shape}. Give {','.join(wanted)} as they are stored."
         )
-    return stack.arranged(
-        *(names.index(name) if name in names else None for name in ("view", "row", "column"))
-    )
+    return stack.arranged(*(names.index(name) if name in names else None for name in ("view", "row", "column")))
 
 
 def _angles(

@@ -51,16 +51,12 @@ class Scan:
 
     @property
     def magnification(self) -> float:
-        return (
-            self.source_detector / self.source_origin if self.source_origin and self.source_detector else 1.0
-        )
+        return self.source_detector / self.source_origin if self.source_origin and self.source_detector else 1.0
 
     def __post_init__(self) -> None:
         readings = self.readings if isinstance(self.readings, Stack) else np.asarray(self.readings)
         if readings.ndim not in (2, 3) or 0 in readings.shape:
-            raise InputError(
-                f"The readings have shape {readings.shape}. Give (view, column) or (view, row, column)."
-            )
+            raise InputError(f"The readings have shape {readings.shape}. Give (view, column) or (view, row, column).")
         if readings.ndim == 2:
             readings = readings.arranged(0, None, 1) if isinstance(readings, Stack) else readings[:, None]
         cleaned: dict[str, Any] = {
@@ -101,15 +97,11 @@ def checked_angles(angles_deg: Any, shape: tuple[int, ...]) -> np.ndarray:
             order.insert(len(order) if angles.size != shape[1] else 1, "view")
             remedy = f"The axes look swapped: give their order in the file, such as --axes {','.join(order)}."
         shown = shape[::2] if shape[1] == 1 else shape
-        raise InputError(
-            f"There are {angles.size} angles for {shape[0]} views (the data are {shown}). {remedy}"
-        )
+        raise InputError(f"There are {angles.size} angles for {shape[0]} views (the data are {shown}). {remedy}")
     if not np.isfinite(angles).all():
         raise InputError("Some angles are NaN or infinite. Give them with --angles or --angle-range.")
     if angles.size > 1 and np.ptp(angles) == 0:
-        raise InputError(
-            f"Every view has the angle {angles[0]:g}. Give the angles with --angles or --angle-range."
-        )
+        raise InputError(f"Every view has the angle {angles[0]:g}. Give the angles with --angles or --angle-range.")
     if angles.size > 2 and np.ptp(angles) < 2 * np.pi + 0.1:
         raise InputError(
             f"The angles span only {np.ptp(angles):.3g} degrees, so they look like radians. "
@@ -123,9 +115,7 @@ def as_frames(name: str, images: Any, detector: tuple[int, ...]) -> Any:
     if isinstance(images, Stack) and images.shape[1:] == detector:
         return images
     array = np.asarray(images)
-    if array.size and (
-        array.shape[-2:] == detector or (detector[0] == 1 and array.shape[-1:] == detector[1:])
-    ):
+    if array.size and (array.shape[-2:] == detector or (detector[0] == 1 and array.shape[-1:] == detector[1:])):
         return array.reshape(-1, *detector)
     raise InputError(
         f"The {name} have shape {array.shape}, but each view is {detector} (rows, columns). "

@@ -39,24 +39,19 @@ def project_finer(operator: Any, volume: np.ndarray) -> np.ndarray:
     return np.asarray(operator.replace(shape=volume.shape, voxel_size=operator.voxel_size / factor).forward(volume))
 
 
-def check_simulation(
-    operator: LinearOperator, *, snr_db: float = 30, oversample: int = 1, **phantom: Any
-) -> None:
+def check_simulation(operator: LinearOperator, *, snr_db: float = 30, oversample: int = 1, **phantom: Any) -> None:
     """Refuse what `simulate_scan` would, without the work."""
-    checks.real_number("snr_db", snr_db, least=-100)
+    checks.real_number("snr_db", snr_db, least=-100, most=200)
     if checks.whole_number("oversample", oversample, 1) > 1 and not isinstance(operator, Projector):
         raise InputError("oversample needs a CT operator. Leave it out for a blur or a matrix.")
     checks.whole_number("num_inclusions", phantom.get("num_inclusions", 0), 0)
-    if not np.isfinite(ellipses((4, 4), **phantom).volume).all():
-        raise InputError(f"levels must be finite numbers, not {phantom['levels']}.")
+    ellipses((4, 4), **phantom | {"num_inclusions": 0})
 
 
 def gaussian_psf(sigma: float, shape: Sequence[int]) -> np.ndarray:
     """A blur with an sd of `sigma` voxels, for volumes of `shape`."""
     reach = math.ceil(3 * checks.real_number("sigma", sigma, above=0))
-    offsets = np.ix_(
-        *[np.arange(-min(reach, size), min(reach, size) + 1) for size in checks.grid_shape(shape)]
-    )
+    offsets = np.ix_(*[np.arange(-min(reach, size), min(reach, size) + 1) for size in checks.grid_shape(shape)])
     psf = np.exp(-sum(offset**2 for offset in offsets) / (2 * sigma**2))
     return psf / psf.sum()
 

@@ -25,8 +25,7 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"Cannot read {path}: permission denied. Make the file readable.") from error
     except Exception as error:
         raise InputError(
-            f"Cannot read {path}: it is truncated, damaged or another kind of file ({error}). "
-            "Copy or export it again."
+            f"Cannot read {path}: it is truncated, damaged or another kind of file ({error}). Copy or export it again."
         ) from error
 
 
@@ -73,9 +72,7 @@ class Stack:
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         with reading(self.path):
-            array = np.asarray(
-                self.fetch(tuple(slice(part.start, part.stop, part.step) for part in self.ranges))
-            )
+            array = np.asarray(self.fetch(tuple(slice(part.start, part.stop, part.step) for part in self.ranges)))
         if array.dtype.kind not in "biuf":
             raise InputError(f"{self.path} holds {array.dtype} values. Save the readings as real numbers.")
         stored = [axis for axis in self.axes if axis is not None]

@@ -53,10 +53,6 @@ def _trend(profile: np.ndarray) -> np.ndarray:
         bands = np.zeros((4, *profile.shape))
         bands[0] = trust
         for i, j in zip(*np.tril_indices(4), strict=True):
-            bands[i - j, :, j : j + stiffness.shape[1]] += (
-                _THIRD_DIFFERENCE[i] * _THIRD_DIFFERENCE[j] * stiffness
-            )
-        trend = solveh_banded(bands.reshape(4, -1), (trust * profile).ravel(), lower=True).reshape(
-            profile.shape
-        )
+            bands[i - j, :, j : j + stiffness.shape[1]] += _THIRD_DIFFERENCE[i] * _THIRD_DIFFERENCE[j] * stiffness
+        trend = solveh_banded(bands.reshape(4, -1), (trust * profile).ravel(), lower=True).reshape(profile.shape)
     return trend

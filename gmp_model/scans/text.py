@@ -45,12 +45,8 @@ def read_text(path: str | Path) -> str:
             text = raw.decode(encoding)
         except UnicodeDecodeError:
             continue
-        return (
-            re.sub(r"\r*\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a").replace("\N{NO-BREAK SPACE}", " ")
-        )
-    raise InputError(
-        f"Cannot read {path} as text: it is truncated or in an unknown encoding. Save it as UTF-8."
-    )
+        return re.sub(r"\r*\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a").replace("\N{NO-BREAK SPACE}", " ")
+    raise InputError(f"Cannot read {path} as text: it is truncated or in an unknown encoding. Save it as UTF-8.")
 
 
 def read_table(path: str | Path, *, num_values: int | None = None) -> tuple[list[str], np.ndarray]:
@@ -163,7 +159,5 @@ def _cells(line: str, separator: str | None) -> list[str]:
 
 def _number(path: str | Path, line_number: int, cell: str) -> float:
     if not _NUMBER.fullmatch(cell):
-        raise InputError(
-            f"Line {line_number} of {path} holds {cell[:40]!r}, not a number. Correct or remove it."
-        )
+        raise InputError(f"Line {line_number} of {path} holds {cell[:40]!r}, not a number. Correct or remove it.")
     return float(cell.replace(",", "."))

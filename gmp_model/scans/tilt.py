@@ -24,14 +24,10 @@ def find_tilt(integrals: np.ndarray, center: float) -> float | None:
         sin, cos = np.sin(np.deg2rad(degrees)), np.cos(np.deg2rad(degrees))
         across = (columns - column) * cos - (rows - rows.mean()) * sin
         mirror = [rows + 2 * across * sin, columns - 2 * across * cos]
-        errors = [
-            map_coordinates(image, mirror, order=1, cval=np.nan) - image[::step, ::step] for image in images
-        ]
+        errors = [map_coordinates(image, mirror, order=1, cval=np.nan) - image[::step, ::step] for image in images]
         return float(np.prod([np.nanmean(np.abs(error)) for error in errors]))
 
-    upright = minimize(
-        lambda x: asymmetry(x[0], 0), [center], method="Powell", bounds=[(center - 3, center + 3)]
-    )
+    upright = minimize(lambda x: asymmetry(x[0], 0), [center], method="Powell", bounds=[(center - 3, center + 3)])
     start = np.array([upright.x[0], 0]) + np.array([[0, 0], [0.5, 0], [0, 1]])
     options = {"initial_simplex": start, "xatol": 0.005, "fatol": np.inf}
     tilted = minimize(lambda x: asymmetry(*x), start[0], method="Nelder-Mead", options=options)

@@ -44,9 +44,7 @@ def run_chains(target: Target, guess: Chain, plan: Plan, track: np.ndarray, repo
     rngs = np.random.default_rng(plan.seed).spawn(plan.num_chains)
     chains = [disperse(target, guess, rng) for rng in rngs]
     shape = plan.num_chains, plan.num_voxel_draws, guess.volume.size
-    record = Record(
-        *(np.stack([part] * plan.num_chains) for part in Record.empty(guess, plan.num_draws, track.size))
-    )
+    record = Record(*(np.stack([part] * plan.num_chains) for part in Record.empty(guess, plan.num_draws, track.size)))
     run = Run(record, np.empty(shape, np.float32), np.empty(shape, np.uint8), np.empty(shape, np.float32))
     done = np.zeros(plan.num_chains)
 

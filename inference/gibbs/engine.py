@@ -65,9 +65,7 @@ class Gibbs(GibbsKernel):
         plan = Plan(
             checks.whole_number("seed", seed, 0),
             checks.whole_number("num_chains", num_chains, 1),
-            max(num_draws // 2, 500)
-            if num_warmup is None
-            else checks.whole_number("num_warmup", num_warmup, 0),
+            max(num_draws // 2, 500) if num_warmup is None else checks.whole_number("num_warmup", num_warmup, 0),
             num_draws,
             min(checks.whole_number("num_voxel_draws", num_voxel_draws, LEAST_DRAWS), num_draws),
         )

@@ -37,18 +37,12 @@ class GibbsKernel(MCMCKernel):
         if not isinstance(model, GaussMarkovPotts):
             raise InputError(f"Gibbs takes a GaussMarkovPotts model, not {type(model).__name__}.")
         if model.is_automatic:
-            raise InputError(
-                'Gibbs cannot choose what is "auto". Fit with VBA first, and sample its `model`.'
-            )
+            raise InputError('Gibbs cannot choose what is "auto". Fit with VBA first, and sample its `model`.')
         self.model = model
 
-    def init(
-        self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
-    ) -> Any:
+    def init(self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any) -> Any:
         if init_params is not None:
-            raise InputError(
-                "Gibbs disperses its own starts and takes no init_params. Use Gibbs.fit(start=...)."
-            )
+            raise InputError("Gibbs disperses its own starts and takes no init_params. Use Gibbs.fit(start=...).")
         # MCMC may call this under pmap, while the matrix and the start need concrete values.
         with jax.core.eval_context():
             self._prepare(*model_args, **model_kwargs)
@@ -71,26 +65,21 @@ class GibbsKernel(MCMCKernel):
         def with_deterministic_sites(sites: dict) -> dict:
             model = numpyro.handlers.substitute(self._posed.model, sites)
             trace = numpyro.handlers.trace(model).get_trace(self._posed.data)
-            return sites | {
-                name: site["value"] for name, site in trace.items() if site["type"] == "deterministic"
-            }
+            return sites | {name: site["value"] for name, site in trace.items() if site["type"] == "deterministic"}
 
         return with_deterministic_sites
 
     def _prepare(self, data: Any = None, mask: Any = None) -> None:
         if data is None:
-            raise InputError(
-                "Gibbs needs data: call run(key, data). To draw from the prior, use model.simulate."
-            )
+            raise InputError("Gibbs needs data: call run(key, data). To draw from the prior, use model.simulate.")
         check_size(self.model.operator)
         self._posed = pose(self.model, data, mask)
-        self._target, self._guess = build_target(self._posed.problem), first_guess(self._posed, None)
+        self._target = build_target(self._posed.problem)
+        self._guess = first_guess(self._posed, None)
 
     def _on_host(self, move: Callable[..., Chain], key: Array, *arguments: Any) -> tuple[Array, Chain]:
         canonical = jax.dtypes.canonicalize_dtype
-        shapes = jax.tree.map(
-            lambda part: jax.ShapeDtypeStruct(part.shape, canonical(part.dtype)), self._guess
-        )
+        shapes = jax.tree.map(lambda part: jax.ShapeDtypeStruct(part.shape, canonical(part.dtype)), self._guess)
 
         def call(seed: Array, *arguments: Any) -> Chain:
             chain = move(np.random.default_rng(np.asarray(seed)), *arguments)
@@ -118,9 +107,7 @@ class GibbsKernel(MCMCKernel):
         }
         if target.infer_noise:
             precisions = chain.noise_precisions / units.noise**2
-            sites["noise_precision"] = (
-                precisions[0] if target.shared_noise else precisions.reshape(operator.data_shape)
-            )
+            sites["noise_precision"] = precisions[0] if target.shared_noise else precisions.reshape(operator.data_shape)
         if target.noise_rate_shape > 0:
             sites["noise_rate"] = chain.noise_rate[0] * units.noise**2
         return {name: value for name, value in sites.items() if value.size}

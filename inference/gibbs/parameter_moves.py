@@ -20,7 +20,10 @@ _STRETCH_STEPS = 8
 @compiled
 def draw_classes(target: Target, chain: Chain, rng: Generator) -> None:
     """The conjugate draws of each class's mean and precision."""
-    labels, volume, means, precisions = chain.labels, chain.volume, chain.means, chain.precisions
+    labels = chain.labels
+    volume = chain.volume
+    means = chain.means
+    precisions = chain.precisions
     counts, sums, squares = np.zeros(len(means)), np.zeros(len(means)), np.zeros(len(means))
     for j in range(len(volume)):
         k = labels[j]
@@ -61,7 +64,10 @@ def move_classes_with_voxels(
     target: Target, chain: Chain, parts: np.ndarray, residual: np.ndarray, rng: Generator
 ) -> None:
     """Shift each class's mean and stretch its sd, holding every (f_j - mean) / sd fixed."""
-    labels, volume, means, precisions = chain.labels, chain.volume, chain.means, chain.precisions
+    labels = chain.labels
+    volume = chain.volume
+    means = chain.means
+    precisions = chain.precisions
     weights, noise_precisions = target.weights, chain.noise_precisions
     before, stretches = means.copy(), np.ones(len(means))
     for k in range(len(means)):

@@ -5,12 +5,12 @@ import math
 import numpy as np
 import xarray
 
+from inference.class_order import class_order, reordered, unless_known
 from inference.diagnostics import judge
 from inference.draws import parameter_draws
 from inference.gibbs.chains import Plan, Run
 from inference.posterior import Posterior
 from inference.problem import Posed
-from inference.class_order import class_order, reordered, unless_known
 from inference.voxel_groups import voxel_diagnostics, voxel_draws
 
 

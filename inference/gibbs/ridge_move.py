@@ -16,9 +16,7 @@ _STEPS = 4
 
 
 @compiled
-def trade_variances(
-    target: Target, chain: Chain, weights: np.ndarray, residual: np.ndarray, rng: Generator
-) -> None:
+def trade_variances(target: Target, chain: Chain, weights: np.ndarray, residual: np.ndarray, rng: Generator) -> None:
     """Metropolis steps with the volume integrated out, so `draw_voxels` must come next."""
     labels, size = chain.labels, len(chain.labels)
     # What the data alone say of each voxel, about its class's mean, and with what precision.
@@ -42,9 +40,7 @@ def trade_variances(
         for k in range(len(variances)):
             variances[k] = 1 / chain.precisions[k] - target.infer_precisions[k] * (factor - 1) * size / total
             possible &= variances[k] > 0
-            new_height -= (target.class_shape + 1) * math.log(
-                abs(variances[k])
-            ) + target.class_rate / variances[k]
+            new_height -= (target.class_shape + 1) * math.log(abs(variances[k])) + target.class_rate / variances[k]
         if not possible:
             continue
         new_height += target.noise_rate_shape * (step - chain.noise_rate[0] * factor / target.noise_rate)

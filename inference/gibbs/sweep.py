@@ -75,7 +75,10 @@ def advance(
 @compiled
 def log_density(target: Target, chain: Chain, weights: np.ndarray, residual: np.ndarray) -> float:
     """log p(data, volume, labels | class and noise parameters), without the Potts log Z."""
-    labels, volume, means, precisions = chain.labels, chain.volume, chain.means, chain.precisions
+    labels = chain.labels
+    volume = chain.volume
+    means = chain.means
+    precisions = chain.precisions
     starts, neighbours, couplings = target.couplings
     constants, total = np.empty(len(means)), 0.0
     for k in range(len(means)):

@@ -26,9 +26,7 @@ class Columns(NamedTuple):
     @classmethod
     def of(cls, matrix: Any) -> "Columns":
         matrix = sparse.csc_array(matrix)
-        return cls(
-            matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32), matrix.data.astype("f4")
-        )
+        return cls(matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32), matrix.data.astype("f4"))
 
 
 class Target(NamedTuple):
@@ -81,14 +79,10 @@ def check_size(operator: LinearOperator) -> None:
     if voxels > MOST_VOXELS:
         excess = f"takes up to {MOST_VOXELS:,} voxels, and this grid has {voxels:,}"
     elif (entries := operator.count_entries()) > MOST_ENTRIES:
-        excess = (
-            f"stores the operator's matrix, up to {MOST_ENTRIES:,} entries, and this has about {entries:,}"
-        )
+        excess = f"stores the operator's matrix, up to {MOST_ENTRIES:,} entries, and this has about {entries:,}"
     else:
         return
-    raise InputError(
-        f"The problem is too large: Gibbs {excess}. Use a coarser grid, fewer slices or views, or VBA."
-    )
+    raise InputError(f"The problem is too large: Gibbs {excess}. Use a coarser grid, fewer slices or views, or VBA.")
 
 
 def class_kinds(known_means: np.ndarray, known_spreads: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -136,7 +130,5 @@ def build_target(problem: Problem) -> Target:
         noise_shape=float(problem.noise_shape),
         noise_rate=float(problem.noise_rate),
         noise_rate_shape=rate_shape,
-        has_ridge=bool(
-            rate_shape > 0 and np.isnan(precisions).any() and np.bincount(matrix.indices).max() == 1
-        ),
+        has_ridge=bool(rate_shape > 0 and np.isnan(precisions).any() and np.bincount(matrix.indices).max() == 1),
     )

@@ -26,7 +26,10 @@ def draw_voxels(
     The conditionals' own moments of order 0, 1 and 2 are added to `moments` (voxel, class, order). Their
     averages are far less noisy than those of the draws.
     """
-    labels, volume, class_means, precisions = chain.labels, chain.volume, chain.means, chain.precisions
+    labels = chain.labels
+    volume = chain.volume
+    class_means = chain.means
+    precisions = chain.precisions
     matrix, (starts, neighbours, couplings) = target.matrix, target.couplings
     num_classes = len(class_means)
     odds, means, variances = np.empty(num_classes), np.empty(num_classes), np.empty(num_classes)
@@ -67,9 +70,7 @@ def draw_voxels(
 
 
 @compiled
-def swap_neighbours(
-    target: Target, chain: Chain, weights: np.ndarray, residual: np.ndarray, rng: Generator
-) -> int:
+def swap_neighbours(target: Target, chain: Chain, weights: np.ndarray, residual: np.ndarray, rng: Generator) -> int:
     """Offer each pair of neighbours of unlike label to trade places. Returns how many did.
 
     Where the data fix how much material there is better than where it is, a single change of label costs far
@@ -84,9 +85,7 @@ def swap_neighbours(
             i = np.int64(neighbours[at])
             if i < j or labels[i] == labels[j]:
                 continue
-            potts = _potts_gain(couplings, labels, j, labels[i]) + _potts_gain(
-                couplings, labels, i, labels[j]
-            )
+            potts = _potts_gain(couplings, labels, j, labels[i]) + _potts_gain(couplings, labels, i, labels[j])
             potts -= 2 * strengths[at]
             # Delayed acceptance: half of the Potts term turns most swaps down before any column is read.
             if potts / 2 < -rng.standard_exponential():
@@ -108,9 +107,7 @@ def swap_neighbours(
 
 
 @compiled
-def pull_and_curvature(
-    matrix: Columns, j: int, weights: np.ndarray, residual: np.ndarray
-) -> tuple[float, float]:
+def pull_and_curvature(matrix: Columns, j: int, weights: np.ndarray, residual: np.ndarray) -> tuple[float, float]:
     """Entry j of H'W residual and of diag(H'WH)."""
     pull, curvature = 0.0, 0.0
     starts, rows, values = matrix

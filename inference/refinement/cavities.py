@@ -45,17 +45,13 @@ def blank_probe(problem: Problem) -> Probe:
 def aim_probe(problem: Problem, system: System, probe: Probe, cavity: Array, seed: int) -> Probe:
     """The same noise, scaled for the present system, and the old solution moved to suit."""
     on_sites, on_data = jax.random.split(jax.random.key(seed))
-    means = jax.random.rademacher(on_sites, cavity.shape, cavity.dtype) * jax.lax.rsqrt(
-        system.site_precisions
-    )
+    means = jax.random.rademacher(on_sites, cavity.shape, cavity.dtype) * jax.lax.rsqrt(system.site_precisions)
     noise = jax.random.rademacher(on_data, system.weights.shape, cavity.dtype) * jax.lax.rsqrt(system.weights)
     return _moved(problem, system, probe, cavity, means, jnp.where(system.weights > 0, noise, 0))
 
 
 @jax.jit
-def aim_echo(
-    problem: Problem, system: System, echo: Probe, cavity: Array, probe: Probe, variances: Array
-) -> Probe:
+def aim_echo(problem: Problem, system: System, echo: Probe, cavity: Array, probe: Probe, variances: Array) -> Probe:
     """Sites displaced as the pull of `probe` displaces pure voxels."""
     means = gaussian.spread(system, variances) * probe.solution.pull(system, probe.site_means)
     return _moved(problem, system, echo, cavity, means, 0.0)
@@ -65,9 +61,7 @@ def aim_echo(
 def redundancy(system: System, probe: Probe, echo: Probe) -> Array:
     """For each class, how well the data fix a typical pattern of those that they see in it, from 0 to 1."""
     pull = probe.solution.pull(system, probe.site_means)
-    resisted = -(
-        system.shares * (echo.site_means * echo.solution.pull(system, echo.site_means))
-    ).over_voxels()
+    resisted = -(system.shares * (echo.site_means * echo.solution.pull(system, echo.site_means))).over_voxels()
     return jnp.clip(resisted / ((system.shares * (echo.site_means * pull)).over_voxels() + 1e-30), 0.005, 1)
 
 
@@ -104,7 +98,8 @@ def cavity_precision(
     odds += 1e-3 * jnp.mean(slack)
     kept, lost = (sum(parts) / most for parts in zip(*squares, strict=True))
     kept *= odds
-    overall, prior = jnp.sum(lost) / (jnp.sum(kept) + 1e-20), _POOLED_VOXELS * jnp.mean(kept) + 1e-20
+    overall = jnp.sum(lost) / (jnp.sum(kept) + 1e-20)
+    prior = _POOLED_VOXELS * jnp.mean(kept) + 1e-20
     factor = jnp.zeros_like(odds)
     for members in (q * (slack > _LOOSE), q * (slack <= _LOOSE)):
         ratios = ((members * lost).over_voxels() + prior * overall) / ((members * kept).over_voxels() + prior)
@@ -124,9 +119,7 @@ def shared_reaction(
     return 2 * granularity * crosstalk.nearby * cavity * problem.lattice.neighbour_sum(doubt)
 
 
-def _moved(
-    problem: Problem, system: System, probe: Probe, cavity: Array, means: Array, data: Array | float
-) -> Probe:
+def _moved(problem: Problem, system: System, probe: Probe, cavity: Array, means: Array, data: Array | float) -> Probe:
     following = system.site_precisions / (system.site_precisions + cavity)
     volume = probe.solution.volume + following * (means - probe.site_means)
     return Probe(Solution(volume, probe.solution.shifts, data - problem.forward(volume)), means)

@@ -49,14 +49,10 @@ def refine(
         progress: whether to show a progress bar. None shows one in a terminal or a notebook.
     """
     if not isinstance(posterior, Posterior):
-        raise InputError(
-            f"refine takes the Posterior of a fit, not {type(posterior).__name__}. Call VBA.fit first."
-        )
+        raise InputError(f"refine takes the Posterior of a fit, not {type(posterior).__name__}. Call VBA.fit first.")
     memory.check_fits(posterior.model.operator, posterior.model.num_classes, refining=True)
-    seed, posed = (
-        checks.whole_number("seed", seed, 0),
-        pose(posterior.model, _own_data(posterior, data), mask),
-    )
+    seed = checks.whole_number("seed", seed, 0)
+    posed = pose(posterior.model, _own_data(posterior, data), mask)
     with progress_bar(progress) as report:
         try:
             refined = _refined(posed, posterior, partial_volume, seed, report)
@@ -65,24 +61,17 @@ def refine(
             fault = "its numbers overflowed"
     if fault is None:
         return refined
-    message = (
-        f"refining was abandoned because {fault}. These are VBA's error bars, which are too small at edges"
-    )
-    warnings.warn(
-        f"The {message}. Check the number of classes and the geometry.", ResultWarning, stacklevel=2
-    )
+    message = f"refining was abandoned because {fault}. These are VBA's error bars, which are too small at edges"
+    warnings.warn(f"The {message}. Check the number of classes and the geometry.", ResultWarning, stacklevel=2)
     return posterior.replace(stop_reason=f"{posterior.stop_reason}; {message}")
 
 
 def state_of(posed: Posed, posterior: Posterior) -> State:
     """The solver's state that `posterior` was made from, near enough to go on from."""
     unit = posed.units.volume
-    state = init(
-        posed.problem, jnp.asarray(posterior.mean / unit, float), jnp.asarray(posterior.labels, jnp.uint8)
-    )
+    state = init(posed.problem, jnp.asarray(posterior.mean / unit, float), jnp.asarray(posterior.labels, jnp.uint8))
     means, precisions = (
-        jnp.asarray(part, float)
-        for part in (posterior.class_means / unit, (unit / posterior.class_stds) ** 2)
+        jnp.asarray(part, float) for part in (posterior.class_means / unit, (unit / posterior.class_stds) ** 2)
     )
     q = ByClass(jnp.asarray(part, float) for part in np.moveaxis(posterior.label_probabilities, -1, 0))
     return state._replace(probabilities=q, classes=Classes(Normal(means, 0 * means), Gamma.known(precisions)))
@@ -132,22 +121,15 @@ def _own_data(posterior: Posterior, data: ArrayLike | None) -> np.ndarray:
         return posterior.data
     given, used = checks.real_array("data", data), posterior.mask
     checks.same_shape("data", given.shape, used.shape, "the result was fitted to data of shape")
-    if not np.allclose(
-        given[used], posterior.data[used], rtol=0, atol=1e-4 * np.nanmax(np.abs(posterior.data))
-    ):
-        raise InputError(
-            "These are not the data that the result was fitted to. Leave data out to use its own."
-        )
+    if not np.allclose(given[used], posterior.data[used], rtol=0, atol=1e-4 * np.nanmax(np.abs(posterior.data))):
+        raise InputError("These are not the data that the result was fitted to. Leave data out to use its own.")
     return np.where(used, given, np.nan)
 
 
 def _fault(start: Posterior, refined: Posterior) -> str | None:
     if not all(np.isfinite(part).all() for part in (refined.mean, refined.std, refined.class_stds)):
         return "its numbers overflowed"
-    errors = [
-        np.nanmedian(np.abs(fit.residuals) * np.sqrt(fit.model.relative_precisions))
-        for fit in (start, refined)
-    ]
+    errors = [np.nanmedian(np.abs(fit.residuals) * np.sqrt(fit.model.relative_precisions)) for fit in (start, refined)]
     if errors[1] > _MOST_NOISE_GROWTH * max(errors[0], 0.67 * start.noise_std):
         return "it fitted the data much worse"
     kept = np.take_along_axis(refined.label_probabilities, start.labels[..., None], axis=-1)

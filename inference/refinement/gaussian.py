@@ -81,9 +81,7 @@ def solve(
         data_pull = problem.adjoint(system.weights * point.residual)
         # In terms of each voxel's distance from its site, the class means feel the data alone.
         on_voxels = data_pull - tension
-        on_classes = (
-            (system.shares * data_pull).over_voxels() + class_force - point.shifts / problem.mean_variance
-        )
+        on_classes = (system.shares * data_pull).over_voxels() + class_force - point.shifts / problem.mean_variance
         steepest = system.own_scale * spectrum.divide(problem, system.own_scale * on_voxels, system.gain)
         steepest_turn = movable * on_classes / system.class_stiffness
         slope = jnp.vdot(on_voxels, steepest) + jnp.vdot(on_classes, steepest_turn)
@@ -92,9 +90,7 @@ def solve(
 
         step = direction + spread(system, turn)
         projected = problem.forward(step)
-        bend = jnp.vdot(system.weights * projected, projected) + jnp.vdot(
-            system.site_precisions * direction, direction
-        )
+        bend = jnp.vdot(system.weights * projected, projected) + jnp.vdot(system.site_precisions * direction, direction)
         bend += jnp.vdot(turn, turn) / problem.mean_variance
         length = jnp.where(bend > 0, (jnp.vdot(on_voxels, direction) + jnp.vdot(on_classes, turn)) / bend, 0)
         point = Solution(

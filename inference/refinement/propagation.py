@@ -35,37 +35,27 @@ class Propagation:
         self._partial_volume, self._seed, self._rounds = partial_volume, seed, 0
         self._label_sweeps = _LABEL_SWEEPS_IF_LARGE if problem.is_large else _LABEL_SWEEPS
         blank = cavities.blank_probe(problem)
-        self._probes, self._echo = (
-            [blank] * min(max(_PROBED_VOXELS // start.mean.size, 1), _MOST_PROBES),
-            blank,
-        )
+        self._probes = [blank] * min(max(_PROBED_VOXELS // start.mean.size, 1), _MOST_PROBES)
+        self._echo = blank
         self._cut_evidence = 0.0
-        self._steps, self._wanted = (
-            np.full(problem.num_classes, _VARIANCE_STEP),
-            np.zeros(problem.num_classes),
-        )
+        self._steps = np.full(problem.num_classes, _VARIANCE_STEP)
+        self._wanted = np.zeros(problem.num_classes)
         self._probe()
 
     def advance(self) -> Voxels:
         """One round with the class variances and the cavities' precisions held. Returns its marginals."""
         probabilities = self._sample_labels()
         self.beliefs, voxels, self._sums = rounds.absorb(self.setting, self.beliefs, probabilities)
-        self._rounds, self._heard = (
-            self._rounds + 1,
-            np.asarray(self.beliefs.materials.heard_variances, float),
-        )
-        self.beliefs = rounds.propagate(
-            self.setting, self.beliefs, voxels, self._sums.force, self._solver_steps
-        )
+        self._rounds = self._rounds + 1
+        self._heard = np.asarray(self.beliefs.materials.heard_variances, float)
+        self.beliefs = rounds.propagate(self.setting, self.beliefs, voxels, self._sums.force, self._solver_steps)
         return voxels
 
     def learn(self) -> float:
         """Update what `advance` holds. Returns how far the log of a class variance is off, beyond its own sd."""
         self._probe()
         before = np.asarray(self.beliefs.materials.variances, float)
-        sums = (
-            np.asarray(part, float) for part in (self._sums.square, self._sums.expected, self._redundancy)
-        )
+        sums = (np.asarray(part, float) for part in (self._sums.square, self._sums.expected, self._redundancy))
         self.variance_posterior = variance_posterior(self.setting.problem, self._heard, *sums)
         wanted = np.clip(np.log(self.variance_posterior.mean / before), -1.5, 1.5)
         # The cavities lag behind the variances, so where the data are strong a full step overshoots.
@@ -82,9 +72,7 @@ class Propagation:
     def _sample_labels(self) -> Any:
         evidence = rounds.label_evidence(self.setting, self.beliefs, self.granularity)
         before = self.chain.labels.copy()
-        probabilities = self.chain.run(
-            np.asarray(evidence), self.granularity, self._label_sweeps
-        ).probabilities
+        probabilities = self.chain.run(np.asarray(evidence), self.granularity, self._label_sweeps).probabilities
         if self.setting.crosstalk.nearby < _BLURRED:
             return probabilities
         probabilities, undone = rounds.undo_stampedes(self.setting, self.beliefs, probabilities)
@@ -97,21 +85,15 @@ class Propagation:
 
     def _probe(self) -> None:
         problem, (cavity, materials, *_) = self.setting.problem, self.beliefs
-        system, no_force = (
-            rounds.system_for(self.setting, self.beliefs, rounds.PROBED_YIELD),
-            np.zeros(problem.num_classes),
-        )
+        system = rounds.system_for(self.setting, self.beliefs, rounds.PROBED_YIELD)
+        no_force = np.zeros(problem.num_classes)
 
         def solved(probe: Probe) -> Probe:
-            return probe._replace(
-                solution=gaussian.solve(problem, system, *probe, no_force, self._solver_steps)
-            )
+            return probe._replace(solution=gaussian.solve(problem, system, *probe, no_force, self._solver_steps))
 
         self._probes = [
             solved(
-                cavities.aim_probe(
-                    problem, system, probe, cavity.precision, (_MOST_PROBES * self._seed + n) % 2**31
-                )
+                cavities.aim_probe(problem, system, probe, cavity.precision, (_MOST_PROBES * self._seed + n) % 2**31)
             )
             for n, probe in enumerate(self._probes)
         ]

@@ -38,20 +38,15 @@ def average(moments: Moments, centres: Array) -> Voxels:
     return Voxels(mass / mass.over_classes(), ByClass(centres) + first / mass, variances)
 
 
-def to_posterior(
-    posed: Posed, run: Propagation, voxels: Voxels, rng: np.random.Generator, **record: Any
-) -> Posterior:
+def to_posterior(posed: Posed, run: Propagation, voxels: Voxels, rng: np.random.Generator, **record: Any) -> Posterior:
     problem, units, model, data = posed
     beliefs, means = run.beliefs, np.asarray(run.beliefs.materials.means, float)
     mean_covariance = totals.class_mean_covariance(problem, rounds.system_for(run.setting, beliefs, 1.0))
     order = class_order(model, means)
-    stds = [
-        rng.choice(np.sqrt(values), DRAWS, p=odds)
-        for values, odds in zip(*run.variance_posterior, strict=True)
-    ]
+    stds = [rng.choice(np.sqrt(values), DRAWS, p=odds) for values, odds in zip(*run.variance_posterior, strict=True)]
     per_class = {
         "class_means": unless_known(model.known_means, units.volume * _normal(rng, means, mean_covariance)),
-        "class_stds": unless_known(model.known_stds, units.volume * np.moveaxis(stds, 0, -1)),
+        "class_stds": unless_known(model.known_stds, units.volume * np.stack(stds, axis=-1)),
         "volume_fractions": _fraction_draws(run, voxels, rng),
     }
     noise_std, _ = noise_level(posed, beliefs.noise, np.asarray(beliefs.noise.precisions.mean))

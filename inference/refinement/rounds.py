@@ -53,12 +53,12 @@ class Beliefs(NamedTuple):
 
 @jax.jit
 def begin(problem: Problem, state: State) -> tuple[Setting, Beliefs]:
-    q, variance, crosstalk = state.probabilities, state.voxels.variance, cavities.measure_crosstalk(problem)
+    q = state.probabilities
+    variance = state.voxels.variance
+    crosstalk = cavities.measure_crosstalk(problem)
     footprints = (q.map(problem.forward) ** 2 * problem.weights).over_voxels()
     # The pull is read from the classes' side, as the data's holds whatever VBA left unconverged.
-    offsets = (state.voxels.means - ByClass(state.classes.means.mean)) * ByClass(
-        state.classes.precisions.mean
-    )
+    offsets = (state.voxels.means - ByClass(state.classes.means.mean)) * ByClass(state.classes.precisions.mean)
     precision, zero = jnp.maximum(state.curvature, 1e-6), jnp.zeros_like(problem.gain)
     cavity = Cavity(state.mean + (q * offsets).over_classes() / precision, precision)
     variances = 1 / state.classes.precisions.mean
@@ -70,9 +70,7 @@ def begin(problem: Problem, state: State) -> tuple[Setting, Beliefs]:
 @jax.jit
 def label_evidence(setting: Setting, beliefs: Beliefs, granularity: float) -> Array:
     problem, cavity, q = setting.problem, beliefs.cavity, beliefs.q
-    reaction = cavities.shared_reaction(
-        problem, setting.crosstalk, cavity.precision, q, beliefs.variance, granularity
-    )
+    reaction = cavities.shared_reaction(problem, setting.crosstalk, cavity.precision, q, beliefs.variance, granularity)
     return tilted.label_evidence(problem, cavity, beliefs.materials, q, reaction)
 
 
@@ -94,7 +92,8 @@ def undo_stampedes(setting: Setting, beliefs: Beliefs, probabilities: Array) -> 
     Each cavity takes the other voxels to stay. Where many change together, as when a small inclusion vanishes
     under a blur, the data object far more than the cavities told the label chain.
     """
-    problem, weights = setting.problem, updates.measurement_precisions(setting.problem, beliefs.noise)
+    problem = setting.problem
+    weights = updates.measurement_precisions(setting.problem, beliefs.noise)
     change = absorb(setting, beliefs, probabilities)[1].mean - beliefs.mean
     alone = beliefs.cavity.precision * change**2
     resisted = problem.adjoint(weights * problem.forward(change)) / (problem.adjoint_squared(weights) + 1e-6)
@@ -106,9 +105,7 @@ def undo_stampedes(setting: Setting, beliefs: Beliefs, probabilities: Array) -> 
 def system_for(setting: Setting, beliefs: Beliefs, collective_yield: float = 1.0) -> System:
     problem, cavity, q = setting.problem, beliefs.cavity.precision, beliefs.q
     within = jnp.minimum((q * ByClass(beliefs.materials.variances)).over_classes(), beliefs.variance)
-    sites = jnp.maximum(
-        1 / (within + collective_yield * (beliefs.variance - within)) - cavity, _LEAST_SITE * cavity
-    )
+    sites = jnp.maximum(1 / (within + collective_yield * (beliefs.variance - within)) - cavity, _LEAST_SITE * cavity)
     weights = _curvature_share(problem, beliefs) * updates.measurement_precisions(problem, beliefs.noise)
     return gaussian.build(problem, setting.response, weights, sites, cavity, q, setting.footprints)
 
@@ -122,18 +119,12 @@ def propagate(setting: Setting, beliefs: Beliefs, voxels: Voxels, force: Array, 
 
 
 @jax.jit
-def recalibrate(
-    setting: Setting, beliefs: Beliefs, system: System, squares: list[tuple[Array, Array]]
-) -> Beliefs:
+def recalibrate(setting: Setting, beliefs: Beliefs, system: System, squares: list[tuple[Array, Array]]) -> Beliefs:
     mean, before = beliefs.cavity
     slack = before / (before + system.site_precisions)
-    after = cavities.cavity_precision(
-        setting.problem, system.weights, setting.crosstalk, slack, beliefs.q, squares
-    )
-    precision, centre = (
-        _towards(before, after, 0.7),
-        beliefs.mean,
-    )
+    after = cavities.cavity_precision(setting.problem, system.weights, setting.crosstalk, slack, beliefs.q, squares)
+    precision = _towards(before, after, 0.7)
+    centre = beliefs.mean
     # The pull on each voxel stays as it was.
     return beliefs._replace(cavity=Cavity(centre + (mean - centre) * before / precision, precision))
 
@@ -151,9 +142,7 @@ def _sites(
 
 
 @jax.jit
-def _listen(
-    problem: Problem, beliefs: Beliefs, system: System, solution: Solution, site_means: Array
-) -> Beliefs:
+def _listen(problem: Problem, beliefs: Beliefs, system: System, solution: Solution, site_means: Array) -> Beliefs:
     (mean, precision), materials = beliefs.cavity, beliefs.materials
     heard = solution.volume + solution.pull(system, site_means) / precision
     residual = solution.residual - (1 / _curvature_share(problem, beliefs) - 1) * beliefs.residual
@@ -171,9 +160,7 @@ def _listen(
         cavity=Cavity(_towards(mean, heard), precision),
         materials=materials._replace(
             means=materials.means + _DAMPING * solution.shifts,
-            heard_variances=jnp.exp(
-                _towards(jnp.log(materials.heard_variances), jnp.log(materials.variances))
-            ),
+            heard_variances=jnp.exp(_towards(jnp.log(materials.heard_variances), jnp.log(materials.variances))),
         ),
         noise=_refit_noise(problem, residual, spread, beliefs.noise.rate),
         residual=residual,
@@ -189,9 +176,7 @@ def _refit_noise(problem: Problem, residual: Array, spread: Array, rate: Gamma) 
     points = jnp.stack([residual + jnp.sqrt(spread), residual - jnp.sqrt(spread)])
     (shape, (above, below)), rate = fit_noise(problem, problem.weights * points**2, rate)
     mean = (above + below) / 2
-    return Noise(
-        Gamma(shape, jnp.maximum(mean - problem.weights * spread * above * below / shape, mean / 2)), rate
-    )
+    return Noise(Gamma(shape, jnp.maximum(mean - problem.weights * spread * above * below / shape, mean / 2)), rate)
 
 
 def _curvature_share(problem: Problem, beliefs: Beliefs) -> Array | float:

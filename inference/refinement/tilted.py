@@ -70,9 +70,7 @@ class Tilted(NamedTuple):
     variances: ByClass
 
 
-def label_evidence(
-    problem: Problem, cavity: Cavity, materials: Materials, q: ByClass, reaction: Array
-) -> Array:
+def label_evidence(problem: Problem, cavity: Cavity, materials: Materials, q: ByClass, reaction: Array) -> Array:
     """(class, *grid). `reaction` is a precision that holds each voxel to the level of its present labels `q`."""
 
     def on_block(cavity: Cavity, neighbours: ByClass, q: ByClass, reaction: Array) -> tuple[ByClass, tuple]:
@@ -82,9 +80,7 @@ def label_evidence(
         hold += (materials.cut_share > 0) * _SKIN_NATS * _sandwiched(materials.means, neighbours)
         return top + _add(masses).map(jnp.log) + ByClass(problem.log_class_weights) - hold, ()
 
-    return jnp.stack(
-        blockwise(problem, on_block, cavity, q.map(problem.lattice.neighbour_sum), q, reaction)[0].parts
-    )
+    return jnp.stack(blockwise(problem, on_block, cavity, q.map(problem.lattice.neighbour_sum), q, reaction)[0].parts)
 
 
 def moments(
@@ -97,15 +93,12 @@ def moments(
         shares = [mass / total for mass in masses]
         means = _add(share * part.mean for share, part in zip(shares, parts, strict=True))
         variances = _add(
-            share * (part.variance + (part.mean - means) ** 2)
-            for share, part in zip(shares, parts, strict=True)
+            share * (part.variance + (part.mean - means) ** 2) for share, part in zip(shares, parts, strict=True)
         )
 
         pulls = cavity.precision * (cavity.mean - means)
-        pure, seen = (
-            q * shares[0],
-            cavity.precision / (1 + cavity.precision * ByClass(materials.heard_variances)),
-        )
+        pure = q * shares[0]
+        seen = cavity.precision / (1 + cavity.precision * ByClass(materials.heard_variances))
         force = (q * (pulls - (q * pulls).over_classes())).over_voxels()
         square = (pure * (seen * (cavity.mean - ByClass(materials.means))) ** 2).over_voxels()
         # The evidence is linear in the share that is cut.
@@ -128,9 +121,7 @@ def grid_variance(problem: Problem, materials: Materials, q: ByClass) -> ByClass
 def _sandwiched(means: Array, neighbours: ByClass) -> ByClass:
     """From 0 to 1: how far a voxel of each class would have lighter and denser materials on two sides."""
     shares = neighbours / (neighbours.over_classes() + 1e-9)
-    sides = [
-        [(shares * ByClass(sign * (means - mean) > 0)).over_classes() for sign in (1, -1)] for mean in means
-    ]
+    sides = [[(shares * ByClass(sign * (means - mean) > 0)).over_classes() for sign in (1, -1)] for mean in means]
     return ByClass(jnp.clip((jnp.minimum(*pair) - 0.05) / 0.15, 0, 1) for pair in sides)
 
 
@@ -142,9 +133,7 @@ def _components(cavity: Cavity, materials: Materials, neighbours: ByClass) -> li
     def towards(sign: int) -> tuple[ByClass, ByClass]:
         gaps = [jnp.maximum(sign * (materials.means - centre), 0) for centre in centres]
         contact = ByClass((touching * ByClass(gap > 0)).over_classes() for gap in gaps)
-        return contact, sign * ByClass((touching * ByClass(gap)).over_classes() for gap in gaps) / (
-            contact + 1e-9
-        )
+        return contact, sign * ByClass((touching * ByClass(gap)).over_classes() for gap in gaps) / (contact + 1e-9)
 
     def meet(presence: ByClass, mean: ByClass, variance: ByClass) -> Component:
         kept, offset = 1 / (1 + cavity.precision * variance), cavity.mean - mean
@@ -154,9 +143,7 @@ def _components(cavity: Cavity, materials: Materials, neighbours: ByClass) -> li
     sides = towards(1), towards(-1)
     contact = sides[0][0] + sides[1][0]
     excess = contact.map(lambda total: jnp.maximum(total, 1))
-    cuts = [
-        meet(own / excess, centres + _CUT_MEAN * gap, variances + (_CUT_STD * gap) ** 2) for own, gap in sides
-    ]
+    cuts = [meet(own / excess, centres + _CUT_MEAN * gap, variances + (_CUT_STD * gap) ** 2) for own, gap in sides]
     return [meet(1 - contact / excess, centres, variances), *cuts]
 
 

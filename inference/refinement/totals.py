@@ -19,10 +19,7 @@ _LEAST_GAP = 0.1
 def class_mean_covariance(problem: Problem, system: System) -> np.ndarray:
     """Of the class means, with zeros for those that are known."""
     free, nothing = np.isnan(problem.known_means), problem.zeros()
-    rows = [
-        _respond(problem, system, nothing, force).shifts if force.any() else force
-        for force in np.diag(1.0 * free)
-    ]
+    rows = [_respond(problem, system, nothing, force).shifts if force.any() else force for force in np.diag(1.0 * free)]
     return _symmetric(np.array(rows, float))
 
 
@@ -35,9 +32,7 @@ def count_covariance(problem: Problem, system: System, voxels: Voxels, collectiv
     slopes, remainder = _regress_labels(voxels)
     covariance = np.zeros((problem.num_classes,) * 2)
     for k, slope in enumerate(slopes.parts[:-1]):
-        covariance[k] = _project(
-            system, slopes, _respond(problem, system, slope, np.zeros(problem.num_classes))
-        )
+        covariance[k] = _project(system, slopes, _respond(problem, system, slope, np.zeros(problem.num_classes)))
     # The counts add up to a constant.
     covariance[-1] = -covariance.sum(axis=0)
     return _symmetric(covariance + collective_yield * np.asarray(remainder, float))
@@ -59,9 +54,7 @@ def cut_transfer(problem: Problem, voxels: Voxels, means: Array) -> Array:
 def _respond(problem: Problem, system: System, on_voxels: Array, on_classes: np.ndarray) -> Solution:
     """To forces on the voxels' distances from their sites, and on the class means."""
     rest = Solution(problem.zeros(), jnp.zeros(problem.num_classes), jnp.zeros_like(problem.data))
-    return gaussian.solve(
-        problem, system, rest, on_voxels / system.site_precisions, on_classes, _SOLVER_STEPS
-    )
+    return gaussian.solve(problem, system, rest, on_voxels / system.site_precisions, on_classes, _SOLVER_STEPS)
 
 
 @jax.jit

@@ -42,7 +42,8 @@ def fit_beam_hardening(prepared: PreparedScan, num_classes: int) -> tuple[float,
     Hence several corrections are tried, and the one whose segmentation explains the readings best is refined.
     """
     small = miniature(prepared)
-    top, edge = np.nanquantile(small.line_integrals, 0.999), np.nanmedian(margins(small.line_integrals))
+    top = np.nanquantile(small.line_integrals, 0.999)
+    edge = np.nanmedian(margins(small.line_integrals))
     air = edge if abs(edge) < 0.03 * top else 0.0
     trials = [Curve(air + (top - air) / (1 - sag) * Polynomial([0, 1, -sag])) for sag in _TRIAL_SAGS]
     curves = [_refit(small, trial, num_classes) for trial in trials if trial.rises]
@@ -62,9 +63,7 @@ def _refit(small: PreparedScan, curve: Curve, num_classes: int) -> Curve:
     powers = polynomial.polyvander(ideal / deepest, 2)
     first = np.linalg.lstsq(powers, measured)[0]
     scale = spread(measured - powers @ first) + 1e-6 * np.ptp(measured)
-    fit = least_squares(
-        lambda c: (powers @ c - measured) / scale, first, lambda _: powers / scale, loss="soft_l1"
-    )
+    fit = least_squares(lambda c: (powers @ c - measured) / scale, first, lambda _: powers / scale, loss="soft_l1")
     fitted = Curve(Polynomial(fit.x), float(scale * np.abs(fit.fun).mean()))
     return fitted if fitted.rises else Curve(curve.reading)
 

@@ -69,12 +69,8 @@ class Solver:
             model, found, record = resolve(model, data, None)
             posterior = Gibbs(model).fit(data, start=found if start is None else start, **self.settings)
             return posterior.replace(attrs=posterior.attrs | record)
-        settings = {
-            name: value for name, value in self.settings.items() if name not in ("refine", "partial_volume")
-        }
-        posterior = VBA(model, **settings).fit(
-            data, start=start, checkpoint=self.checkpoint, resume=self.resume
-        )
+        settings = {name: value for name, value in self.settings.items() if name not in ("refine", "partial_volume")}
+        posterior = VBA(model, **settings).fit(data, start=start, checkpoint=self.checkpoint, resume=self.resume)
         try:
             return refine(posterior, partial_volume=self.partial_volume) if self.refine else posterior
         except KeyboardInterrupt:

@@ -54,20 +54,13 @@ def _try_classes(problem: Problem, report: Report) -> list[dict[str, Any]]:
     for count in range(1, _MOST_CLASSES + 1):
         report(f"trying {count} classes", 0)
         unknown, equal = jnp.full(count, jnp.nan), jnp.full(count, -np.log(count), float)
-        trial = dataclasses.replace(
-            problem, log_class_weights=equal, known_means=unknown, known_precisions=unknown
-        )
+        trial = dataclasses.replace(problem, log_class_weights=equal, known_means=unknown, known_precisions=unknown)
         state, score = _fit(trial, *anneal(trial))
-        rows.append(
-            {"num_classes": count, "log_evidence": score, "objection": classes.objection(trial, state)}
-        )
+        rows.append({"num_classes": count, "log_evidence": score, "objection": classes.objection(trial, state)})
         best = classes.best_row(rows, _MARGIN * state.mean.size)
         if count >= max(best["num_classes"], 2) + _FRUITLESS_TRIALS:
             break
-    return [
-        row | {"log_evidence": row["log_evidence"] - best["log_evidence"], "chosen": row is best}
-        for row in rows
-    ]
+    return [row | {"log_evidence": row["log_evidence"] - best["log_evidence"], "chosen": row is best} for row in rows]
 
 
 def _smooth_or_rough(problem: Problem) -> tuple[Problem, State]:
@@ -82,7 +75,8 @@ def _smooth_or_rough(problem: Problem) -> tuple[Problem, State]:
 
 def _fit(problem: Problem, volume: Any, levels: np.ndarray | None) -> tuple[State, float]:
     """The fitted state, and its log evidence in the problem's units."""
-    state, energies = init(problem, volume, segment(problem, volume, levels), "monotone"), list[float]()
+    state = init(problem, volume, segment(problem, volume, levels), "monotone")
+    energies = list[float]()
     while not Limits(volume.size, _TRIAL_TOLERANCE, _TRIAL_SWEEPS).judge(energies):
         state, info = step(problem, state, "monotone")
         energies.append(float(info.free_energy))

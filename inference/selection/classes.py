@@ -39,9 +39,7 @@ def objection(problem: Problem, state: State) -> str | None:
 def best_row(rows: list[dict[str, Any]], margin: float) -> dict[str, Any]:
     """Of the rows without an objection, the one with the fewest classes that is within `margin` of the best."""
     sound = [row for row in rows if row["objection"] is None] or rows[:1]
-    return next(
-        row for row in sound if row["log_evidence"] >= max(row["log_evidence"] for row in sound) - margin
-    )
+    return next(row for row in sound if row["log_evidence"] >= max(row["log_evidence"] for row in sound) - margin)
 
 
 @jax.jit

@@ -54,7 +54,8 @@ def log_z(lattice: Lattice, granularity: float, weights: tuple[float, ...]) -> f
 def _excess(lattice: Lattice, granularity: float, weights: tuple[float, ...]) -> tuple[float, float]:
     """What log Z has beyond that of independent labels, and beyond that of one label everywhere."""
     shares, pairs = np.array(weights), lattice.total_weight
-    evidence, size = np.log(shares).reshape(-1, *[1] * len(lattice.shape)), math.prod(lattice.shape)
+    evidence = np.log(shares).reshape(-1, *[1] * len(lattice.shape))
+    size = math.prod(lattice.shape)
     sweeps = max(_VISITS_A_STEP // size, 1)
 
     def integral(gammas: np.ndarray, labels: np.ndarray, baseline: float) -> float:

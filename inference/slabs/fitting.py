@@ -43,9 +43,7 @@ def fit_in_slabs(
             f"among the {slabs.mesh.size} devices. Trim them to a multiple, or use another number of devices."
         )
     if engine.model.is_automatic:
-        raise InputError(
-            '"auto" settings need the whole volume. Find them on a few slices, and give the numbers.'
-        )
+        raise InputError('"auto" settings need the whole volume. Find them on a few slices, and give the numbers.')
     checks.same_shape("data", tuple(data.shape), operator.data_shape, "the operator gives data of shape")
     output = check_writable(output)
     memory.check_fits(operator, engine.model.num_classes, jax.process_count())

@@ -55,29 +55,19 @@ class Slabs(Holding):
         return HaloLattice(lattice.shape, lattice.neighbourhood, mesh=self.mesh)
 
     def own_range(self, size: int) -> slice:
-        own = [
-            place
-            for place, device in enumerate(self.mesh.devices)
-            if device.process_index == jax.process_index()
-        ]
+        own = [place for place, device in enumerate(self.mesh.devices) if device.process_index == jax.process_index()]
         return slice(own[0] * size // self.mesh.size, (own[-1] + 1) * size // self.mesh.size)
 
     def own_part(self, array: Any, axis: int) -> Any:
         return array[(slice(None),) * (3 + axis) + (self.own_range(array.shape[axis]),)]
 
     def place(self, part: Any, axis: int) -> Array:
-        return jax.make_array_from_process_local_data(
-            self._sharding(axis), np.asarray(part, jnp.result_type(float))
-        )
+        return jax.make_array_from_process_local_data(self._sharding(axis), np.asarray(part, jnp.result_type(float)))
 
     def fetch(self, array: Array, axis: int) -> np.ndarray:
         split = jax.jit(_same, out_shardings=self._sharding(axis, array.ndim))(array)
         shards = sorted(split.addressable_shards, key=lambda shard: shard.index[axis].start or 0)
-        return (
-            np.concatenate([shard.data for shard in shards], axis)
-            if len(shards) > 1
-            else np.asarray(shards[0].data)
-        )
+        return np.concatenate([shard.data for shard in shards], axis) if len(shards) > 1 else np.asarray(shards[0].data)
 
     def zeros(self, shape: tuple[int, ...]) -> Array:
         return jnp.zeros(shape, device=self._sharding(VOLUME_AXIS))
@@ -88,9 +78,7 @@ class Slabs(Holding):
             return maps, jax.lax.psum(sums, AXIS)
 
         results = SLABS, PartitionSpec()
-        return jax.shard_map(on_slab, mesh=self.mesh, in_specs=SLABS, out_specs=results, check_vma=False)(
-            volumes
-        )
+        return jax.shard_map(on_slab, mesh=self.mesh, in_specs=SLABS, out_specs=results, check_vma=False)(volumes)
 
     def own_path(self, path: Path) -> Path:
         return path.with_name(f"{path.name}.{jax.process_index()}-of-{jax.process_count()}")

@@ -29,16 +29,17 @@ class SlabProjector(LinearOperator):
     """How many places above its own lie the bands that see some slab."""
 
     def __init__(self, whole: Projector, mesh: Mesh) -> None:
-        self.shape, self.data_shape, self.whole, self._mesh = whole.shape, whole.data_shape, whole, mesh
+        self.shape = whole.shape
+        self.data_shape = whole.data_shape
+        self.whole = whole
+        self._mesh = mesh
         depth, height = whole.shape[0] // mesh.size, whole.data_shape[1] // mesh.size
         self._first, self._reach = whole.replace(shape=(depth, *whole.shape[1:])), (0,)
         if isinstance(whole, ConeBeam):
             z_offset = whole.z_offset - (whole.shape[0] - depth) / 2 * whole.voxel_size
             self._first = self._first.replace(num_rows=height, z_offset=z_offset)
             seen = (whole.rows_seeing(slab * depth, (slab + 1) * depth) for slab in range(mesh.size))
-            self._reach = tuple(
-                sorted({0} | {row // height - slab for slab, rows in enumerate(seen) for row in rows})
-            )
+            self._reach = tuple(sorted({0} | {row // height - slab for slab, rows in enumerate(seen) for row in rows}))
 
     def forward(self, volume: ArrayLike) -> Array:
         return self._project("forward", volume)
@@ -64,9 +65,7 @@ class SlabProjector(LinearOperator):
 
         return self._add_up(part, BANDS, SLABS, data)
 
-    def _add_up(
-        self, part: Callable[..., Array], given: PartitionSpec, result: PartitionSpec, values: Any
-    ) -> Array:
+    def _add_up(self, part: Callable[..., Array], given: PartitionSpec, result: PartitionSpec, values: Any) -> Array:
         def on_device(first: Projector, own: Array) -> Array:
             total = part(first, own, self._reach[0])
             for offset in self._reach[1:]:

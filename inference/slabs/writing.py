@@ -15,7 +15,8 @@ from inference.slabs.mesh import Slabs
 
 def write_together(own: Posterior, path: Path, slabs: Slabs) -> None:
     """The file must be on storage that every process sees. It appears whole or not at all."""
-    operator, tree = own.model.operator, to_tree(own, slabs.own_range(own.model.operator.data_shape[1]))
+    operator = own.model.operator
+    tree = to_tree(own, slabs.own_range(own.model.operator.data_shape[1]))
     sizes = {"z": operator.shape[0], "row": operator.data_shape[1]}
     split = {
         (node.path, name): variable
@@ -56,7 +57,5 @@ def _add_parts(path: Path, variables: dict[Any, Any], sizes: dict[str, int], sla
                     if dim not in group.dimensions:
                         group.dimensions[dim] = sizes.get(dim, size)
                 group.create_variable(name, variable.dims, variable.dtype)
-            window = tuple(
-                slabs.own_range(sizes[dim]) if dim in sizes else slice(None) for dim in variable.dims
-            )
+            window = tuple(slabs.own_range(sizes[dim]) if dim in sizes else slice(None) for dim in variable.dims)
             group[name][window] = variable.values

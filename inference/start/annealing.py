@@ -33,9 +33,7 @@ class Annealed(NamedTuple):
     """One a class, in the classes' order."""
 
 
-def anneal(
-    problem: Problem, support: Array | None = None, pulse: Callable[[], object] = lambda: None
-) -> Annealed:
+def anneal(problem: Problem, support: Array | None = None, pulse: Callable[[], object] = lambda: None) -> Annealed:
     """`pulse` is called after every few iterations."""
     factor = coarse.coarseness(problem)
     small = problem if factor == 1 else coarse.coarsen(problem, factor)
@@ -54,9 +52,7 @@ def anneal(
     if factor > 1:
         run = run.carried_to(Run(problem, coarse.enlarge(problem, run.state.volume, factor), support, pulse))
         run.advance(_FINE_ITERATIONS * (1 + is_hard))
-    return Annealed(
-        run.state.volume, run.class_levels() if is_hard else find_levels(problem, run.state.volume)
-    )
+    return Annealed(run.state.volume, run.class_levels() if is_hard else find_levels(problem, run.state.volume))
 
 
 class Run:
@@ -71,15 +67,11 @@ class Run:
     ) -> None:
         self.problem, self.response, self._pulse = problem, measure_response(problem), pulse
         self.state = total_variation.begin(problem, problem.zeros() if volume is None else volume)
-        self.values = Values(
-            False, 0.0, np.ones(problem.num_classes, bool), True if support is None else support
-        )
+        self.values = Values(False, 0.0, np.ones(problem.num_classes, bool), True if support is None else support)
         self._classes = np.arange(problem.num_classes)
 
     def advance(self, count: int, **changes: float | bool) -> None:
-        self.values = self.values._replace(
-            **{name: np.asarray(value).item() for name, value in changes.items()}
-        )
+        self.values = self.values._replace(**{name: np.asarray(value).item() for name, value in changes.items()})
         self.state = total_variation.iterate(self.problem, self.response, self.state, self.values, count)
         self.state.noise_std.block_until_ready()
         self._pulse()
@@ -87,10 +79,9 @@ class Run:
     def smooth(self) -> int:
         """Iterate until the volume settles, with no negative values unless the data need them. Returns the count."""
         self.advance(_ROUND)
-        levels, free_noise = find_levels(self.problem, self.state.volume), float(self.state.noise_std)
-        nonnegative = (
-            levels.min() >= -0.2 * np.ptp(levels) and not (np.asarray(self.problem.known_means) < 0).any()
-        )
+        levels = find_levels(self.problem, self.state.volume)
+        free_noise = float(self.state.noise_std)
+        nonnegative = levels.min() >= -0.2 * np.ptp(levels) and not (np.asarray(self.problem.known_means) < 0).any()
         count, halfway = _ROUND, None
         while count < _MOST_ITERATIONS:
             self.advance(_ROUND, nonnegative=nonnegative)
@@ -115,7 +106,8 @@ class Run:
     def choose_levels(self) -> None:
         levels = find_levels(self.problem, self.state.volume)
         self._classes = np.argsort(levels)
-        levels, movable = levels[self._classes], np.isnan(self.problem.known_means)[self._classes]
+        levels = levels[self._classes]
+        movable = np.isnan(self.problem.known_means)[self._classes]
         # Smearing lifts the lowest level, but voxels that lie on the bound show it to be air.
         if self.values.nonnegative and movable[0] and _share_of_air(self.state.volume) > 0.02:
             levels[0], movable[0] = 0, False
@@ -128,7 +120,8 @@ class Run:
     def carried_to(self, other: "Run") -> "Run":
         """`other`, with the levels and bounds that were found here."""
         other.state = other.state._replace(levels=self.state.levels)
-        other.values, other._classes = self.values._replace(support=other.values.support), self._classes
+        other.values = self.values._replace(support=other.values.support)
+        other._classes = self._classes
         return other
 
 

@@ -32,9 +32,7 @@ def start_from(
         volume, levels = anneal(problem, inside, pulse)
         return Start(volume, segment(problem, volume, levels))
     if support is not None:
-        raise InputError(
-            "support guides the automatic start, so it cannot go with start. Leave one of them out."
-        )
+        raise InputError("support guides the automatic start, so it cannot go with start. Leave one of them out.")
     labels = None
     if isinstance(start, Posterior):
         start = (start.mean, start.labels) if start.model.num_classes == problem.num_classes else start.mean

@@ -84,8 +84,7 @@ def _bin(data: Array, weights: Array, block: tuple[int, ...]) -> tuple[Array, ..
     window = (1,) * (data.ndim - len(block)) + block
     padding = [(0, -size % width) for size, width in zip(data.shape, window, strict=True)]
     total, mass = (
-        jax.lax.reduce_window(part, 0.0, jax.lax.add, window, window, padding)
-        for part in (weights * data, weights)
+        jax.lax.reduce_window(part, 0.0, jax.lax.add, window, window, padding) for part in (weights * data, weights)
     )
     return (
         jnp.where(mass > 0, total / mass, 0),

@@ -15,10 +15,7 @@ def gradient(volume: Array) -> Field:
 
 def divergence(field: Field) -> Array:
     """Minus the adjoint of `gradient`, for fields that end in zero as its results do."""
-    parts = [
-        part - _pad(jax.lax.slice_in_dim(part, 0, -1, axis=axis), axis, (1, 0))
-        for axis, part in enumerate(field)
-    ]
+    parts = [part - _pad(jax.lax.slice_in_dim(part, 0, -1, axis=axis), axis, (1, 0)) for axis, part in enumerate(field)]
     return sum(parts[1:], start=parts[0])
 
 

@@ -61,9 +61,7 @@ def _climb(values: np.ndarray, counts: np.ndarray, centres: np.ndarray) -> np.nd
     """Each cluster's mean under the true counts."""
     nearest = np.abs(values[:, None] - centres).argmin(axis=1)
     mass = np.bincount(nearest, counts, centres.size)
-    return np.where(
-        mass > 0, np.bincount(nearest, counts * values, centres.size) / np.maximum(mass, 1e-30), centres
-    )
+    return np.where(mass > 0, np.bincount(nearest, counts * values, centres.size) / np.maximum(mass, 1e-30), centres)
 
 
 @jax.jit

@@ -58,24 +58,16 @@ def begin(problem: Problem, volume: Array) -> Splitting:
     nothing, levels = jnp.zeros_like(volume), jnp.zeros(problem.num_classes, volume.dtype)
     duals = (nothing,) * volume.ndim
     noise_std = _noise_std(problem, residual)
-    return Splitting(
-        volume, residual, duals, nothing, nothing, 0 * residual, 0 * noise_std, noise_std, levels
-    )
+    return Splitting(volume, residual, duals, nothing, nothing, 0 * residual, 0 * noise_std, noise_std, levels)
 
 
 @partial(jax.jit, donate_argnames="state")
-def iterate(
-    problem: Problem, response: spectrum.Response, state: Splitting, values: Values, count: int
-) -> Splitting:
+def iterate(problem: Problem, response: spectrum.Response, state: Splitting, values: Values, count: int) -> Splitting:
     """Several iterations in one call, as each call pays for touching its working memory afresh."""
-    return jax.lax.fori_loop(
-        0, count, lambda _, state: _iterate_once(problem, response, state, values), state
-    )
+    return jax.lax.fori_loop(0, count, lambda _, state: _iterate_once(problem, response, state, values), state)
 
 
-def _iterate_once(
-    problem: Problem, response: spectrum.Response, state: Splitting, values: Values
-) -> Splitting:
+def _iterate_once(problem: Problem, response: spectrum.Response, state: Splitting, values: Values) -> Splitting:
     # Huber's weights, so that a few wild measurements leave no streaks.
     errors = jnp.sqrt(problem.weights) * jnp.abs(state.residual)
     weights = problem.weights / jnp.maximum(errors / (_OUTLIER_SDS * state.noise_std), 1)
@@ -94,7 +86,8 @@ def _iterate_once(
     gain = response.spectrum + edge_stiffness * spectrum.laplacian(pull.shape) + value_stiffness
     direction = spectrum.divide(problem, pull, gain)
 
-    steps, projections = (direction, state.last_step), (problem.forward(direction), state.last_projection)
+    steps = (direction, state.last_step)
+    projections = (problem.forward(direction), state.last_projection)
     smoothing = -divergence(gradient(direction))
     roughness = [*(jnp.vdot(smoothing, step) for step in steps), state.last_roughness]
     bends = [
@@ -104,7 +97,8 @@ def _iterate_once(
         for a, b in ((0, 0), (0, 1), (1, 1))
     ]
     new, old = _best_lengths(*bends, *(jnp.vdot(pull, step) for step in steps))
-    step, projection = new * steps[0] + old * steps[1], new * projections[0] + old * projections[1]
+    step = new * steps[0] + old * steps[1]
+    projection = new * projections[0] + old * projections[1]
     residual = state.residual - projection
     return Splitting(
         volume=state.volume + step,
@@ -133,17 +127,13 @@ def _settle_values(problem: Problem, wanted: Array, levels: Array, values: Value
         ]
         allowed = levels[0] + values.support * sum(rises, start=jnp.zeros_like(wanted))
         near = [jnp.abs(allowed - level) < _NEAR_A_LEVEL for level in levels]
-        shifts = [
-            jnp.sum(at * (wanted - level)) / (jnp.sum(at) + 1) for at, level in zip(near, levels, strict=True)
-        ]
+        shifts = [jnp.sum(at * (wanted - level)) / (jnp.sum(at) + 1) for at, level in zip(near, levels, strict=True)]
         return wanted - allowed, jnp.sort(levels + values.movable * jnp.array(shifts))
 
     return jax.lax.cond(values.snap > 0, snapped, floored)
 
 
-def _best_lengths(
-    own: Array, shared: Array, other: Array, slope: Array, other_slope: Array
-) -> tuple[Array, Array]:
+def _best_lengths(own: Array, shared: Array, other: Array, slope: Array, other_slope: Array) -> tuple[Array, Array]:
     """The minimum of a quadratic in two variables. The slack keeps it finite when they coincide or vanish."""
     own, other = own + 1e-30, 1.001 * other + 1e-30
     first = (slope - shared / other * other_slope) / (own - shared / other * shared)

@@ -42,9 +42,7 @@ def init(problem: Problem, volume: Array, labels: Array, schedule: Schedule = "m
         curvature = problem.adjoint_squared(updates.measurement_precisions(problem, noise))
     means = q * volume + (1 - q) * ByClass(sample_means)
     conditionals = means, 1 / (ByClass(precisions.mean) + curvature)
-    return State(
-        q, volume, curvature, residual, classes, noise, conditionals if schedule == "paper" else None
-    )
+    return State(q, volume, curvature, residual, classes, noise, conditionals if schedule == "paper" else None)
 
 
 @partial(jax.jit, static_argnames="schedule")

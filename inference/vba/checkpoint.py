@@ -84,9 +84,7 @@ class Checkpoint:
                         f"release reads up to {FORMAT_VERSION}. Upgrade gauss-markov-potts."
                     )
                 if not _same(header["fingerprint"], self._fingerprint):
-                    raise InputError(
-                        f"The checkpoint {self.path} is of other data or other settings. {afresh}"
-                    )
+                    raise InputError(f"The checkpoint {self.path} is of other data or other settings. {afresh}")
                 return header, {name: file[name] for name in file if name != "header"}
         except InputError:
             raise

@@ -73,9 +73,7 @@ def drive(
             if file and run.state is best and (is_interrupted or file.is_due()):
                 file.save(run)
             if is_interrupted:
-                raise Interrupted(
-                    result(run, Verdict(False, f"interrupted after {len(run.energies)} sweeps"))
-                )
+                raise Interrupted(result(run, Verdict(False, f"interrupted after {len(run.energies)} sweeps")))
 
             state, info = step(problem, run.state, schedule)
             energies = (*run.energies, float(info.free_energy) + posed.units.log_density)

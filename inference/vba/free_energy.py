@@ -26,9 +26,7 @@ def free_energy(
     """
     # Each pair appears in the neighbour sums of both its voxels.
     agreement = (voxels.probabilities * neighbours).total() / 2
-    return voxel_terms(problem, voxels, classes) + other_terms(
-        problem, classes, noise, squared_errors, agreement
-    )
+    return voxel_terms(problem, voxels, classes) + other_terms(problem, classes, noise, squared_errors, agreement)
 
 
 def voxel_terms(problem: Problem, voxels: Voxels, classes: Classes) -> Array:
@@ -37,9 +35,7 @@ def voxel_terms(problem: Problem, voxels: Voxels, classes: Classes) -> Array:
     return (q * class_terms(problem, voxels, classes) - q.map(xlogy, q)).total()
 
 
-def other_terms(
-    problem: Problem, classes: Classes, noise: Noise, squared_errors: Array, agreement: Array
-) -> Array:
+def other_terms(problem: Problem, classes: Classes, noise: Noise, squared_errors: Array, agreement: Array) -> Array:
     """The rest, where `agreement` is the expected sum over pairs of w_ij [z_i = z_j]."""
     divergences = _class_divergence(problem, classes) + _noise_divergence(problem, noise)
     return _likelihood(problem, noise, squared_errors) + problem.granularity * agreement - divergences
@@ -56,9 +52,7 @@ def _class_divergence(problem: Problem, classes: Classes) -> Array:
     mean, variance = classes.means
     squares = (variance + (mean - problem.mean_loc) ** 2) / problem.mean_variance
     of_means = (squares - 1 - jnp.log(variance / problem.mean_variance)) / 2
-    of_precisions = _gamma_divergence(
-        classes.precisions, problem.class_shape, Gamma.known(problem.class_rate)
-    )
+    of_precisions = _gamma_divergence(classes.precisions, problem.class_shape, Gamma.known(problem.class_rate))
     return jnp.sum(of_means, where=jnp.isnan(problem.known_means)) + jnp.sum(
         of_precisions, where=jnp.isnan(problem.known_precisions)
     )

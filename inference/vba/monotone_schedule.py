@@ -43,9 +43,7 @@ def move_labels(problem: Problem, state: State, weights: Array) -> tuple[State, 
     t * gain - t^2 * clash / 2, where `clash` is their interplay through the data and the lattice.
     """
 
-    def propose(
-        voxels: Voxels, curvature: Array, pull: Array, neighbours: ByClass
-    ) -> tuple[tuple, list[Array]]:
+    def propose(voxels: Voxels, curvature: Array, pull: Array, neighbours: ByClass) -> tuple[tuple, list[Array]]:
         q = voxels.probabilities
         log_target = updates.update_labels(problem, voxels, state.classes, curvature, pull, neighbours)
         change = log_target.map(jnp.exp) - q
@@ -105,19 +103,15 @@ def fit_noise(problem: Problem, squared_errors: Array, rate: Gamma) -> Noise:
     With the precisions at their update, the free energy is concave in the log of the rate, and its third
     derivative is bounded by its second: a Newton step x, shortened to log(1 + |x|), always raises it.
     """
-    active, prior_shape = (
-        updates.active_precisions(problem),
-        jnp.asarray(0 if problem.noise_rate_shape is None else problem.noise_rate_shape),
-    )
+    active = updates.active_precisions(problem)
+    prior_shape = jnp.asarray(0 if problem.noise_rate_shape is None else problem.noise_rate_shape)
 
     def newton(_: Array, rate: Gamma) -> Gamma:
         precisions = updates.update_noise_precisions(problem, squared_errors, rate)
         shares = jnp.where(active, precisions.mean * rate.mean, problem.noise_shape)
         prior_share = rate.mean * prior_shape / problem.noise_rate
         slope = prior_shape - prior_share + jnp.sum(problem.noise_shape - shares)
-        step = slope / (
-            prior_share + jnp.sum(active * shares * jnp.maximum(1 - shares / precisions.shape, 1e-6))
-        )
+        step = slope / (prior_share + jnp.sum(active * shares * jnp.maximum(1 - shares / precisions.shape, 1e-6)))
         mean = rate.mean * (1 + jnp.abs(step)) ** jnp.sign(step)
         return rate._replace(mean=jnp.maximum(mean, _LEAST_NOISE_VARIANCE))
 

@@ -12,7 +12,8 @@ from inference.vba.state import State, SweepInfo
 def sweep(problem: Problem, state: State) -> tuple[State, SweepInfo]:
     before = state.voxels
     weights = updates.measurement_precisions(problem, state.noise)
-    curvature, pull = problem.adjoint_squared(weights), problem.adjoint(weights * state.residual)
+    curvature = problem.adjoint_squared(weights)
+    pull = problem.adjoint(weights * state.residual)
 
     # The printed lag: the labels see the previous q(f|z), not the one just computed.
     voxels = updates.update_volume(before, state.classes, curvature, pull)

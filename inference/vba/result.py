@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     import xarray
 
 
-
 def to_posterior(posed: Posed, state: State, **record: Any) -> Posterior:
     """`record` holds the Posterior's account of the run: engine, settings, free energy, why it stopped."""
     problem, units, model, data = posed

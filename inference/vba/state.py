@@ -34,18 +34,14 @@ class State(NamedTuple):
             return best_voxels(self.probabilities, self.mean, self.classes, self.curvature)
         return Voxels(self.probabilities, *self.conditionals)
 
-    def map_voxels(
-        self, problem: Problem, function: Callable[..., tuple[Any, Any]], *volumes: Any
-    ) -> tuple[Any, Any]:
+    def map_voxels(self, problem: Problem, function: Callable[..., tuple[Any, Any]], *volumes: Any) -> tuple[Any, Any]:
         """`function(voxels, curvature, *volumes)` by `blockwise`, so that q(f|z) is never held whole."""
 
         def on_block(q: ByClass, mean: Array, curvature: Array, conditionals: Any, *volumes: Any) -> Any:
             block = self._replace(probabilities=q, mean=mean, curvature=curvature, conditionals=conditionals)
             return function(block.voxels, curvature, *volumes)
 
-        return blockwise(
-            problem, on_block, self.probabilities, self.mean, self.curvature, self.conditionals, *volumes
-        )
+        return blockwise(problem, on_block, self.probabilities, self.mean, self.curvature, self.conditionals, *volumes)
 
 
 class SweepInfo(NamedTuple):

@@ -66,7 +66,5 @@ class Limits(NamedTuple):
 def judge_rounding(energies: Sequence[float], num_terms: int, dtype: Any) -> Verdict | None:
     """Where steps cannot lower the free energy, a fall as small as its rounding means that nothing is left."""
     if len(energies) > 1 and 0 < energies[-2] - energies[-1] < _ROUNDING * np.finfo(dtype).eps * num_terms:
-        return Verdict(
-            True, f"converged after {len(energies) - 1} sweeps: the free energy moves only by rounding"
-        )
+        return Verdict(True, f"converged after {len(energies) - 1} sweeps: the free energy moves only by rounding")
     return None

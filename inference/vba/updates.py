@@ -115,9 +115,7 @@ def learns_noise_rate(problem: Problem) -> bool:
 
 def keep_known_means(problem: Problem, means: Normal) -> Normal:
     inferred = jnp.isnan(problem.known_means)
-    return Normal(
-        jnp.where(inferred, means.mean, problem.known_means), jnp.where(inferred, means.variance, 0)
-    )
+    return Normal(jnp.where(inferred, means.mean, problem.known_means), jnp.where(inferred, means.variance, 0))
 
 
 def keep_known_precisions(problem: Problem, precisions: Gamma) -> Gamma:

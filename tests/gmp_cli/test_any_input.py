@@ -90,7 +90,9 @@ def test_any_readings_and_options(scan, options):
         assert_usable(prepare(Scan(readings, angles, **settings), ScanOptions(**options)))
 
 
-ATOMS = st.sampled_from([0, 1, 2, 3, -1, 10**12, 0.5, -2.5, 1e300, math.nan, math.inf, True, "", "auto", "s.npz", "0:1"])
+ATOMS = st.sampled_from(
+    [0, 1, 2, 3, -1, 10**12, 0.5, -2.5, 1e300, math.nan, math.inf, True, "", "auto", "s.npz", "0:1"]
+)
 WORDS = st.sampled_from(["fan", "cone", "blur", "matrix", "identity", "gibbs", "shared", "paper", "."])
 VALUES = ATOMS | WORDS | st.lists(ATOMS, max_size=3) | st.lists(st.lists(ATOMS, max_size=2), max_size=2)
 KEYS = st.sampled_from([(section, key) for section, keys in schema.SECTIONS.items() for key in keys])

@@ -24,9 +24,7 @@ def table(folder):
         return list(csv.DictReader(file))
 
 
-@pytest.mark.parametrize(
-    ("name", "count"), [("sparse_views", 8), ("deblurring", 4), ("vba_against_gibbs", 2)]
-)
+@pytest.mark.parametrize(("name", "count"), [("sparse_views", 8), ("deblurring", 4), ("vba_against_gibbs", 2)])
 def test_simulated_examples(gmp, name, count):
     gmp("run", EXAMPLES / f"{name}.toml", "-o", "out")
     rows = table("out")
@@ -54,9 +52,7 @@ def test_a_measured_example_runs_only_what_is_unfinished(gmp):
 
 
 def test_lists_are_swept_unless_the_setting_is_a_list(tmp_path):
-    more = (
-        'class_means = [0, 0.5, 1]\nclass_stds = [[1, 1, 1], [2, 2, 2]]\n[engine]\nname = ["vba", "gibbs"]\n'
-    )
+    more = 'class_means = [0, 0.5, 1]\nclass_stds = [[1, 1, 1], [2, 2, 2]]\n[engine]\nname = ["vba", "gibbs"]\n'
     (tmp_path / "e.toml").write_text(f"{SMALL}{more}seed = [1, 2]")
     runs = read_experiment(tmp_path / "e.toml").runs
     engines = [{"name": "vba"}, {"name": "gibbs", "seed": 1}, {"name": "gibbs", "seed": 2}]

@@ -15,18 +15,14 @@ BALL = np.array([6, -4, 5.0]), np.array([9.0, 9, 9])
 def rasterise(operator, centre, radii, fine=4):
     shape = (1, *operator.shape)[-3:]
     z, y, x = np.ix_(*[((np.arange(n * fine) + 0.5) / fine - n / 2) * operator.voxel_size for n in shape])
-    inside = (
-        sum(((axis - at) / radius) ** 2 for axis, at, radius in zip((x, -y, z), centre, radii, strict=True))
-        <= 1
-    )
-    return (
-        inside.reshape(shape[0], fine, shape[1], fine, shape[2], fine).mean((1, 3, 5)).reshape(operator.shape)
-    )
+    inside = sum(((axis - at) / radius) ** 2 for axis, at, radius in zip((x, -y, z), centre, radii, strict=True)) <= 1
+    return inside.reshape(shape[0], fine, shape[1], fine, shape[2], fine).mean((1, 3, 5)).reshape(operator.shape)
 
 
 def chords(operator, centre, radii, fine=3):
     """Averaged over each pixel."""
-    cone, t = isinstance(operator, ConeBeam), np.deg2rad(operator.angles_deg)[:, None, None, None]
+    cone = isinstance(operator, ConeBeam)
+    t = np.deg2rad(operator.angles_deg)[:, None, None, None]
     across = np.concatenate([np.cos(t), np.sin(t), 0 * t], axis=-1)
     towards_source = np.concatenate([np.sin(t), -np.cos(t), 0 * t], axis=-1)
 
@@ -41,18 +37,13 @@ def chords(operator, centre, radii, fine=3):
     if isinstance(operator, ParallelBeam):
         origin, ray = pixel, towards_source
     else:
-        origin, ray = (
-            operator.source_origin * towards_source,
-            pixel - operator.source_detector * towards_source,
-        )
-    start, step = (origin - centre) / radii, ray / np.linalg.norm(ray, axis=-1, keepdims=True) / radii
+        origin = operator.source_origin * towards_source
+        ray = pixel - operator.source_detector * towards_source
+    start = (origin - centre) / radii
+    step = ray / np.linalg.norm(ray, axis=-1, keepdims=True) / radii
     a, b, c = (step**2).sum(-1), (start * step).sum(-1), (start**2).sum(-1) - 1
     lengths = 2 * np.sqrt(np.maximum(b**2 - a * c, 0)) / a
-    return (
-        lengths.reshape(len(t), -1, fine, operator.num_columns, fine)
-        .mean((2, 4))
-        .reshape(operator.data_shape)
-    )
+    return lengths.reshape(len(t), -1, fine, operator.num_columns, fine).mean((2, 4)).reshape(operator.data_shape)
 
 
 def relative_error(actual, expected):
@@ -110,9 +101,7 @@ def test_the_middle_plane_of_a_cone_is_a_fan():
 )
 def test_filtered_back_projection_recovers_the_object(kind, shape, arc, options):
     angles = np.arange(20, 20 + arc, 2.0)
-    operator = kind(
-        shape, angles_deg=angles, num_columns=130, voxel_size=0.5, pixel_size=0.7, center=66, **options
-    )
+    operator = kind(shape, angles_deg=angles, num_columns=130, voxel_size=0.5, pixel_size=0.7, center=66, **options)
     body = BALL if kind is ConeBeam else ELLIPSE
     volume = np.asarray(operator.filtered_back_projection(chords(operator, *body, fine=2)))
     core = rasterise(operator, body[0], body[1] - 2, fine=1) > 0

@@ -30,12 +30,10 @@ def agreement(labels, neighbourhood):
 def test_log_density_is_the_hierarchy(shape, neighbourhood):
     rng = np.random.default_rng(0)
     matrix, data, volume = rng.normal(size=(5, 12)), rng.normal(size=5), rng.normal(size=shape)
-    labels, means, precisions, noise = (
-        rng.integers(2, size=shape),
-        rng.normal(size=2),
-        rng.gamma(2, size=2),
-        rng.gamma(2, size=5),
-    )
+    labels = rng.integers(2, size=shape)
+    means = rng.normal(size=2)
+    precisions = rng.gamma(2, size=2)
+    noise = rng.gamma(2, size=5)
     model = GaussMarkovPotts(
         MatrixOperator(matrix, shape),
         2,

@@ -46,28 +46,20 @@ class RunningSum(LinearOperator):
 
 PROJECTORS = {
     "parallel": ParallelBeam((19, 13), angles_deg=ANGLES, num_columns=11, center=6.3),
-    "parallel, large voxels": ParallelBeam(
-        (5, 7), angles_deg=ANGLES, num_columns=60, voxel_size=3, pixel_size=0.3
-    ),
-    "parallel, two slices": ParallelBeam(
-        (2, 7, 18), angles_deg=ANGLES, num_columns=5, voxel_size=0.3, center=1
-    ),
+    "parallel, large voxels": ParallelBeam((5, 7), angles_deg=ANGLES, num_columns=60, voxel_size=3, pixel_size=0.3),
+    "parallel, two slices": ParallelBeam((2, 7, 18), angles_deg=ANGLES, num_columns=5, voxel_size=0.3, center=1),
     "parallel, 3D": ParallelBeam((18, 5, 7), angles_deg=ANGLES, num_columns=9, voxel_size=1.7, center=3.1),
     "parallel, deep": ParallelBeam((165, 2, 2), angles_deg=ANGLES[:5], num_columns=1, center=0.2),
     "fan": FanBeam((11, 18), num_columns=17, pixel_size=1.2, center=9.4, **FAN),
     "fan, stack": FanBeam((6, 5, 4), num_columns=8, **FAN),
-    "cone": ConeBeam(
-        (19, 5, 6), num_rows=21, num_columns=7, pixel_size=1.3, center=2.2, center_row=12.5, **FAN
-    ),
+    "cone": ConeBeam((19, 5, 6), num_rows=21, num_columns=7, pixel_size=1.3, center=2.2, center_row=12.5, **FAN),
     "cone, tilted": ConeBeam((7, 6, 5), num_rows=35, num_columns=19, pixel_size=0.45, tilt_deg=-6, **FAN),
     "cone, small voxels": ConeBeam((40, 3, 4), num_rows=6, num_columns=3, voxel_size=0.2, tilt_deg=2, **FAN),
 }
 OPERATORS = PROJECTORS | {
     "identity": Identity((3, 4)),
     "dense": MatrixOperator(RNG.normal(size=(7, 12)), (3, 4)),
-    "sparse": MatrixOperator(
-        sparse.coo_array(([1.0, 2.0, -4.0], ([0, 0, 2], [5, 5, 1])), (4, 12)), (2, 3, 2)
-    ),
+    "sparse": MatrixOperator(sparse.coo_array(([1.0, 2.0, -4.0], ([0, 0, 2], [5, 5, 1])), (4, 12)), (2, 3, 2)),
     "small blur": Convolution((6, 9), RNG.normal(size=(4, 3))),
     "large blur": Convolution((4, 6, 5), RNG.normal(size=(2, 7, 4))),
     "a user's own": RunningSum((4, 3)),
@@ -81,9 +73,7 @@ def dense(operator):
 
 
 def assert_close(actual, expected, tolerance=3e-5):
-    np.testing.assert_allclose(
-        np.ravel(actual), np.ravel(expected), rtol=0, atol=tolerance * np.abs(expected).max()
-    )
+    np.testing.assert_allclose(np.ravel(actual), np.ravel(expected), rtol=0, atol=tolerance * np.abs(expected).max())
 
 
 @pytest.mark.parametrize("operator", OPERATORS.values(), ids=OPERATORS)
@@ -121,9 +111,7 @@ def test_the_cpu_kernels_equal_the_jax_path(operator):
 
 @pytest.mark.parametrize("shape", [(70, 90), (20, 40, 50)])
 def test_threads_share_the_work_without_losing_any(shape):
-    operator = FanBeam(
-        shape, angles_deg=np.arange(0, 355, 5), num_columns=90, source_origin=200, source_detector=300
-    )
+    operator = FanBeam(shape, angles_deg=np.arange(0, 355, 5), num_columns=90, source_origin=200, source_detector=300)
     volume = np.random.default_rng(3).normal(size=shape)
     data = operator.replace(backend="jax").forward(volume)
     assert_close(operator.forward(volume), data)

@@ -35,7 +35,8 @@ for single in sorted(folder.glob("*.single.nc")):
     reference = load(single)
     engine = VBA(reference.model.replace(priors=None), **reference.settings)
     with h5py.File(single) as file:
-        data, output = Watched(file["observed_data/data"]), str(single).replace(".single", ".slabs")
+        data = Watched(file["observed_data/data"])
+        output = str(single).replace(".single", ".slabs")
         own = fit_in_slabs(engine, data, output, checkpoint=f"{output}.checkpoint")
         assert own.mean.size * count == reference.mean.size
         resumed = fit_in_slabs(engine, data, output, checkpoint=f"{output}.checkpoint", resume=True)

@@ -45,8 +45,7 @@ def test_a_short_arc_reaches_the_good_optimum(oversample, most):
 def test_deconvolution_beats_wiener_and_otsu():
     case = cases.deconvolution(64, seed=5)
     filtered = [
-        wiener(case.data, case.model.operator.psf, balance, clip=False)
-        for balance in np.geomspace(0.003, 3, 12)
+        wiener(case.data, case.model.operator.psf, balance, clip=False) for balance in np.geomspace(0.003, 3, 12)
     ]
     theirs = np.min(
         [errors(case, image, np.digitize(image, threshold_multiotsu(image, 3))) for image in filtered], axis=0

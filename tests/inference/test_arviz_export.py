@@ -15,9 +15,7 @@ matplotlib.use("agg")
 
 OPERATOR = ParallelBeam((10, 12), angles_deg=np.arange(0, 180, 20), num_columns=16)
 MODEL = GaussMarkovPotts(OPERATOR, 3, granularity=0.4, class_stds=0.05, noise_weights=np.linspace(0.5, 2, 16))
-DATA = np.asarray(OPERATOR.forward(ellipses((10, 12)).volume)) + np.random.default_rng(0).normal(
-    0, 0.3, (9, 16)
-)
+DATA = np.asarray(OPERATOR.forward(ellipses((10, 12)).volume)) + np.random.default_rng(0).normal(0, 0.3, (9, 16))
 
 
 @pytest.fixture(scope="module")
@@ -30,9 +28,7 @@ def fits():
 def test_arviz_reads_a_loaded_result(fits, engine, masked, tmp_path):
     data = np.where(np.arange(16) == 3, np.nan, DATA) if masked else DATA
     fits[engine].replace(data=data).save(tmp_path / "result.nc")
-    tree = load(tmp_path / "result.nc").to_arviz(
-        posterior_predictive=True, log_likelihood=True, num_draws=100
-    )
+    tree = load(tmp_path / "result.nc").to_arviz(posterior_predictive=True, log_likelihood=True, num_draws=100)
 
     assert tree.posterior["volume"].dims == tree.posterior["labels"].dims == ("chain", "draw", "y", "x")
     assert tree.posterior.attrs["sampling"] == {"VBA": "independent", "Gibbs": "mcmc"}[engine]
@@ -69,9 +65,7 @@ def test_chains_are_whole_without_voxels_and_in_step_with_them(fits):
     assert fits["Gibbs"].to_arviz(voxels=False).posterior.sizes["draw"] == 300
     draws = fits["Gibbs"].to_arviz().posterior
     assert draws.sizes["draw"] == 100
-    np.testing.assert_allclose(
-        (draws["labels"] == 1).mean(("y", "x")), draws["volume_fractions"].sel(material=1)
-    )
+    np.testing.assert_allclose((draws["labels"] == 1).mean(("y", "x")), draws["volume_fractions"].sel(material=1))
 
 
 @pytest.mark.parametrize("noise", ["learned rate", "fixed rate", "shared"])
@@ -80,22 +74,19 @@ def test_log_likelihood_and_replicates_follow_the_models_noise(fits, noise):
     fit = Gibbs(MODEL.replace(**options.get(noise, {}))).fit(DATA, num_draws=20, num_chains=2)
     tree = fit.to_arviz(posterior_predictive=True, log_likelihood=True)
     draw = tree.posterior.isel(chain=1, draw=5)
-    variance, projection = float(draw["noise_std"]) ** 2, np.asarray(OPERATOR.forward(draw["volume"].values))
+    variance = float(draw["noise_std"]) ** 2
+    projection = np.asarray(OPERATOR.forward(draw["volume"].values))
     # Precisions from Gamma(5, rate) make noise of variance rate / 4.
     rate = 0.4 if noise == "fixed rate" else 4 * variance
 
     def density(precision):
         return stats.norm.pdf(DATA[2, 15], projection[2, 15], (2 * precision) ** -0.5)
 
-    mixed, _ = integrate.quad(
-        lambda value: density(value) * stats.gamma.pdf(value, 5, scale=1 / rate), 0, 500
-    )
+    mixed, _ = integrate.quad(lambda value: density(value) * stats.gamma.pdf(value, 5, scale=1 / rate), 0, 500)
     expected = density(1 / variance) if noise == "shared" else mixed
     assert tree.log_likelihood["data"].values[1, 5, 2, 15] == pytest.approx(np.log(expected), abs=1e-4)
 
-    projections = [
-        [OPERATOR.forward(volume) for volume in chain] for chain in tree.posterior["volume"].values
-    ]
+    projections = [[OPERATOR.forward(volume) for volume in chain] for chain in tree.posterior["volume"].values]
     squares = (tree.posterior_predictive["data"].values - projections) ** 2 * MODEL.noise_weights
     assert squares.mean() == pytest.approx(0.1 if noise == "fixed rate" else fit.noise_std**2, rel=0.1)
 

@@ -27,9 +27,7 @@ SHAPE = (2, 3)
 MATRIX = np.random.default_rng(0).uniform(0, 1, (7, 6))
 DATA = MATRIX @ [0, 0, 1, 0.5, 1, 1] + 0.3 * np.random.default_rng(1).standard_normal(7)
 MODEL = GaussMarkovPotts(MatrixOperator(MATRIX, SHAPE), 3, granularity=0.6)
-KNOWN = MODEL.replace(
-    class_means=[1, 0, 0.5], class_stds=[0.05, 0.1, 0.02], noise_std=0.3, class_weights=[1, 2, 3]
-)
+KNOWN = MODEL.replace(class_means=[1, 0, 0.5], class_stds=[0.05, 0.1, 0.02], noise_std=0.3, class_weights=[1, 2, 3])
 IMAGE = ellipses((24, 24)).volume + 0.05 * np.random.default_rng(0).standard_normal((24, 24))
 
 
@@ -50,9 +48,7 @@ def scan(shape, num_views):
 def test_agrees_with_enumeration(model):
     mask = np.arange(7) != 3
     exact = exact_posterior(model, DATA, mask=mask)
-    fits = [
-        Gibbs(model).fit(DATA, mask=mask, seed=seed, num_draws=3000, num_voxel_draws=20) for seed in range(16)
-    ]
+    fits = [Gibbs(model).fit(DATA, mask=mask, seed=seed, num_draws=3000, num_voxel_draws=20) for seed in range(16)]
     for name in ("mean", "std", "label_probabilities"):
         values = np.array([getattr(fit, name) for fit in fits])
         # Student's t with 15 degrees of freedom passes 5 once in 6000.
@@ -75,9 +71,7 @@ def test_numpyro_drives_the_kernel(chain_method):
     for data in (DATA, DATA / 2):
         mcmc.run(jax.random.key(0), data)
         volumes = np.asarray(mcmc.get_samples(group_by_chain=True)["volume"])
-        assert (
-            np.abs(volumes.mean(axis=(0, 1)) - exact_posterior(KNOWN, data).mean) < 4 * mcse_mean(volumes)
-        ).all()
+        assert (np.abs(volumes.mean(axis=(0, 1)) - exact_posterior(KNOWN, data).mean) < 4 * mcse_mean(volumes)).all()
         assert (volumes[0] != volumes[1]).any()
 
 
@@ -95,12 +89,8 @@ def test_lp_is_the_models_log_density():
     model = MODEL.replace(noise="shared", noise_weights=np.linspace(0.3, 3, 7))
     fit = Gibbs(model).fit(100 * DATA, mask=np.arange(7) != 3, num_draws=10)
     draw = fit.groups["posterior"].merge(fit.groups["voxel_draws"]).isel(chain=1, draw=7)
-    fixed = fit.model.replace(
-        **{name: draw[name].values for name in ("class_means", "class_stds", "noise_std")}
-    )
-    expected, _ = log_density(
-        fixed, (fit.data,), {}, {name: draw[name].values for name in ("labels", "volume")}
-    )
+    fixed = fit.model.replace(**{name: draw[name].values for name in ("class_means", "class_stds", "noise_std")})
+    expected, _ = log_density(fixed, (fit.data,), {}, {name: draw[name].values for name in ("labels", "volume")})
     assert fit.groups["sample_stats"]["lp"].values[1, 7] == pytest.approx(float(expected), abs=1e-3)
 
 
@@ -196,9 +186,7 @@ def test_converges_on_sparse_view_ct():
     case = cases.ct("B", 64)
     fit = Gibbs(case.model).fit(case.data)
     assert fit.converged
-    assert all(
-        (r_hat(fit.groups["posterior"][name].values) < 1.05).all() for name in ("class_means", "noise_std")
-    )
+    assert all((r_hat(fit.groups["posterior"][name].values) < 1.05).all() for name in ("class_means", "noise_std"))
     assert np.mean(fit.groups["voxel_diagnostics"]["r_hat"].values < 1.05) >= 0.99
     np.testing.assert_allclose(fit.class_means, [0, 0.5, 1], atol=0.015)
     assert fit.noise_std == pytest.approx(case.noise_std, rel=0.1)

@@ -75,9 +75,7 @@ def from_the_model(name, count=100_000):
 
     def draw(key, labels):
         seeded = numpyro.handlers.substitute(numpyro.handlers.seed(model, key), {"labels": labels})
-        return {
-            name: site["value"] for name, site in numpyro.handlers.trace(seeded).get_trace(None, mask).items()
-        }
+        return {name: site["value"] for name, site in numpyro.handlers.trace(seeded).get_trace(None, mask).items()}
 
     sites = jax.jit(jax.vmap(draw))(jax.random.split(jax.random.key(0), count), labels)
     flat = {name: np.asarray(values).reshape(count, -1) for name, values in sites.items() if values.size}
@@ -92,16 +90,13 @@ def from_the_sampler(name, advance, count):
     target, rng = build_target(problem), np.random.default_rng(2)
     matrix = model.operator.to_sparse().toarray() * float(problem.gain)
     means, precisions = (
-        np.nan_to_num(np.array(known, float), nan=1)
-        for known in (problem.known_means, problem.known_precisions)
+        np.nan_to_num(np.array(known, float), nan=1) for known in (problem.known_means, problem.known_precisions)
     )
     rate = np.array([target.noise_rate])
     chain = Chain(np.zeros(4, np.uint8), np.zeros(4), means, precisions, np.ones(len(matrix)), rate)
     record, states = sweep.Record.empty(chain, 1), []
     for _ in range(count):
-        noise = rng.standard_normal(len(matrix)) / np.sqrt(
-            np.maximum(target.weights, 1e-9) * chain.noise_precisions
-        )
+        noise = rng.standard_normal(len(matrix)) / np.sqrt(np.maximum(target.weights, 1e-9) * chain.noise_precisions)
         target.data[:] = matrix @ chain.volume + noise
         advance(target, chain, record, NO_PIVOT, NO_VOXELS, rng)
         states.append([*(part.copy() for part in chain), target.data - matrix @ chain.volume])

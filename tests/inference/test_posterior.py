@@ -39,15 +39,13 @@ def posterior():
 
 
 def test_moments_and_intervals_are_those_of_the_mixture(posterior):
-    q, means, stds = posterior.label_probabilities, posterior.conditional_means, posterior.conditional_stds
+    q = posterior.label_probabilities
+    means = posterior.conditional_means
+    stds = posterior.conditional_stds
     assert posterior.label_doubt.max() > 0.2
-    np.testing.assert_allclose(
-        posterior.std**2, (q * (stds**2 + means**2)).sum(-1) - posterior.mean**2, atol=1e-6
-    )
+    np.testing.assert_allclose(posterior.std**2, (q * (stds**2 + means**2)).sum(-1) - posterior.mean**2, atol=1e-6)
     for end, level in zip(posterior.interval(0.9), (0.05, 0.95), strict=True):
-        np.testing.assert_allclose(
-            (q * stats.norm.cdf(end[..., None], means, stds)).sum(-1), level, atol=1e-4
-        )
+        np.testing.assert_allclose((q * stats.norm.cdf(end[..., None], means, stds)).sum(-1), level, atol=1e-4)
     with pytest.raises(InputError, match=r"0\.95"):
         posterior.interval(95)
 

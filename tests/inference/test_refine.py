@@ -31,9 +31,7 @@ def test_error_bars_match_gibbs_where_vba_is_overconfident(sparse):
 
 
 def test_denoising_is_exact_up_to_sampling():
-    model = GaussMarkovPotts(
-        Identity((3, 4)), 2, granularity=0.4, class_means=[0, 1], class_stds=0.1, noise_std=0.5
-    )
+    model = GaussMarkovPotts(Identity((3, 4)), 2, granularity=0.4, class_means=[0, 1], class_stds=0.1, noise_std=0.5)
     data = 0.5 + 0.15 * np.random.default_rng(0).normal(size=(3, 4))
     fit = VBA(model).fit(data)
     runs = np.array([refine(fit, partial_volume=False, seed=seed).label_probabilities for seed in range(12)])
@@ -43,10 +41,8 @@ def test_denoising_is_exact_up_to_sampling():
 
 
 def test_a_cut_edge_gains_no_skin_of_the_middle_class(sparse):
-    operator, fine = (
-        sparse[0].model.operator,
-        ellipses((320, 320), levels=(0, 1, 0.5), class_std=0.1, num_inclusions=5),
-    )
+    operator = sparse[0].model.operator
+    fine = ellipses((320, 320), levels=(0, 1, 0.5), class_std=0.1, num_inclusions=5)
     clean = np.asarray(operator.replace(shape=(320, 320), voxel_size=0.2).forward(fine.volume))
     fit = VBA(sparse[0].model).fit(clean + 0.1 * np.random.default_rng(0).normal(size=clean.shape))
     refined, truth = refine(fit), fine.coarsened(5)

@@ -47,9 +47,7 @@ def test_the_granularity_of_a_potts_field_is_found_and_scores_best(granularity):
 
 
 def test_the_number_of_classes_is_found_and_its_scores_are_shown():
-    image = ellipses(IMAGE.shape, num_inclusions=5).volume + 0.08 * np.random.default_rng(0).normal(
-        size=IMAGE.shape
-    )
+    image = ellipses(IMAGE.shape, num_inclusions=5).volume + 0.08 * np.random.default_rng(0).normal(size=IMAGE.shape)
     result = VBA(GaussMarkovPotts(IMAGE, "auto")).fit(image)
     assert result.model.num_classes == 3
     assert [row["num_classes"] for row in result.attrs["class_scores"]] == [1, 2, 3, 4, 5]

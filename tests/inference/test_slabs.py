@@ -40,9 +40,7 @@ def test_two_processes_give_the_result_of_one(tmp_path):
         result.save(tmp_path / f"{name}.single.nc")
 
     launcher = Path(__file__).with_name("slab_launcher.py")
-    run = subprocess.run(
-        [*isolated, sys.executable, launcher, tmp_path], capture_output=True, text=True, timeout=900
-    )
+    run = subprocess.run([*isolated, sys.executable, launcher, tmp_path], capture_output=True, text=True, timeout=900)
     assert run.returncode == 0, run.stderr[-4000:]
 
     for name in OPERATORS:
@@ -62,6 +60,4 @@ def test_automatic_settings_are_refused(tmp_path):
 
 def test_only_projectors_are_split(tmp_path):
     with pytest.raises(InputError, match=r"Use VBA\.fit"):
-        fit_in_slabs(
-            VBA(GaussMarkovPotts(Identity((4, 4, 4)), 2)), np.ones((4, 4, 4)), tmp_path / "result.nc"
-        )
+        fit_in_slabs(VBA(GaussMarkovPotts(Identity((4, 4, 4)), 2)), np.ones((4, 4, 4)), tmp_path / "result.nc")

@@ -57,10 +57,8 @@ def test_values_need_not_start_at_zero(gain, offset):
 
 def test_masked_and_nan_measurements_are_the_same_and_ignored():
     used = np.random.default_rng(1).random(DATA.shape) > 0.1
-    masked, missing = (
-        VBA(MODEL).fit(np.where(used, DATA, 1e9), mask=used),
-        VBA(MODEL).fit(np.where(used, DATA, np.nan)),
-    )
+    masked = VBA(MODEL).fit(np.where(used, DATA, 1e9), mask=used)
+    missing = VBA(MODEL).fit(np.where(used, DATA, np.nan))
     np.testing.assert_array_equal(masked.mean, missing.mean)
     assert wrong(masked) < 0.015
 
@@ -77,9 +75,7 @@ def test_too_few_or_too_many_classes_give_a_finite_result(num_classes):
     assert (np.diff(result.class_means) >= 0).all()
 
 
-@pytest.mark.parametrize(
-    "image", [np.full((16, 16), 5.0), np.eye(16) * 2], ids=["constant", "two exact levels"]
-)
+@pytest.mark.parametrize("image", [np.full((16, 16), 5.0), np.eye(16) * 2], ids=["constant", "two exact levels"])
 def test_empty_and_flat_classes_give_a_finite_result(image):
     result = VBA(GaussMarkovPotts(Identity(image.shape), 3, granularity=0.2)).fit(image)
     assert_finite(result)
@@ -139,9 +135,7 @@ def test_a_problem_beyond_memory_is_refused_at_once():
 
 
 def test_another_fit_of_one_shape_compiles_nothing(fit, caplog):
-    other = GaussMarkovPotts(
-        OPERATOR.replace(center=34.4, angles_deg=OPERATOR.angles_deg + 1), 3, granularity=1
-    )
+    other = GaussMarkovPotts(OPERATOR.replace(center=34.4, angles_deg=OPERATOR.angles_deg + 1), 3, granularity=1)
     with jax.log_compiles():
         VBA(other).fit(3 * DATA)
         assert "Compiling" not in caplog.text

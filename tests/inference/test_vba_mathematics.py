@@ -51,9 +51,7 @@ def sweeps(posed, count, schedule="monotone", start=None):
 
 
 def energy(problem, voxels, classes, noise):
-    errors = updates.expected_squared_errors(
-        problem, voxels.variance, problem.data - problem.forward(voxels.mean)
-    )
+    errors = updates.expected_squared_errors(problem, voxels.variance, problem.data - problem.forward(voxels.mean))
     neighbours = voxels.probabilities.map(problem.lattice.neighbour_sum)
     return free_energy(problem, voxels, classes, noise, errors, neighbours)
 
@@ -72,9 +70,7 @@ def draw_from_q(posed, state, count):
 
     q, means, variances = (np.stack(field.parts, axis=-1) for field in state.voxels)
     sites["labels"] = np.argmax(np.log(q + 1e-300) + rng.gumbel(size=(count, *q.shape)), axis=-1)
-    q, means, variances = (
-        np.choose(sites["labels"], np.moveaxis(field, -1, 0)) for field in (q, means, variances)
-    )
+    q, means, variances = (np.choose(sites["labels"], np.moveaxis(field, -1, 0)) for field in (q, means, variances))
     log_q += np.log(q).sum(axis=(1, 2))
     draw("volume", stats.norm(units.volume * means, units.volume * np.sqrt(variances)), q.shape[1:])
 
@@ -88,7 +84,9 @@ def draw_from_q(posed, state, count):
     free = np.isnan(model.known_stds)
     draw("inferred_class_precisions", gamma(shape[free], precision[free] / units.volume**2), [free.sum()])
     if model.noise_std is None:
-        (shape, precision), rate, priors = state.noise.precisions, state.noise.rate, model.priors
+        shape, precision = state.noise.precisions
+        rate = state.noise.rate
+        priors = model.priors
         precision = precision / units.noise**2
         if model.noise == "per_measurement":
             # A masked measurement's precision keeps its prior.
@@ -121,9 +119,7 @@ def test_each_update_zeroes_the_gradient_in_its_own_parameters(noise):
     voxels = Voxels(*map(ByClass, jnp.array([q, rng.normal(size=q.shape), rng.uniform(0.01, 0.1, q.shape)])))
     # Wide classes and much noise leave every label in doubt, so that no probability underflows.
     classes = state.classes._replace(precisions=Gamma(jnp.full(3, 2.0), jnp.array([1.0, 2.0, 3.0])))
-    noise = state.noise._replace(
-        precisions=state.noise.precisions._replace(mean=state.noise.precisions.mean / 100)
-    )
+    noise = state.noise._replace(precisions=state.noise.precisions._replace(mean=state.noise.precisions.mean / 100))
     weights = updates.measurement_precisions(problem, noise)
     residual = problem.data - problem.forward(voxels.mean)
     curvature, pull = problem.adjoint_squared(weights), problem.adjoint(weights * residual)
@@ -142,9 +138,7 @@ def test_each_update_zeroes_the_gradient_in_its_own_parameters(noise):
 
     new = updates.update_volume(voxels, classes, curvature, pull)
     assert_stationary(
-        lambda own: energy(
-            problem, Voxels(voxels.probabilities, *map(with_voxel, voxels[1:], own)), classes, noise
-        ),
+        lambda own: energy(problem, Voxels(voxels.probabilities, *map(with_voxel, voxels[1:], own)), classes, noise),
         [at_voxel(field) for field in voxels[1:]],
         [at_voxel(field) for field in new[1:]],
     )
@@ -210,16 +204,14 @@ def test_free_energy_never_falls_from_any_start(options):
         assert np.diff(energies).min() > -1e-9, seed
 
 
-@pytest.mark.parametrize(
-    "shape", [(24, 20), (42, 40, 41), (17, 64, 64)], ids=["2D", "3D, in blocks", "3D, by slices"]
-)
+@pytest.mark.parametrize("shape", [(24, 20), (42, 40, 41), (17, 64, 64)], ids=["2D", "3D, in blocks", "3D, by slices"])
 def test_free_energy_never_falls_on_ct(shape):
     operator = ParallelBeam(shape, angles_deg=np.arange(0, 120, 12), num_columns=44)
     for seed in range(4):
         rng = np.random.default_rng(seed)
-        data = operator.forward(ellipses(shape, seed=seed).volume) + 10 ** rng.uniform(
-            -2, 0
-        ) * rng.standard_t(3, operator.data_shape)
+        data = operator.forward(ellipses(shape, seed=seed).volume) + 10 ** rng.uniform(-2, 0) * rng.standard_t(
+            3, operator.data_shape
+        )
         posed = pose(GaussMarkovPotts(operator, 3, granularity=rng.uniform(0, 3)), data)
         state, energies = sweeps(posed, 12, start=rng.random(shape))
         assert np.diff(energies).min() > -1e-7

@@ -23,7 +23,9 @@ def reference():
 
 def test_known_distortions_are_measured(reference):
     doubtful = (reference.label_probabilities.max(axis=-1) < 0.95)[..., None]
-    mean, std, factor = reference.mean[..., None], reference.std[..., None], np.where(doubtful, 0.5, 1.1)
+    mean = reference.mean[..., None]
+    std = reference.std[..., None]
+    factor = np.where(doubtful, 0.5, 1.1)
     distorted = reference.replace(
         conditional_means=mean + 0.4 * std + factor * (reference.conditional_means - mean),
         conditional_stds=factor * reference.conditional_stds,
@@ -39,9 +41,7 @@ def test_known_distortions_are_measured(reference):
     assert figures == pytest.approx((0.4, 0.5, 0.25, 1.1))
     assert "means differ" in found.verdict and "doubtful voxels the sd is too small" in str(found)
 
-    flipped = compare(
-        reference.replace(label_probabilities=reference.label_probabilities[..., ::-1]), reference
-    )
+    flipped = compare(reference.replace(label_probabilities=reference.label_probabilities[..., ::-1]), reference)
     assert flipped.overall.labels_differ == 1 and "labels differ on 100.00%" in flipped.verdict
     assert flipped.overall.label_distance == pytest.approx(np.mean(1 - 2 * reference.label_doubt))
 
@@ -51,14 +51,10 @@ def test_another_seed_differs_by_monte_carlo_error(reference, tmp_path):
     found = compare(Gibbs(MODEL).fit(DATA, seed=1), load(tmp_path / "reference.nc"))
     # With known means, the 50 errors are nearly independent: their rms is within 3 / sqrt(2 x 50) of one.
     known = Gibbs(MODEL.replace(class_means=[0, 1]))
-    assert compare(known.fit(DATA), known.fit(DATA, seed=1)).doubtful.mean_error_mcse == pytest.approx(
-        1, abs=0.3
-    )
+    assert compare(known.fit(DATA), known.fit(DATA, seed=1)).doubtful.mean_error_mcse == pytest.approx(1, abs=0.3)
     assert "means agree" in found.verdict and "too" not in found.verdict
-    draws, row = (
-        reference.groups["posterior"]["class_means"].values[..., 1],
-        found.parameters["class_means[1]"],
-    )
+    draws = reference.groups["posterior"]["class_means"].values[..., 1]
+    row = found.parameters["class_means[1]"]
     expected = [np.asarray(measure(draws)).item() for measure in (arviz.rhat, arviz.ess, arviz.mcse)]
     assert [row.r_hat, row.ess_bulk, row.mcse_mean] == pytest.approx(expected, rel=1e-3)
     assert "noise_std" not in found.parameters
@@ -99,7 +95,8 @@ def test_unlike_results_are_refused(reference):
 
 def test_a_posterior_covers_its_own_draws_and_a_narrower_one_does_not(reference):
     draw = reference.groups["voxel_draws"].isel(chain=0, draw=0)
-    truth, everywhere = Phantom(draw["volume"].values, draw["labels"].values), np.ones((20, 20), bool)
+    truth = Phantom(draw["volume"].values, draw["labels"].values)
+    everywhere = np.ones((20, 20), bool)
     found = against_truth(reference, truth, everywhere)
     np.testing.assert_allclose(found["coverage"]["observed"], found["coverage"]["stated"], atol=3 * 0.5 / 20)
     stated, observed, count = map(np.array, found["reliability"].values())

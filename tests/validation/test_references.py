@@ -24,15 +24,16 @@ def test_enumeration_matches_the_models_log_density():
     labellings = np.array(list(itertools.product(range(2), repeat=4)))
     log_joint, log_prior, means, squares = [], [], [], []
     for labels in labellings:
-        mean, prior, matrix = model.class_means[labels], np.diag(model.class_stds[labels] ** 2), MATRIX[used]
+        mean = model.class_means[labels]
+        prior = np.diag(model.class_stds[labels] ** 2)
+        matrix = MATRIX[used]
         gain = prior @ matrix.T @ np.linalg.inv(matrix @ prior @ matrix.T + np.diag(0.4**2 / weights[used]))
-        mean, covariance = mean + gain @ (DATA[used] - matrix @ mean), prior - gain @ matrix @ prior
+        mean = mean + gain @ (DATA[used] - matrix @ mean)
+        covariance = prior - gain @ matrix @ prior
         sites = {"labels": labels.reshape(2, 2), "volume": mean.reshape(2, 2)}
         total, trace = log_density(model, (DATA, used), {}, sites)
         log_joint.append(float(total) - stats.multivariate_normal.logpdf(mean, mean, covariance))
-        log_prior.append(
-            sum(trace[name]["fn"].log_prob(trace[name]["value"]).sum() for name in ("labels", "potts"))
-        )
+        log_prior.append(sum(trace[name]["fn"].log_prob(trace[name]["value"]).sum() for name in ("labels", "potts")))
         means.append(mean)
         squares.append(mean**2 + np.diag(covariance))
     shares = np.exp(log_joint - logsumexp(log_joint))
@@ -53,7 +54,8 @@ def assert_within_monte_carlo_error(first, second):
 
 
 def test_stock_sampler_agrees_with_enumeration():
-    exact, stock = exact_posterior(KNOWN, DATA), stock_posterior(KNOWN, DATA, num_draws=1000, num_warmup=300)
+    exact = exact_posterior(KNOWN, DATA)
+    stock = stock_posterior(KNOWN, DATA, num_draws=1000, num_warmup=300)
     assert stock.converged
     volumes, labels = (stock.groups["voxel_draws"][name].values for name in ("volume", "labels"))
     expected = exact.mean, exact.std**2, exact.label_probabilities[..., 1]
@@ -81,9 +83,7 @@ def test_gibbs_and_the_stock_sampler_agree_when_everything_is_inferred(noise):
     for group in ("posterior", "voxel_draws"):
         for name, draws in gibbs.groups[group].items():
             for power in (1, 2):
-                assert_within_monte_carlo_error(
-                    draws.values**power, stock.groups[group][name].values ** power
-                )
+                assert_within_monte_carlo_error(draws.values**power, stock.groups[group][name].values ** power)
 
 
 @pytest.mark.parametrize("seed", range(4))

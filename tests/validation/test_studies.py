@@ -29,9 +29,7 @@ def test_the_command_writes_posteriors_figures_and_a_report(tmp_path, capsys, mo
     assert status == 0 and f"{found.rest.sd_ratio:.2f}" in printed
 
     figures = json.loads((folder / "figures.json").read_text(), parse_constant=pytest.fail)
-    assert figures["fits"]["VBA"]["against_reference"]["rest"]["sd_ratio"] == pytest.approx(
-        found.rest.sd_ratio
-    )
+    assert figures["fits"]["VBA"]["against_reference"]["rest"]["sd_ratio"] == pytest.approx(found.rest.sd_ratio)
     page = (folder / "report.html").read_text()
     assert "Is &lt;b&gt; text?" in page and "The means agree" in page
     assert page.count("<img") == 5
@@ -75,9 +73,7 @@ def test_uncoupling_loses_nothing_with_one_class():
     data = model.simulate(0).data
     fit, exact = fit_uncoupled(model, data), exact_posterior(model, data)
     np.testing.assert_allclose([fit.mean, fit.std], [exact.mean, exact.std], atol=1e-4)
-    assert fit.free_energy[-1] - exact.attrs["log_partition"] == pytest.approx(
-        exact.attrs["log_evidence"], abs=1e-3
-    )
+    assert fit.free_energy[-1] - exact.attrs["log_partition"] == pytest.approx(exact.attrs["log_evidence"], abs=1e-3)
 
 
 @pytest.mark.study

@@ -50,13 +50,9 @@ class ConeBeam(PointSource):
     ) -> None:
         self._set_scan(shape, angles_deg, num_columns, voxel_size, pixel_size, center, backend)
         if len(self.shape) != 3:
-            raise InputError(
-                f"ConeBeam takes a shape (z, y, x), not {self.shape}. For one slice, use FanBeam."
-            )
+            raise InputError(f"ConeBeam takes a shape (z, y, x), not {self.shape}. For one slice, use FanBeam.")
         self.data_shape = len(self.angles_deg), checks.whole_number("num_rows", num_rows, 1), self.num_columns
-        self.center_row = (
-            (num_rows - 1) / 2 if center_row is None else checks.real_number("center_row", center_row)
-        )
+        self.center_row = (num_rows - 1) / 2 if center_row is None else checks.real_number("center_row", center_row)
         self.tilt_deg = checks.real_number("tilt_deg", tilt_deg)
         if abs(self.tilt_deg) > _MOST_TILT_DEG:
             raise InputError(

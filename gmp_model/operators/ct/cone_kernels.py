@@ -42,7 +42,9 @@ def _resample(
 
     Cell 0 is at `to` in the one and at `start` in the other.
     """
-    taps, span, steps = int(np.ceil(step)) + 1, int(step * (LANES - 1)) + 3, count_up(source, LANES) * step
+    taps = int(np.ceil(step)) + 1
+    span = int(step * (LANES - 1)) + 3
+    steps = count_up(source, LANES) * step
     gains, width = steps * 0 + (gain if power == 1 else gain * gain), steps * 0 + step
     for at in range(begin, end, LANES):
         corner = np.floor(base + at * step)
@@ -75,7 +77,8 @@ def _exchange(
             entry = length * max(
                 min(left + width, np.float32(column + 1)) - max(left, np.float32(column)), np.float32(0)
             )
-            entry, pixel = entry if power == 1 else entry * entry, (view * num_columns + column) * num_rows
+            entry = entry if power == 1 else entry * entry
+            pixel = (view * num_columns + column) * num_rows
             for row in range(begin, end, LANES):
                 _add(line, start + row, data, pixel + row, entry, onto_detector)
         return
@@ -83,7 +86,8 @@ def _exchange(
     drifts = count_up(line, LANES) * drift
     for row in range(begin, end, LANES):
         edge = left + drift * (row + 0.5 - beam.orbit_row)
-        least, most = edge + min(drift, 0) * (LANES - 1), edge + max(drift, 0) * (LANES - 1) + width
+        least = edge + min(drift, 0) * (LANES - 1)
+        most = edge + max(drift, 0) * (LANES - 1) + width
         for column in range(max(int(least), 0), min(int(np.ceil(most)), num_columns)):
             entries = overlap(drifts + edge, drifts + (edge + width), drifts * 0 + column) * length
             pixel = (view * num_columns + column) * num_rows + row

@@ -50,9 +50,7 @@ class PointSource(Projector):
         cosine = (1 + across**2 + along**2) ** -0.5
         rows = self._data(data).reshape(-1, *self._layout.detector)
         # The second cosine takes back the longer path that the adjoint gives an oblique ray.
-        return (ramp_filter(rows * fan[:, None] * cosine) * cosine / self.voxel_size**2).reshape(
-            self.data_shape
-        )
+        return (ramp_filter(rows * fan[:, None] * cosine) * cosine / self.voxel_size**2).reshape(self.data_shape)
 
 
 class FanBeam(PointSource):

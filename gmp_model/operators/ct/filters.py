@@ -40,5 +40,6 @@ def fan_weights(angles: Array, fan_angles: Array) -> Array:
         inside = jnp.clip(jnp.minimum(along, turn - missing - along) / 0.3, 0, 1)
         return jnp.where(missing < 1e-3, 1, jnp.sin(inside * np.pi / 2) ** 2 + 1e-9)
 
-    own, opposite = coverage(angles[:, None]), coverage(angles[:, None] + np.pi - 2 * fan_angles)
+    own = coverage(angles[:, None])
+    opposite = coverage(angles[:, None] + np.pi - 2 * fan_angles)
     return arcs[:, None] * own / (own + opposite)

@@ -26,9 +26,7 @@ class Lanes(types.Type):
 @register_model(Lanes)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: Lanes) -> None:
-        super().__init__(
-            manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), lanes.count)
-        )
+        super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), lanes.count))
 
 
 def _splat(builder: Any, value: Any, count: int) -> Any:
@@ -38,11 +36,7 @@ def _splat(builder: Any, value: Any, count: int) -> Any:
 
 
 def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> Any:
-    return (
-        value
-        if kind == lanes
-        else _splat(builder, context.cast(builder, value, kind, lanes.dtype), lanes.count)
-    )
+    return value if kind == lanes else _splat(builder, context.cast(builder, value, kind, lanes.dtype), lanes.count)
 
 
 def _llvm(name: str) -> Callable[..., Any]:
@@ -72,9 +66,7 @@ def elementwise(function: Any, arity: int, emit: Callable[..., Any]) -> None:
     typers: Any = {1: lambda a: result(a), 2: lambda a, b: result(a, b), 3: lambda a, b, c: result(a, b, c)}
     type_callable(function)(lambda context: typers[arity])
     for first_lanes in range(arity):
-        lower_builtin(
-            function, *[types.Number] * first_lanes, Lanes, *[types.Any] * (arity - first_lanes - 1)
-        )(lower)
+        lower_builtin(function, *[types.Number] * first_lanes, Lanes, *[types.Any] * (arity - first_lanes - 1))(lower)
 
 
 def multiply_add(a: Any, b: Any, c: Any) -> Any:
@@ -142,12 +134,11 @@ def store_interleaved(typing: Any, array: Any, offset: Any, four: Any) -> Any:
         def weave(first: Any, second: Any) -> Any:
             count = first.type.count
             order = [lane + count * which for lane in range(count) for which in (0, 1)]
-            return builder.shuffle_vector(
-                first, second, ir.Constant(ir.VectorType(ir.IntType(32), 2 * count), order)
-            )
+            return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), 2 * count), order))
 
         a, b, c, d = cgutils.unpack_tuple(builder, values[2])
-        woven, address = weave(weave(a, c), weave(b, d)), _address(context, builder, signature, values)
+        woven = weave(weave(a, c), weave(b, d))
+        address = _address(context, builder, signature, values)
         builder.store(woven, builder.bitcast(address, woven.type.as_pointer()), align=4)
 
     return types.void(array, offset, four), emit

@@ -28,14 +28,10 @@ def project(
 ) -> Array:
     """(z, y, x) to (view, row, column) or back, with the matrix's entries raised to `power`."""
     geometry = [jax.lax.stop_gradient(jnp.asarray(part, values.dtype)) for part in (beam, directions)]
-    return _projection.bind(
-        values, *geometry, layout=layout, transposed=transposed, power=power, backend=backend
-    )
+    return _projection.bind(values, *geometry, layout=layout, transposed=transposed, power=power, backend=backend)
 
 
-def _apply(
-    *arrays: Array, layout: Layout, transposed: bool, power: int, backend: str, on_cpu: bool = False
-) -> Array:
+def _apply(*arrays: Array, layout: Layout, transposed: bool, power: int, backend: str, on_cpu: bool = False) -> Array:
     path: Any = portable
     if backend == "numba" or (backend == "auto" and on_cpu):
         from gmp_model.operators.ct import threaded as path
@@ -47,9 +43,7 @@ def _run_alone(*arrays: Array, **options: Any) -> Array:
         return jax.jit(partial(_projection.bind, **options))(*arrays)
 
 
-def _result_type(
-    values: Any, beam: Any, directions: Any, *, layout: Layout, transposed: bool, **_: Any
-) -> Any:
+def _result_type(values: Any, beam: Any, directions: Any, *, layout: Layout, transposed: bool, **_: Any) -> Any:
     shape = layout.grid if transposed else (directions.shape[0], *layout.detector)
     return values.update(shape=shape, weak_type=False)
 
@@ -81,6 +75,4 @@ ad.defjvp(_projection, _tangent, None, None)
 ad.primitive_transposes[_projection] = _transpose
 batching.primitive_batchers[_projection] = _batch
 mlir.register_lowering(_projection, mlir.lower_fun(_apply, multiple_results=False))
-mlir.register_lowering(
-    _projection, mlir.lower_fun(partial(_apply, on_cpu=True), multiple_results=False), "cpu"
-)
+mlir.register_lowering(_projection, mlir.lower_fun(partial(_apply, on_cpu=True), multiple_results=False), "cpu")

@@ -85,7 +85,8 @@ class Projector(LinearOperator):
         for direction in self._directions:
             pixels, entries = map(np.asarray, _view_entries(layout, beam, direction))
             taps, voxels = np.nonzero(entries)
-            pixels, size = pixels[taps, voxels], (math.prod(layout.detector) // copies, entries.shape[1])
+            pixels = pixels[taps, voxels]
+            size = (math.prod(layout.detector) // copies, entries.shape[1])
             block = sparse.coo_array(
                 (
                     (entries[taps, voxels] * scale[pixels]).astype(entries.dtype),
@@ -156,9 +157,7 @@ _view_entries = jax.jit(view_entries, static_argnums=0)
 def _checked_angles(angles_deg: Any) -> np.ndarray:
     angles = np.array(checks.real_array("angles_deg", angles_deg), float, ndmin=1)
     if angles.ndim != 1 or angles.size == 0 or not np.isfinite(angles).all():
-        raise InputError(
-            f"angles_deg must list one finite angle a view, but has shape {angles.shape} or holds NaN."
-        )
+        raise InputError(f"angles_deg must list one finite angle a view, but has shape {angles.shape} or holds NaN.")
     if angles.size >= 8 and np.ptp(angles) > 0.3 and np.abs(angles).max() < 2.02 * math.pi:
         raise InputError(
             f"The angles span {np.ptp(angles):.3g} degrees: are they radians? Give them in degrees. "

@@ -25,9 +25,7 @@ def _first_pixels(table: np.ndarray, y: int, margin: int, columns: int) -> Any:
 @inlined
 def _entries(table: np.ndarray, y: int, pixels: Any, power: int) -> Any:
     left = load(table, LEFT + y * TILE, TILE)
-    entries = overlap(left, left + load(table, WIDTH + y * TILE, TILE), pixels) * load(
-        table, LENGTH + y * TILE, TILE
-    )
+    entries = overlap(left, left + load(table, WIDTH + y * TILE, TILE), pixels) * load(table, LENGTH + y * TILE, TILE)
     return entries if power == 1 else entries * entries
 
 
@@ -64,16 +62,8 @@ def forward(
                             values = load(images, (z * height + top + y) * width + side, TILE)
                             a = values * _entries(table, y, first + tap, power)
                             b = values * _entries(table, y, first + (tap + 1), power)
-                            c = (
-                                values * _entries(table, y, first + (tap + 2), power)
-                                if tap + 2 < taps
-                                else a - a
-                            )
-                            d = (
-                                values * _entries(table, y, first + (tap + 3), power)
-                                if tap + 3 < taps
-                                else a - a
-                            )
+                            c = values * _entries(table, y, first + (tap + 2), power) if tap + 2 < taps else a - a
+                            d = values * _entries(table, y, first + (tap + 3), power) if tap + 3 < taps else a - a
                             store_interleaved(shares, y * TILE * TAPS, (a, b, c, d))
                         # Walk across the rays, so that an addition seldom waits for the one before it.
                         if abs(directions[view, 0]) > abs(directions[view, 1]):
@@ -110,14 +100,11 @@ def adjoint(
                     for tap in range(taps):
                         window = (view * depth + z) * size + margin + corner + tap
                         for y in range(TILE):
-                            first, at = _first_pixels(table, y, margin, columns), z * AREA + y * TILE
-                            entries, values = (
-                                _entries(table, y, first + tap, power),
-                                pick(data, window, first - corner, span),
-                            )
+                            first = _first_pixels(table, y, margin, columns)
+                            at = z * AREA + y * TILE
+                            entries = _entries(table, y, first + tap, power)
+                            values = pick(data, window, first - corner, span)
                             store(sums, at, multiply_add(entries, values, load(sums, at, TILE)))
             for z in range(depth):
                 for y in range(TILE):
-                    store(
-                        images, (z * height + top + y) * width + side, load(sums, z * AREA + y * TILE, TILE)
-                    )
+                    store(images, (z * height + top + y) * width + side, load(sums, z * AREA + y * TILE, TILE))

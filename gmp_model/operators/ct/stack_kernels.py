@@ -41,7 +41,8 @@ def _list_entries(
     """For each voxel of the tile: `taps` neighbouring columns that lie on the detector, and its entries there."""
     for at in range(0, AREA, TILE):
         left = load(table, LEFT + at, TILE)
-        right, first = left + load(table, WIDTH + at, TILE), minimum(maximum(floor(left), 0), columns - taps)
+        right = left + load(table, WIDTH + at, TILE)
+        first = minimum(maximum(floor(left), 0), columns - taps)
         store(firsts, place * AREA + at, first)
         for tap in range(taps):
             entry = overlap(left, right, first + tap) * load(table, LENGTH + at, TILE)

@@ -28,9 +28,9 @@ def forward(volume: Array, beam: Array, directions: Array, layout: Layout, power
         margin = _whole(layout.column_taps, TAPS)
         images = _pad(volume, (nz, _whole(ny, TILE), _whole(nx, TILE)))
         shape = len(directions), nz, num_columns + 2 * margin + WINDOW
-        return _call(
-            _slices, shape, images, beam, directions, True, ny, nx, layout.column_taps, margin, power
-        )[..., margin : margin + num_columns]
+        return _call(_slices, shape, images, beam, directions, True, ny, nx, layout.column_taps, margin, power)[
+            ..., margin : margin + num_columns
+        ]
     columns = _pad(volume.transpose(1, 2, 0), (ny, nx, _whole(nz, LANES)))
     shape = len(directions), num_columns, _whole(num_rows, LANES)
     data = _call(_volume, shape, columns, beam, directions, True, layout.row_taps, layout.column_taps, power)
@@ -41,13 +41,11 @@ def adjoint(data: Array, beam: Array, directions: Array, layout: Layout, power: 
     (nz, ny, nx), (num_rows, num_columns) = layout.grid, layout.detector
     if _by_slices(layout):
         margin = _whole(layout.column_taps, TAPS)
-        rows, shape = (
-            jnp.pad(data, [(0, 0), (0, 0), (margin, margin + WINDOW)]),
-            (nz, _whole(ny, TILE), _whole(nx, TILE)),
-        )
-        return _call(
-            _slices, shape, rows, beam, directions, False, ny, nx, layout.column_taps, margin, power
-        )[:, :ny, :nx]
+        rows = jnp.pad(data, [(0, 0), (0, 0), (margin, margin + WINDOW)])
+        shape = (nz, _whole(ny, TILE), _whole(nx, TILE))
+        return _call(_slices, shape, rows, beam, directions, False, ny, nx, layout.column_taps, margin, power)[
+            :, :ny, :nx
+        ]
     columns = _pad(data.transpose(0, 2, 1), (len(data), num_columns, _whole(num_rows, LANES)))
     volume = _call(
         _volume,
@@ -71,14 +69,10 @@ def _slices(
     kernel = slice_kernels.forward if onto_detector else slice_kernels.adjoint
 
     def work(share: tuple[int, int]) -> None:
-        scratch = aligned_zeros(
-            TABLE + TAPS * AREA + len(images) * max(AREA, data.shape[2]) * TAPS, result.dtype
-        )
+        scratch = aligned_zeros(TABLE + TAPS * AREA + len(images) * max(AREA, data.shape[2]) * TAPS, result.dtype)
         kernel(result, given, beam, directions, scratch, (ny, nx), taps, margin, power, *share)
 
-    in_threads(
-        work, _shares(len(data) if onto_detector else images.shape[1] // TILE, images.size * len(data))
-    )
+    in_threads(work, _shares(len(data) if onto_detector else images.shape[1] // TILE, images.size * len(data)))
 
 
 def _volume(
@@ -104,9 +98,7 @@ def _volume(
     in_threads(work, _shares((views if onto_detector else bands)[1], volume.size * len(data) // 4))
 
 
-def _call(
-    function: Any, shape: tuple[int, ...], given: Array, beam: Array, directions: Array, *options: int
-) -> Array:
+def _call(function: Any, shape: tuple[int, ...], given: Array, beam: Array, directions: Array, *options: int) -> Array:
     call = jax.ffi.ffi_call(_target(function), jax.ShapeDtypeStruct(shape, given.dtype))
     return call(given, beam, directions, np.array(options, np.int32))
 

@@ -18,9 +18,7 @@ _PROJECTION, _FLAT, _DARK = 0, 1, 2
 def read(path: Path, dataset: str | None) -> dict[str, Any]:
     with h5py.File(path) as file:
         items = datasets(file)
-        keys = sorted(
-            (name for name in items if name.endswith("/image_key")), key=lambda n: "detector" not in n
-        )
+        keys = sorted((name for name in items if name.endswith("/image_key")), key=lambda n: "detector" not in n)
         if dataset is None and keys:
             return _nxtomo(path, file, keys[0])
         if dataset is None and "exchange" in file:
@@ -111,8 +109,6 @@ def _length(item: h5py.Dataset | None) -> float | None:
     if item is None:
         return None
     unit = text(item.attrs.get("units", item.attrs.get("unit")))
-    factor = _MILLIMETRES.get(
-        unit.replace("\N{MICRO SIGN}", "u").replace("\N{GREEK SMALL LETTER MU}", "u"), 0
-    )
+    factor = _MILLIMETRES.get(unit.replace("\N{MICRO SIGN}", "u").replace("\N{GREEK SMALL LETTER MU}", "u"), 0)
     length = factor * float(np.ravel(item[()])[0])
     return length if length > 0 else None

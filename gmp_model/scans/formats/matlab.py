@@ -17,9 +17,7 @@ def read(path: Path, dataset: str | None) -> dict[str, Any]:
     if not h5py.is_hdf5(path):
         return recognise(path, dict(_flatten(path, scipy.io.loadmat(path, simplify_cells=True))), dataset)
     with h5py.File(path) as file:
-        variables = {
-            name: _from_v73(path, item) for name, item in hdf5.datasets(file).items() if name[0] != "#"
-        }
+        variables = {name: _from_v73(path, item) for name, item in hdf5.datasets(file).items() if name[0] != "#"}
     return recognise(path, variables, dataset)
 
 

@@ -55,9 +55,7 @@ def write_stack(path: Path, volume: np.ndarray, spacing: Sequence[float], unit: 
     """An ImageJ TIFF. `spacing` is the voxel's size along each axis of `volume`."""
     metadata = {"axes": "ZYX"[-volume.ndim :], "unit": unit, "spacing": spacing[0]}
     with atomic_write(path) as scratch:
-        tifffile.imwrite(
-            scratch, volume, imagej=True, resolution=(1 / spacing[-1], 1 / spacing[-2]), metadata=metadata
-        )
+        tifffile.imwrite(scratch, volume, imagej=True, resolution=(1 / spacing[-1], 1 / spacing[-2]), metadata=metadata)
 
 
 def _files(folder: Path, pattern: str) -> list[Path]:
@@ -93,13 +91,9 @@ def _pages(path: Path) -> Stack:
     with _opened(path) as file:
         series, count, page = file.series[0], len(file.pages), file.pages.first
         if page.samplesperpixel > 1 and page.planarconfig == tifffile.PLANARCONFIG.CONTIG:
-            raise InputError(
-                f"{path} is a colour image. Export the detector's grey values, in 16 or 32 bits."
-            )
+            raise InputError(f"{path} is a colour image. Export the detector's grey values, in 16 or 32 bits.")
         if len(file.series) == 1 and series.dataoffset is not None:
-            return Stack.holding(
-                path, tifffile.memmap(path, mode="r").reshape(series.get_shape(squeeze=True))
-            )
+            return Stack.holding(path, tifffile.memmap(path, mode="r").reshape(series.get_shape(squeeze=True)))
         if count == 1:
             return Stack.holding(path, file.asarray())
 

@@ -73,9 +73,7 @@ def _choose_readings(path: Path, variables: Mapping[str, Any], dataset: str | No
             return matches[0]
     if len(images) == 1 or len(arrays) == 1:
         return (images or list(arrays))[0]
-    raise InputError(
-        f"Cannot tell which dataset of {path} holds the projections. {listing} Name it with --dataset."
-    )
+    raise InputError(f"Cannot tell which dataset of {path} holds the projections. {listing} Name it with --dataset.")
 
 
 def _plain(name: str) -> str:

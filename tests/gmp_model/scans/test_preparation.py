@@ -86,9 +86,7 @@ def test_a_short_arc_leaves_the_axis_and_says_so():
 def test_a_cone_beams_tilt_and_the_height_of_its_rows(tmp_path):
     geometry = {"source_origin": 150, "source_detector": 300, "pixel_size": 2}
     angles = np.arange(0, 360, 6.0)
-    true = ConeBeam(
-        (40, 40, 40), angles_deg=angles, num_rows=36, num_columns=48, center=25.2, tilt_deg=2, **geometry
-    )
+    true = ConeBeam((40, 40, 40), angles_deg=angles, num_rows=36, num_columns=48, center=25.2, tilt_deg=2, **geometry)
     np.save(tmp_path / "s.npy", true.forward(ellipses(true.shape).volume))
     found = prepare(read_scan(tmp_path / "s.npy", angles=angles, **geometry)).operator
     assert (found.center, found.tilt_deg) == (pytest.approx(25.2, abs=0.1), pytest.approx(2, abs=0.3))

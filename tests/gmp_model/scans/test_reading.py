@@ -6,7 +6,17 @@ import tifffile
 
 from gmp_model import InputError
 from gmp_model.scans import read_scan
-from tests.scan_files import ANGLES, BARE, DARKS, FLATS, READINGS, WITH_ANGLES, data_exchange, matlab, npy, npz, nxtomo, tiff_folder, tiff_stack
+from tests.scan_files import (
+    ANGLES,
+    BARE,
+    DARKS,
+    FLATS,
+    READINGS,
+    WITH_ANGLES,
+    data_exchange,
+    nxtomo,
+    tiff_folder,
+)
 
 
 @pytest.mark.parametrize("write", [*WITH_ANGLES, tiff_folder, *BARE])
@@ -38,9 +48,7 @@ def test_helsinki_structs_bring_their_geometry(tmp_path, version):
     numbers |= {"pixelSize": 0.05, "pixelSizePost": 0.2}
     sinogram, path = READINGS[:, 0] / 1000, tmp_path / "s.mat"
     if version == "5":
-        scipy.io.savemat(
-            path, {"CtData": {"sinogram": sinogram, "parameters": numbers | {"distanceUnit": "mm"}}}
-        )
+        scipy.io.savemat(path, {"CtData": {"sinogram": sinogram, "parameters": numbers | {"distanceUnit": "mm"}}})
     else:
         with h5py.File(path, "w", userblock_size=512) as file:
             file["CtData/sinogram"] = sinogram.T
