@@ -99,7 +99,7 @@ class ConeBeam(PointSource):
 
     def _ray_scale(self) -> Array:
         across, along = self._tangents()
-        return self.voxel_size * jnp.sqrt(1 + along**2 / (1 + across**2))
+        return self.voxel_size * jnp.sqrt(1 + across**2 + along**2)
 
     def _tangents(self) -> tuple[Array, Array]:
         """Of each pixel's ray to the central one: across the axis and along it."""

@@ -21,6 +21,7 @@ from gmp_model.operators.ct.tiles import (
     TILE,
     WIDTH,
     inlined,
+    raised,
     read_beam,
     tabulate,
 )
@@ -45,19 +46,19 @@ def _resample(
     taps = int(np.ceil(step)) + 1
     span = int(step * (LANES - 1)) + 3
     steps = count_up(source, LANES) * step
-    gains, width = steps * 0 + (gain if power == 1 else gain * gain), steps * 0 + step
+    gains, width = steps * 0 + raised(gain, power), steps * 0 + step
     for at in range(begin, end, LANES):
         corner = np.floor(base + at * step)
         low, window = steps + (base + at * step - corner), start + int(corner)
         cell = floor(low)
         reach = low - cell + width
         shares = minimum(reach, 1) - (low - cell)
-        total = (shares if power == 1 else shares * shares) * pick(source, window, cell, span)
+        total = raised(shares, power) * pick(source, window, cell, span)
         for tap in range(1, taps):
             reach = reach - 1
             shares = minimum(maximum(reach, 0), 1)
             values = pick(source, window + tap, cell, span)
-            total = multiply_add(shares if power == 1 else shares * shares, values, total)
+            total = multiply_add(raised(shares, power), values, total)
         store(
             target,
             to + at,
@@ -77,7 +78,7 @@ def _exchange(
             entry = length * max(
                 min(left + width, np.float32(column + 1)) - max(left, np.float32(column)), np.float32(0)
             )
-            entry = entry if power == 1 else entry * entry
+            entry = raised(entry, power)
             pixel = (view * num_columns + column) * num_rows
             for row in range(begin, end, LANES):
                 _add(line, start + row, data, pixel + row, entry, onto_detector)
@@ -91,7 +92,7 @@ def _exchange(
         for column in range(max(int(least), 0), min(int(np.ceil(most)), num_columns)):
             entries = overlap(drifts + edge, drifts + (edge + width), drifts * 0 + column) * length
             pixel = (view * num_columns + column) * num_rows + row
-            _add(line, start + row, data, pixel, entries if power == 1 else entries * entries, onto_detector)
+            _add(line, start + row, data, pixel, raised(entries, power), onto_detector)
 
 
 @inlined
@@ -156,7 +157,7 @@ def project(
     for top in range(bands[0] * TILE, min(bands[1] * TILE, ny), TILE):
         for side in range(0, nx, TILE):
             for view in range(views[0], views[1]):
-                tabulate(scratch, beam, directions, view, (ny, nx), top, side)
+                tabulate(scratch, beam, directions, view, (ny, nx), top, side, True)
                 for y in range(min(TILE, ny - top)):
                     for x in range(min(TILE, nx - side)):
                         voxel = ((top + y) * nx + side + x) * nz

@@ -77,6 +77,12 @@ class FanBeam(PointSource):
         self._set_beam(self._set_distances(source_origin, source_detector))
 
     def filtered_back_projection(self, data: ArrayLike) -> Array:
-        across = (jnp.arange(self.num_columns)[None] - self.center) * self.pixel_size / self.source_detector
         beam = jnp.array(Beam(*self._beam)._replace(depth_weighting=1.0))
-        return self._adjoint(self._filtered(data, across, 0.0), 1, beam)
+        return self._adjoint(self._filtered(data, self._across(), 0.0), 1, beam)
+
+    def _ray_scale(self) -> Array:
+        return self.voxel_size * jnp.sqrt(1 + self._across() ** 2)
+
+    def _across(self) -> Array:
+        """The tangent of each pixel's ray to the central one."""
+        return (jnp.arange(self.num_columns)[None] - self.center) * self.pixel_size / self.source_detector

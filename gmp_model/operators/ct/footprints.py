@@ -6,16 +6,16 @@ of the ray within the voxel. Grid positions are in voxels from the axis; detecto
 pixel i covers [i, i + 1).
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-minimum, maximum, floor, sqrt = (
+minimum, maximum, floor = (
     # Plain functions, which Numba can be taught.
     lambda a, b: jnp.minimum(a, b),
     lambda a, b: jnp.maximum(a, b),
     lambda a: jnp.floor(a),
-    lambda a: jnp.sqrt(a),
 )
 
 
@@ -37,11 +37,16 @@ class Beam(NamedTuple):
 
 
 def shadow(beam: Beam, cos: Any, sin: Any, x: Any, y: Any) -> tuple[Any, Any, Any, Any]:
-    """In the orbit's plane: the shadow's middle from the axis, its width, the ray's length, pixels a voxel."""
-    nearness = 1 / (1 + beam.divergence * (y * cos - x * sin))
-    ray_x, ray_y = beam.divergence * x - sin, beam.divergence * y + cos
-    steepest = maximum(abs(ray_x), abs(ray_y))
-    length = sqrt(ray_x * ray_x + ray_y * ray_y) / steepest * (1 + beam.depth_weighting * (nearness - 1))
+    """In the orbit's plane: the shadow's middle from the axis, its width, the ray's length, pixels a voxel.
+
+    The length is along the central ray. The rest depends on the pixel alone, and `Projector` applies it.
+    """
+    depth = (1 + beam.divergence * y * cos) - beam.divergence * sin * x
+    steepest = maximum(abs(beam.divergence * x - sin), abs(beam.divergence * y + cos))
+    # One division serves for both, as it takes as long as all the rest.
+    inverse = 1 / (depth * steepest)
+    nearness = inverse * steepest
+    length = inverse * depth * ((1 - beam.depth_weighting) * depth + beam.depth_weighting)
     scale = beam.scale * nearness
     return scale * (x * cos + y * sin), scale * nearness * steepest, length, scale
 
@@ -53,6 +58,13 @@ def on_detector(beam: Beam, middle: Any, width: Any, scale: Any) -> tuple[Any, A
     secant, step = 1 / beam.tilt_cos, scale * beam.tilt_cos
     left = beam.axis_column + (middle - width * 0.5) * secant
     return left, width * secant, beam.orbit_row - middle * beam.tilt_sin + beam.bottom * step, step
+
+
+def largest_shadow(beam: Beam, ny: int, nx: int) -> tuple[float, float]:
+    """The most columns and the most rows that a voxel of this grid spans."""
+    reach = beam.divergence * math.hypot(ny - 1, nx - 1) / 2
+    tallest = beam.scale / (1 - reach)
+    return tallest / math.sqrt(1 - reach**2) / beam.tilt_cos, tallest
 
 
 def slant(beam: Beam) -> Any:

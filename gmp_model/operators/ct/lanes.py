@@ -6,6 +6,7 @@ Offsets count elements from the start of a C-ordered array, and are not checked.
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -73,18 +74,16 @@ def multiply_add(a: Any, b: Any, c: Any) -> Any:
     return a * b + c
 
 
-def teach(minimum: Any, maximum: Any, floor: Any, sqrt: Any) -> None:
-    """Give lanes their arithmetic, and these four functions of array code."""
-    elementwise(operator.add, 2, ir.IRBuilder.fadd)
-    elementwise(operator.sub, 2, ir.IRBuilder.fsub)
-    elementwise(operator.mul, 2, ir.IRBuilder.fmul)
+def teach(minimum: Any, maximum: Any, floor: Any) -> None:
+    """Give lanes their arithmetic, and these three functions of array code."""
+    for function, emit in ((operator.add, "fadd"), (operator.sub, "fsub"), (operator.mul, "fmul")):
+        elementwise(function, 2, partial(getattr(ir.IRBuilder, emit), flags=["contract"]))
     elementwise(operator.truediv, 2, ir.IRBuilder.fdiv)
     elementwise(abs, 1, _llvm("fabs"))
     elementwise(multiply_add, 3, _llvm("fmuladd"))
     elementwise(minimum, 2, _pick("<"))
     elementwise(maximum, 2, _pick(">"))
     elementwise(floor, 1, _llvm("floor"))
-    elementwise(sqrt, 1, _llvm("sqrt"))
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:

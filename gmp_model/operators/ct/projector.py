@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from gmp_model import checks
 from gmp_model.errors import InputError
 from gmp_model.operators.base import LinearOperator
-from gmp_model.operators.ct.footprints import Beam
+from gmp_model.operators.ct.footprints import Beam, largest_shadow
 from gmp_model.operators.ct.portable import Layout, view_entries
 from gmp_model.operators.ct.primitive import project
 
@@ -143,9 +143,7 @@ class Projector(LinearOperator):
 
     def _set_beam(self, beam: Beam, *, cone: bool = False) -> None:
         grid: Any = (1, *self.shape)[-3:]
-        reach = beam.divergence * math.hypot(grid[1] - 1, grid[2] - 1) / 2
-        tallest = beam.scale / (1 - reach)
-        widest = tallest / math.sqrt(1 - reach**2) / beam.tilt_cos
+        widest, tallest = largest_shadow(beam, *grid[1:])
         self._beam = np.array(beam, float)
         detector = math.prod(self.data_shape[1:-1]), self.num_columns
         self._layout = Layout(grid, detector, math.ceil(widest) + 1, math.ceil(tallest) + 1 if cone else 0)

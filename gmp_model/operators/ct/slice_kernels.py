@@ -8,34 +8,49 @@ from typing import Any
 
 import numpy as np
 
-from gmp_model.operators.ct.footprints import Beam, floor, maximum, minimum, overlap
-from gmp_model.operators.ct.lanes import ends, load, multiply_add, pick, store, store_interleaved
-from gmp_model.operators.ct.tiles import AREA, LEFT, LENGTH, TABLE, TILE, WIDTH, inlined, read_beam, tabulate
+from gmp_model.operators.ct.footprints import Beam, floor, maximum, minimum
+from gmp_model.operators.ct.lanes import count_up, ends, load, multiply_add, pick, store, store_interleaved
+from gmp_model.operators.ct.tiles import AREA, LEFT, LENGTH, TABLE, TILE, WIDTH, inlined, raised, read_beam, tabulate
 from gmp_model.operators.native import compiled
 
-TAPS = 4
+TAPS = COPIES = 4
 WINDOW = 2 * TILE + 1
 
 
 @inlined
-def _first_pixels(table: np.ndarray, y: int, margin: int, columns: int) -> Any:
-    return minimum(maximum(floor(load(table, LEFT + y * TILE, TILE)), -margin), columns)
+def _strip(table: np.ndarray, y: int, margin: int, columns: int) -> tuple[Any, Any, Any, Any]:
+    """Each shadow's first pixel, where from that pixel's edge it begins and ends, and the ray's length."""
+    left, width = load(table, LEFT + y * TILE, TILE), load(table, WIDTH + y * TILE, TILE)
+    begin, first = left - floor(left), minimum(maximum(floor(left), -margin), columns)
+    return first, begin, begin + width, load(table, LENGTH + y * TILE, TILE)
 
 
 @inlined
-def _entries(table: np.ndarray, y: int, pixels: Any, power: int) -> Any:
-    left = load(table, LEFT + y * TILE, TILE)
-    entries = overlap(left, left + load(table, WIDTH + y * TILE, TILE), pixels) * load(table, LENGTH + y * TILE, TILE)
-    return entries if power == 1 else entries * entries
+def _share(begin: Any, end: Any, tap: int, power: int) -> Any:
+    return raised(minimum(end, 1) - begin if tap == 0 else minimum(maximum(end - tap, 0), 1), power)
 
 
 @inlined
-def _scatter(sums: np.ndarray, firsts: np.ndarray, shares: np.ndarray, inner: int, outer: int) -> None:
-    for line in range(TILE):
-        for place in range(TILE):
-            at = line * outer + place * inner
-            target = firsts[np.uintp(at)]
-            store(sums, target, load(sums, target, TAPS) + load(shares, at * TAPS, TAPS))
+def _spread(table: np.ndarray, y: int, values: Any, pixel: Any, power: int) -> tuple[Any, Any, Any, Any]:
+    """What a row of the tile gives to TAPS pixels, from `pixel` on."""
+    begin = load(table, LEFT + y * TILE, TILE) - pixel
+    end = begin + load(table, WIDTH + y * TILE, TILE)
+    values = values * raised(load(table, LENGTH + y * TILE, TILE), power)
+    a, b, c = minimum(maximum(begin, 0), end), minimum(maximum(begin, 1), end), minimum(maximum(begin, 2), end)
+    d, e = minimum(maximum(begin, 3), end), minimum(maximum(begin, 4), end)
+    return (
+        values * raised(b - a, power),
+        values * raised(c - b, power),
+        values * raised(d - c, power),
+        values * raised(e - d, power),
+    )
+
+
+@inlined
+def _scatter(sums: np.ndarray, firsts: np.ndarray, shares: np.ndarray) -> None:
+    for pair in range(AREA // 2):
+        target = firsts[np.uintp(pair)]
+        store(sums, target, load(sums, target, TAPS) + load(shares, pair * TAPS, TAPS))
 
 
 @compiled
@@ -43,38 +58,38 @@ def forward(
     data: np.ndarray, images: np.ndarray, numbers: np.ndarray, directions: np.ndarray, scratch: np.ndarray,
     grid: tuple[int, int], taps: int, margin: int, power: int, start: int, stop: int,
 ) -> None:  # fmt: skip
-    """Fill the views from `start` to `stop`. Each pixel has TAPS sums: for itself, and for those after it."""
+    """Fill the views from `start` to `stop`. A voxel and the one below it touch `taps` pixels between them.
+
+    Such a pair is added as one. Each pixel has TAPS sums: for itself, and for those after it.
+    """
     beam: Beam = read_beam(numbers)
     (depth, height, width), size = images.shape, data.shape[2]
     table, shares, sums = scratch[:TABLE], scratch[TABLE:], scratch[TABLE + TAPS * AREA :]
-    columns, firsts = size - 2 * margin - WINDOW, np.empty(AREA, np.int32)
-    for view in range(start, stop):
-        data[view] = 0
-        for tap in range(0, taps, TAPS):
-            sums[:] = 0
-            for top in range(0, height, TILE):
-                for side in range(0, width, TILE):
-                    tabulate(table, beam, directions, view, grid, top, side)
-                    for z in range(depth):
-                        for y in range(TILE):
-                            first = _first_pixels(table, y, margin, columns)
-                            store(firsts, y * TILE, (first + (margin + z * size)) * TAPS)
-                            values = load(images, (z * height + top + y) * width + side, TILE)
-                            a = values * _entries(table, y, first + tap, power)
-                            b = values * _entries(table, y, first + (tap + 1), power)
-                            c = values * _entries(table, y, first + (tap + 2), power) if tap + 2 < taps else a - a
-                            d = values * _entries(table, y, first + (tap + 3), power) if tap + 3 < taps else a - a
-                            store_interleaved(shares, y * TILE * TAPS, (a, b, c, d))
-                        # Walk across the rays, so that an addition seldom waits for the one before it.
-                        if abs(directions[view, 0]) > abs(directions[view, 1]):
-                            _scatter(sums, firsts, shares, 1, TILE)
-                        else:
-                            _scatter(sums, firsts, shares, TILE, 1)
-            for z in range(depth):
-                row = data[view, z]
-                for lane in range(TAPS):
-                    for pixel in range(margin + columns):
-                        row[np.uintp(pixel + tap + lane)] += sums[np.uintp((z * size + pixel) * TAPS + lane)]
+    columns, firsts = size - 2 * margin - WINDOW, np.empty(AREA // 2, np.int32)
+    # Neighbours take turns among COPIES of the sums, so that an addition seldom waits for the one before it.
+    turns = count_up(images, TILE) / COPIES
+    offsets = (turns - floor(turns)) * (COPIES * size * TAPS) + margin * TAPS
+    data[start:stop] = 0
+    for view, z, batch in np.ndindex(stop - start, depth, -(-taps // TAPS)):
+        sums[:] = 0
+        for top in range(0, height, TILE):
+            for side in range(0, width, TILE):
+                tabulate(table, beam, directions, start + view, grid, top, side, False)
+                for y in range(0, TILE, 2):
+                    left = minimum(load(table, LEFT + y * TILE, TILE), load(table, LEFT + (y + 1) * TILE, TILE))
+                    first, voxel = (
+                        minimum(maximum(floor(left), -margin), columns),
+                        (z * height + top + y) * width + side,
+                    )
+                    store(firsts, y // 2 * TILE, first * TAPS + offsets)
+                    a, b, c, d = _spread(table, y, load(images, voxel, TILE), first + batch * TAPS, power)
+                    e, f, g, h = _spread(table, y + 1, load(images, voxel + width, TILE), first + batch * TAPS, power)
+                    store_interleaved(shares, y // 2 * TILE * TAPS, (a + e, b + f, c + g, d + h))
+                _scatter(sums, firsts, shares)
+        for copy, lane in np.ndindex(COPIES, TAPS):
+            row, own = data[start + view, z, batch * TAPS + lane :], sums[copy * size * TAPS + lane :]
+            for pixel in range(margin + columns):
+                row[np.uintp(pixel)] += own[np.uintp(pixel * TAPS)]
 
 
 @compiled
@@ -86,25 +101,22 @@ def adjoint(
     beam: Beam = read_beam(numbers)
     (depth, height, width), size = images.shape, data.shape[2]
     table, sums, columns = scratch[:TABLE], scratch[TABLE:], size - 2 * margin - WINDOW
-    for top in range(start * TILE, stop * TILE, TILE):
-        for side in range(0, width, TILE):
-            sums[: depth * AREA] = 0
-            for view in range(len(data)):
-                tabulate(table, beam, directions, view, grid, top, side)
-                # The corners' shadows are the outermost, but for their differing widths.
-                a, b = ends(_first_pixels(table, 0, margin, columns))
-                c, d = ends(_first_pixels(table, TILE - 1, margin, columns))
-                corner = max(int(min(a, b, c, d)) - margin // 2, -margin)
-                span = int(max(a, b, c, d)) + margin // 2 + 1 - corner
-                for z in range(depth):
-                    for tap in range(taps):
-                        window = (view * depth + z) * size + margin + corner + tap
-                        for y in range(TILE):
-                            first = _first_pixels(table, y, margin, columns)
-                            at = z * AREA + y * TILE
-                            entries = _entries(table, y, first + tap, power)
-                            values = pick(data, window, first - corner, span)
-                            store(sums, at, multiply_add(entries, values, load(sums, at, TILE)))
-            for z in range(depth):
-                for y in range(TILE):
-                    store(images, (z * height + top + y) * width + side, load(sums, z * AREA + y * TILE, TILE))
+    for z, band, tile in np.ndindex(depth, stop - start, width // TILE):
+        top, side = (start + band) * TILE, tile * TILE
+        sums[:AREA] = 0
+        for view in range(len(data)):
+            tabulate(table, beam, directions, view, grid, top, side, False)
+            # The corners' shadows are the outermost, but for their differing widths.
+            a, b = ends(_strip(table, 0, margin, columns)[0])
+            c, d = ends(_strip(table, TILE - 1, margin, columns)[0])
+            corner = max(int(min(a, b, c, d)) - margin // 2, -margin)
+            span, window = int(max(a, b, c, d)) + margin // 2 + 1 - corner, (view * depth + z) * size + margin + corner
+            for y in range(TILE):
+                first, begin, end, length = _strip(table, y, margin, columns)
+                total = _share(begin, end, 0, power) * pick(data, window, first - corner, span)
+                total = total + _share(begin, end, 1, power) * pick(data, window + 1, first - corner, span)
+                for tap in range(2, taps):
+                    total = total + _share(begin, end, tap, power) * pick(data, window + tap, first - corner, span)
+                store(sums, y * TILE, multiply_add(total, raised(length, power), load(sums, y * TILE, TILE)))
+        for y in range(TILE):
+            store(images, (z * height + top + y) * width + side, load(sums, y * TILE, TILE))

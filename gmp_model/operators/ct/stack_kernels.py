@@ -19,6 +19,7 @@ from gmp_model.operators.ct.tiles import (
     TILE,
     WIDTH,
     inlined,
+    raised,
     read_beam,
     tabulate,
 )
@@ -46,7 +47,7 @@ def _list_entries(
         store(firsts, place * AREA + at, first)
         for tap in range(taps):
             entry = overlap(left, right, first + tap) * load(table, LENGTH + at, TILE)
-            store(entries, (place * taps + tap) * AREA + at, entry if power == 1 else entry * entry)
+            store(entries, (place * taps + tap) * AREA + at, raised(entry, power))
 
 
 def _exchanger(run: int) -> Any:
@@ -95,7 +96,7 @@ def project(
             for view in range(views[0], views[1], VIEWS):
                 count, origin = min(VIEWS, views[1] - view), view * columns * nz
                 for place in range(count):
-                    tabulate(table, beam, directions, view + place, (ny, nx), top, side)
+                    tabulate(table, beam, directions, view + place, (ny, nx), top, side, False)
                     _list_entries(firsts, entries, place, table, taps, columns, power)
                 listed = count, firsts, entries, taps, onto_detector
                 for z in range(0, long_end, _LONG_RUN):

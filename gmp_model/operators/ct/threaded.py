@@ -1,6 +1,7 @@
 """The projector on a CPU: lays arrays out for the Numba kernels, and shares the work among threads."""
 
 import itertools
+import math
 from functools import cache
 from typing import Any
 
@@ -11,9 +12,9 @@ from jax import Array
 
 from gmp_model.operators import foreign
 from gmp_model.operators.ct import cone_kernels, slice_kernels, stack_kernels
-from gmp_model.operators.ct.footprints import Beam
+from gmp_model.operators.ct.footprints import Beam, largest_shadow
 from gmp_model.operators.ct.portable import Layout
-from gmp_model.operators.ct.slice_kernels import TAPS, WINDOW
+from gmp_model.operators.ct.slice_kernels import COPIES, TAPS, WINDOW
 from gmp_model.operators.ct.tiles import AREA, LANES, TABLE, TILE, aligned_zeros
 from gmp_model.operators.native import in_threads, num_threads
 
@@ -25,7 +26,7 @@ _LEAST_WORK_A_THREAD = 200_000
 def forward(volume: Array, beam: Array, directions: Array, layout: Layout, power: int) -> Array:
     (nz, ny, nx), (num_rows, num_columns) = layout.grid, layout.detector
     if _by_slices(layout):
-        margin = _whole(layout.column_taps, TAPS)
+        margin = _whole(2 * layout.column_taps - 1, TAPS)
         images = _pad(volume, (nz, _whole(ny, TILE), _whole(nx, TILE)))
         shape = len(directions), nz, num_columns + 2 * margin + WINDOW
         return _call(_slices, shape, images, beam, directions, True, ny, nx, layout.column_taps, margin, power)[
@@ -67,9 +68,11 @@ def _slices(
     onto_detector, ny, nx, taps, margin, power = options.tolist()
     images, data = (given, result) if onto_detector else (result, given)
     kernel = slice_kernels.forward if onto_detector else slice_kernels.adjoint
+    if onto_detector:
+        taps = min(math.ceil(2 * largest_shadow(Beam(*beam.tolist()), ny, nx)[0]) + 1, 2 * taps - 1)
 
     def work(share: tuple[int, int]) -> None:
-        scratch = aligned_zeros(TABLE + TAPS * AREA + len(images) * max(AREA, data.shape[2]) * TAPS, result.dtype)
+        scratch = aligned_zeros(TABLE + TAPS * (AREA + COPIES * data.shape[2]), result.dtype)
         kernel(result, given, beam, directions, scratch, (ny, nx), taps, margin, power, *share)
 
     in_threads(work, _shares(len(data) if onto_detector else images.shape[1] // TILE, images.size * len(data)))

@@ -14,7 +14,7 @@ AREA = TILE * TILE
 LEFT, WIDTH, LENGTH, BASE, STEP, TABLE = range(0, 6 * AREA, AREA)
 """Where each quantity starts in a tile's table, and the table's size."""
 
-lanes.teach(footprints.minimum, footprints.maximum, footprints.floor, footprints.sqrt)
+lanes.teach(footprints.minimum, footprints.maximum, footprints.floor)
 for _function in (shadow, on_detector, footprints.overlap, footprints.slant):
     register_jitable(forceinline=True, error_model="numpy")(_function)
 
@@ -27,41 +27,44 @@ def read_beam(values: np.ndarray) -> Beam:
 
 
 @inlined
+def raised(entries: Any, power: int) -> Any:
+    return entries if power == 1 else entries * entries
+
+
+@inlined
 def tabulate(
-    table: np.ndarray,
-    beam: Beam,
-    directions: np.ndarray,
-    view: int,
-    grid: tuple[int, int],
-    top: int,
-    side: int,
-) -> None:
-    """The strips of the tile that has this corner."""
-    steps, cos, sin = count_up(directions, TILE), directions[view, 0], directions[view, 1]
+    table: np.ndarray, beam: Beam, directions: np.ndarray, view: int, grid: tuple[int, int], top: int, side: int,
+    with_rows: bool,
+) -> None:  # fmt: skip
+    """The strips of the tile that has this corner. `with_rows` adds where a cone's slices fall."""
+    cos, sin, number = directions[view, 0], directions[view, 1], table.dtype.type
     # Beyond the grid, a tile repeats the last voxel, as it might otherwise reach the source.
-    x, zero = minimum(steps + side, grid[1] - 1) - (grid[1] - 1) / 2, steps - steps
+    x = minimum(count_up(table, TILE) + side, grid[1] - 1) - (grid[1] - 1) / 2
+    y, lowest, zero = number((grid[0] - 1) / 2 - top), number((1 - grid[0]) / 2), x - x
     if beam.divergence == 0:
         # All shadows are alike, which saves the divisions.
         _, width, length, scale = shadow(beam, cos, sin, zero, zero)
         for row in range(TILE):
-            y = zero + ((grid[0] - 1) / 2 - min(top + row, grid[0] - 1))
-            _enter(table, row, beam, scale * (x * cos + y * sin), width, length, scale)
+            _enter(table, row, beam, scale * (x * cos + y * sin), width, length, scale, with_rows)
+            y = max(y - number(1), lowest)
         return
     for row in range(TILE):
-        middle, width, length, scale = shadow(
-            beam, cos, sin, x, zero + ((grid[0] - 1) / 2 - min(top + row, grid[0] - 1))
-        )
-        _enter(table, row, beam, middle, width, length, scale)
+        middle, width, length, scale = shadow(beam, cos, sin, x, y)
+        _enter(table, row, beam, middle, width, length, scale, with_rows)
+        y = max(y - number(1), lowest)
 
 
 @inlined
-def _enter(table: np.ndarray, row: int, beam: Beam, middle: Any, width: Any, length: Any, scale: Any) -> None:
+def _enter(
+    table: np.ndarray, row: int, beam: Beam, middle: Any, width: Any, length: Any, scale: Any, with_rows: bool
+) -> None:
     left, width, base, step = on_detector(beam, middle, width, scale)
     store(table, LEFT + row * TILE, left)
     store(table, WIDTH + row * TILE, width)
     store(table, LENGTH + row * TILE, length)
-    store(table, BASE + row * TILE, base)
-    store(table, STEP + row * TILE, step)
+    if with_rows:
+        store(table, BASE + row * TILE, base)
+        store(table, STEP + row * TILE, step)
 
 
 def aligned_zeros(size: int, dtype: Any) -> np.ndarray:
