@@ -15,7 +15,7 @@ from benchmarks.tools import TOOLS
 from gmp_model import GaussMarkovPotts
 from inference import VBA, fit_in_slabs, refine
 
-_REPEATS = 5
+_REPEATS = 9
 
 
 def timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:

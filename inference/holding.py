@@ -1,5 +1,6 @@
 """Where a problem's arrays are held. Here, whole and on one device; `inference.slabs` spreads them out."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,9 +12,11 @@ from jax import Array
 
 from gmp_model import LinearOperator
 from gmp_model.potts import Lattice
+from inference.neighbours import VolumeLattice
 
 # A volume is split along z and data along their rows: third from last and second from last.
 VOLUME_AXIS, DATA_AXIS = -3, -2
+_SMALL_VOLUME = 2**16
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,8 @@ class Holding:
         return operator
 
     def lattice(self, lattice: Lattice) -> Lattice:
-        return lattice
+        is_volume = len(lattice.shape) == 3 and math.prod(lattice.shape) > _SMALL_VOLUME
+        return VolumeLattice(lattice.shape, lattice.neighbourhood) if is_volume else lattice
 
     def own_part(self, array: Any, axis: int) -> Any:
         """What this process needs of a whole array, which may be in a file."""

@@ -39,13 +39,20 @@ _handlers: dict[str, Any] = {}
 _api: list[Any] = []
 
 
-def register(name: str, function: Callable[..., None]) -> None:
-    """Let `jax.ffi.ffi_call(name, ...)` run `function(*results, *arguments)`, which fills the results in."""
+def call(function: Callable[..., None], shape: tuple[int, ...], *arguments: Any) -> jax.Array:
+    """What `function(result, *arguments)` fills in: an array of this shape, and of the first argument's dtype."""
+    result = jax.ShapeDtypeStruct(shape, arguments[0].dtype)
+    return jax.ffi.ffi_call(_registered(function), result, vmap_method="sequential")(*arguments)
+
+
+def _registered(function: Callable[..., None]) -> str:
+    name = f"gauss_markov_potts{function.__name__}"
     if not _handlers:
         atexit.register(_finish_pending_calls)
     if name not in _handlers:
         _handlers[name] = ctypes.CFUNCTYPE(c_void_p, POINTER(_Call))(_Handler(function))
         jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(_handlers[name]), platform="cpu")
+    return name
 
 
 class _Handler(threading.local):
@@ -67,15 +74,15 @@ def _serve(function: Callable[..., None]) -> Generator[int | None, Any, None]:
     failure = None
     while True:
         try:
-            call, failure = (yield failure).contents, None
+            frame, failure = (yield failure).contents, None
             if not _api:
-                _api.append(_Api.from_address(ctypes.addressof(call.api.contents)))
-            extension = _Extension.from_address(call.extension) if call.extension else None
+                _api.append(_Api.from_address(ctypes.addressof(frame.api.contents)))
+            extension = _Extension.from_address(frame.extension) if frame.extension else None
             if extension is not None and extension.kind == _METADATA_REQUEST:
                 metadata = extension.metadata.contents
                 metadata.version.major, metadata.version.minor, metadata.traits = 0, 1, 0
             else:
-                function(*_arrays(call.results), *_arrays(call.arguments))
+                function(*_arrays(frame.results), *_arrays(frame.arguments))
         except (Exception, KeyboardInterrupt, SystemExit) as error:
             failure = _api[0].error(_Error(ctypes.sizeof(_Error), None, repr(error).encode(), _INTERNAL_ERROR))
 

@@ -1,10 +1,14 @@
 """Compiling with Numba, and running the result on every core."""
 
+import itertools
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any
+
+# With less, waking a thread takes longer than the work.
+_LEAST_WORK_A_THREAD = 200_000
 
 
 def compiled(function: Callable[..., Any] | None = None, **options: Any) -> Any:
@@ -25,6 +29,12 @@ def num_threads() -> int:
     import numba
 
     return int(vars(numba.config)["NUMBA_NUM_THREADS"])
+
+
+def share_out(count: int, work: int) -> list[tuple[int, int]]:
+    """`range(count)` as a start and a stop for each thread that `work` voxels or voxel-views are worth."""
+    threads = max(min(num_threads(), count, work // _LEAST_WORK_A_THREAD), 1)
+    return list(itertools.pairwise(count * thread // threads for thread in range(threads + 1)))
 
 
 def in_threads(work: Callable[[Any], object], shares: Iterable[Any]) -> None:

@@ -20,7 +20,7 @@ from inference.vba.factors import Classes, Gamma, Normal
 from inference.vba.state import State
 
 # The least rounds of learning, the most, and those that are averaged. Many voxels settle the parameters sooner.
-_ROUNDS = {"small": (10, 24, 10), "large": (5, 14, 5)}
+_ROUNDS = {"small": (10, 24, 10), "large": (5, 14, 4)}
 _SETTLED_LOG_VARIANCE = 0.2
 # A sound refinement fits the data about as well as VBA, and changes labels only near edges.
 _MOST_NOISE_GROWTH = 1.6

@@ -1,11 +1,8 @@
 """The projector on a CPU: lays arrays out for the Numba kernels, and shares the work among threads."""
 
-import itertools
 import math
-from functools import cache
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,11 +13,9 @@ from gmp_model.operators.ct.footprints import Beam, largest_shadow
 from gmp_model.operators.ct.portable import Layout
 from gmp_model.operators.ct.slice_kernels import COPIES, TAPS, WINDOW
 from gmp_model.operators.ct.tiles import AREA, LANES, TABLE, TILE, aligned_zeros
-from gmp_model.operators.native import in_threads, num_threads
+from gmp_model.operators.native import in_threads, share_out
 
 _MOST_SINGLE_SLICES = 4
-# Below this many voxel-views, waking a thread takes longer than the work.
-_LEAST_WORK_A_THREAD = 200_000
 
 
 def forward(volume: Array, beam: Array, directions: Array, layout: Layout, power: int) -> Array:
@@ -75,7 +70,7 @@ def _slices(
         scratch = aligned_zeros(TABLE + TAPS * (AREA + COPIES * data.shape[2]), result.dtype)
         kernel(result, given, beam, directions, scratch, (ny, nx), taps, margin, power, *share)
 
-    in_threads(work, _shares(len(data) if onto_detector else images.shape[1] // TILE, images.size * len(data)))
+    in_threads(work, share_out(len(data) if onto_detector else images.shape[1] // TILE, images.size * len(data)))
 
 
 def _volume(
@@ -98,24 +93,11 @@ def _volume(
             scratch = aligned_zeros(TABLE + stack_kernels.VIEWS * taps * AREA, result.dtype)
             stack_kernels.project(*arrays, scratch, taps, *job)
 
-    in_threads(work, _shares((views if onto_detector else bands)[1], volume.size * len(data) // 4))
+    in_threads(work, share_out((views if onto_detector else bands)[1], volume.size * len(data) // 4))
 
 
 def _call(function: Any, shape: tuple[int, ...], given: Array, beam: Array, directions: Array, *options: int) -> Array:
-    call = jax.ffi.ffi_call(_target(function), jax.ShapeDtypeStruct(shape, given.dtype))
-    return call(given, beam, directions, np.array(options, np.int32))
-
-
-@cache
-def _target(function: Any) -> str:
-    name = f"gauss_markov_potts{function.__name__}"
-    foreign.register(name, function)
-    return name
-
-
-def _shares(count: int, work: int) -> list[tuple[int, int]]:
-    threads = max(min(num_threads(), count, work // _LEAST_WORK_A_THREAD), 1)
-    return list(itertools.pairwise(count * thread // threads for thread in range(threads + 1)))
+    return foreign.call(function, shape, given, beam, directions, np.array(options, np.int32))
 
 
 def _by_slices(layout: Layout) -> bool:

@@ -1,0 +1,16 @@
+import jax
+import numpy as np
+import pytest
+from scipy.ndimage import correlate
+
+from inference.neighbours import VolumeLattice
+
+
+@pytest.mark.parametrize("shape", [(70, 80, 75), (1, 5, 4), (3, 1, 6), (2, 3, 1)])
+@pytest.mark.parametrize("neighbourhood", ["full", "faces"])
+def test_neighbour_sums_equal_scipys_correlation(shape, neighbourhood):
+    squares = ((np.indices((3, 3, 3)) - 1) ** 2).sum(axis=0)
+    weights = (squares > 0) * (squares <= (1 if neighbourhood == "faces" else 3)) / np.sqrt(np.maximum(squares, 1))
+    fields = np.random.default_rng(0).normal(size=(2, *shape))
+    sums = jax.jit(jax.vmap(VolumeLattice(shape, neighbourhood).neighbour_sum))(fields)
+    np.testing.assert_allclose(sums, correlate(fields, weights[None], mode="constant"), atol=1e-4)
