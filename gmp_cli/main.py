@@ -88,3 +88,5 @@ def _cache_compiled_code() -> None:
     if os.access(folder, os.W_OK):
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+        # Some releases of XLA log a page of false alarms for each program that they load from the cache.
+        os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
