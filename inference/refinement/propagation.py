@@ -18,7 +18,7 @@ _LABEL_SWEEPS, _LABEL_SWEEPS_IF_LARGE = 30, 12
 # Neighbours whose projections are more alike than this can hardly be told apart.
 _BLURRED = 0.4
 _SOLVER_STEPS = 4
-_MOST_PROBES = 4
+_MOST_PROBES = 8
 _PROBED_VOXELS = 2**17
 _VARIANCE_STEP = 0.7
 # Edges count as cut only on clear evidence: so many nats in all, and so many an edge voxel.

@@ -22,7 +22,7 @@ _DAMPING = 0.4
 # Neighbours change labels together, so an edge yields more than its voxels' own variances say.
 COLLECTIVE_YIELD = 2.0
 # The probes' noise is rough, and moves whole edges less. With this value the cavities match Gibbs's.
-PROBED_YIELD = 1.5
+PROBED_YIELD = 1.2
 # A voxel in doubt may be wider than its cavity, which no Gaussian site can match.
 _LEAST_SITE = 0.1
 _STAMPEDE_NATS = 0.25

@@ -15,7 +15,7 @@ from inference.vba.state import State
 
 _ROUNDS, _AVERAGED = 40, 12
 _ROUNDS_A_PROBE = 3
-_MOST_PULL = 14.0
+_MOST_PULL = 16.0
 
 
 def learn_granularity(problem: Problem, state: State) -> float:
