@@ -17,9 +17,9 @@ from jax.typing import ArrayLike
 Neighbourhood = Literal["full", "faces"]
 Offset = tuple[int, ...]
 
-# What a voxel gains by agreeing with all of its neighbours under the default granularity. More suits smooth shapes,
-# and less suits pores a few voxels wide. For eight neighbours gamma is 1.4, and for 26 it is 0.5.
-_DEFAULT_PULL = {"full": 9.6, "faces": 6.0}
+# What a voxel gains by agreeing with all of its neighbours under the default granularity, in an image and in a
+# volume. More suits smooth shapes, and less suits pores a few voxels wide. For eight neighbours, gamma is 1.4.
+_DEFAULT_PULL = {"full": (9.6, 8.2), "faces": (6.0, 6.0)}
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,8 @@ class Lattice:
             for step, weight in self.offsets.items()
             if all(0 <= at + by < size for at, by, size in zip(centre, step, self.shape, strict=True))
         )
-        return _DEFAULT_PULL[self.neighbourhood] / total if total else 0.0
+        is_volume = sum(size > 1 for size in self.shape) == 3
+        return _DEFAULT_PULL[self.neighbourhood][is_volume] / total if total else 0.0
 
     @property
     def total_weight(self) -> float:
