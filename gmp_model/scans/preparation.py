@@ -11,11 +11,14 @@ from gmp_model.errors import InputError
 from gmp_model.operators import Projector
 from gmp_model.scans import geometry
 from gmp_model.scans.air import beam_from_margins
+from gmp_model.scans.axis import arc_covered
 from gmp_model.scans.detector import read_binned
 from gmp_model.scans.options import ScanOptions
 from gmp_model.scans.plausibility import check_readings
 from gmp_model.scans.scan import Scan
 from gmp_model.scans.stripes import find_stripes
+
+_SHORT_ARC_DEG = 60
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -74,6 +77,11 @@ def prepare(scan: Scan, options: ScanOptions | None = None) -> PreparedScan:
         integrals -= stripes
         notes.append(f"Removed stripes of rms {np.sqrt(np.mean(stripes**2)):.2g} from the line integrals.")
     operator, found = geometry.align(operator, integrals, scan, options)
+    if (arc := arc_covered(scan.angles_deg)) < _SHORT_ARC_DEG:
+        found.append(
+            f"On an arc of only {arc:.0f} degrees, quite different shapes can fit the data. "
+            "The error bars do not cover those."
+        )
     prepared = PreparedScan(
         line_integrals=integrals.reshape(operator.data_shape),
         noise_weights=None if weights is None else weights.reshape(operator.data_shape),

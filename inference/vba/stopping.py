@@ -35,7 +35,7 @@ class Limits(NamedTuple):
         if tolerance is None:
             # With many measurements, the free energy creeps up for ever on what the model cannot explain.
             terms_a_voxel = max(round(float(problem.num_measurements) / size, 1), 1)
-            tolerance = (5e-4 if problem.is_large else 1e-4) * terms_a_voxel
+            tolerance = (1e-3 if problem.is_large else 1e-4) * terms_a_voxel
         return cls(size, tolerance, max_sweeps)
 
     def judge(self, energies: Sequence[float]) -> Verdict | None:

@@ -81,6 +81,7 @@ def test_a_short_arc_leaves_the_axis_and_says_so():
     prepared = prepare(Scan(CLEAN[:30], ANGLES[:30]))
     assert prepared.operator.center == 79.5
     assert "60 degrees cannot fix" in prepared.notes[-1]
+    assert "only 30 degrees" in prepare(Scan(CLEAN[:15], ANGLES[:15])).notes[-1]
 
 
 def test_a_cone_beams_tilt_and_the_height_of_its_rows(tmp_path):
