@@ -14,13 +14,12 @@ from inference.posterior import Posterior
 from inference.problem import Posed, pose
 from inference.progress import progress_bar
 from inference.refinement import result
+from inference.refinement.effort import effort_for
 from inference.refinement.propagation import Propagation
 from inference.vba.algorithm import init
 from inference.vba.factors import Classes, Gamma, Normal
 from inference.vba.state import State
 
-# The least rounds of learning, the most, and those that are averaged. Many voxels settle the parameters sooner.
-_ROUNDS = {"small": (10, 24, 10), "large": (5, 14, 4)}
 _SETTLED_LOG_VARIANCE = 0.2
 # A sound refinement fits the data about as well as VBA, and changes labels only near edges.
 _MOST_NOISE_GROWTH = 1.6
@@ -85,7 +84,7 @@ def _refined(
     report: Callable[[str, float], None],
 ) -> Posterior:
     run = Propagation(posed.problem, state_of(posed, start), partial_volume, seed)
-    least, most, averaged = _ROUNDS["large" if posed.problem.is_large else "small"]
+    least, most, averaged, *_ = effort_for(posed.problem)
     for count in range(1, most + 1):
         report("refining the parameters", 0.8 * min(count / least, 1))
         run.advance()

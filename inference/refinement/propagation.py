@@ -10,14 +10,13 @@ from inference.problem import Problem
 from inference.refinement import cavities, gaussian, rounds
 from inference.refinement.cavities import Probe
 from inference.refinement.class_variances import variance_posterior
+from inference.refinement.effort import effort_for
 from inference.refinement.tilted import CUT_SHARE
 from inference.vba.factors import Voxels
 from inference.vba.state import State
 
-_LABEL_SWEEPS, _LABEL_SWEEPS_IF_LARGE = 30, 12
 # Neighbours whose projections are more alike than this can hardly be told apart.
 _BLURRED = 0.4
-_SOLVER_STEPS = 4
 _MOST_PROBES = 8
 _PROBED_VOXELS = 2**17
 _VARIANCE_STEP = 0.7
@@ -33,7 +32,7 @@ class Propagation:
         self.granularity = float(problem.granularity)
         self.chain = LabelChain(problem.lattice, np.argmax(start.probabilities.parts, axis=0), seed)
         self._partial_volume, self._seed, self._rounds = partial_volume, seed, 0
-        self._label_sweeps = _LABEL_SWEEPS_IF_LARGE if problem.is_large else _LABEL_SWEEPS
+        self._effort = effort_for(problem)
         blank = cavities.blank_probe(problem)
         self._probes = [blank] * min(max(_PROBED_VOXELS // start.mean.size, 1), _MOST_PROBES)
         self._echo = blank
@@ -72,7 +71,7 @@ class Propagation:
     def _sample_labels(self) -> Any:
         evidence = rounds.label_evidence(self.setting, self.beliefs, self.granularity)
         before = self.chain.labels.copy()
-        probabilities = self.chain.run(np.asarray(evidence), self.granularity, self._label_sweeps).probabilities
+        probabilities = self.chain.run(np.asarray(evidence), self.granularity, self._effort.label_sweeps).probabilities
         if self.setting.crosstalk.nearby < _BLURRED:
             return probabilities
         probabilities, undone = rounds.undo_stampedes(self.setting, self.beliefs, probabilities)
@@ -81,7 +80,7 @@ class Propagation:
 
     @property
     def _solver_steps(self) -> int:
-        return _SOLVER_STEPS * (2 if self._rounds == 1 else 1)
+        return self._effort.solver_steps * (2 if self._rounds == 1 else 1)
 
     def _probe(self) -> None:
         problem, (cavity, materials, *_) = self.setting.problem, self.beliefs

@@ -8,10 +8,10 @@ from jax import Array
 from inference.by_class import ByClass
 from inference.problem import Problem
 from inference.refinement import gaussian
+from inference.refinement.effort import effort_for
 from inference.refinement.gaussian import Solution, System
 from inference.vba.factors import Voxels
 
-_SOLVER_STEPS = 8
 # Of the range of the class means: across a smaller step, a value says nothing of shares.
 _LEAST_GAP = 0.1
 
@@ -54,7 +54,9 @@ def cut_transfer(problem: Problem, voxels: Voxels, means: Array) -> Array:
 def _respond(problem: Problem, system: System, on_voxels: Array, on_classes: np.ndarray) -> Solution:
     """To forces on the voxels' distances from their sites, and on the class means."""
     rest = Solution(problem.zeros(), jnp.zeros(problem.num_classes), jnp.zeros_like(problem.data))
-    return gaussian.solve(problem, system, rest, on_voxels / system.site_precisions, on_classes, _SOLVER_STEPS)
+    return gaussian.solve(
+        problem, system, rest, on_voxels / system.site_precisions, on_classes, 2 * effort_for(problem).solver_steps
+    )
 
 
 @jax.jit
