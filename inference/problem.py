@@ -20,7 +20,7 @@ from gmp_model.scales import measure_scales
 from inference.holding import DATA_AXIS, Holding
 
 _WHOLE = Holding()
-_LARGE_GRID = 2**18
+_LARGE = 2**18
 
 
 class Units(NamedTuple):
@@ -68,8 +68,8 @@ class Problem(eqx.Module):
 
     @property
     def is_large(self) -> bool:
-        """Whether passes over the grid are dear, and its many voxels settle the parameters in few of them."""
-        return math.prod(self.lattice.shape) > _LARGE_GRID
+        """Whether passes are dear, and the many voxels or measurements settle the parameters in few of them."""
+        return max(math.prod(self.lattice.shape), self.data.size) > _LARGE
 
     def forward(self, volume: Array) -> Array:
         return self.operator.forward(volume) * self.gain

@@ -27,5 +27,7 @@ def with_inclusions(
     others = pose(GaussMarkovPotts(model.operator, model.num_classes - 1), data)
     rest = jnp.minimum(volume, max(common)) / others.units.volume
     labels = np.asarray(segment(others.problem, rest))
+    # An inclusion's edge lies halfway up to its own level, not where its blur ends.
+    inside = far_out & (volume > (max(common) + np.quantile(volume[far_out], 0.9)) / 2)
     weights = [1.0] * (model.num_classes - 1) + [_RARE]
-    return model.replace(class_weights=weights), np.where(far_out, model.num_classes - 1, labels)
+    return model.replace(class_weights=weights), np.where(inside, model.num_classes - 1, labels)

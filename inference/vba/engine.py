@@ -26,7 +26,7 @@ class VBA:
         schedule: "monotone" never lowers the free energy; "paper" runs the printed order literally.
         max_sweeps: the most sweeps to run.
         tolerance: stop once the free energy moves by less than this many nats a voxel, twice in a row.
-            None is 1e-4, or 1e-3 on large grids, times the measurements a voxel if those are more than one.
+            None is 1e-4, or 1e-3 on large problems, times the measurements a voxel if those are more than one.
     """
 
     model: GaussMarkovPotts

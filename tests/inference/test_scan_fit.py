@@ -7,7 +7,7 @@ from scipy import ndimage
 from benchmarks import helsinki
 from gmp_model import GaussMarkovPotts, Identity, InputError
 from gmp_model.scans import Scan, ScanOptions, read_scan
-from inference.scan_fit import Solver, fit_scan
+from inference.scan_fit import fit_scan
 from inference.scan_fit.inclusions import with_inclusions
 from tests.discs import THREE_MATERIALS, image, scaled, sinogram
 
@@ -66,7 +66,7 @@ def test_tooth(measured_data):
 @pytest.mark.study
 def test_cylinder(measured_data):
     scan = read_scan(measured_data / "cone_cylinder/projections_bin2.npz", rows="28:70")
-    posterior = fit_scan(scan, 4, ScanOptions(bin=2), solver=Solver(max_sweeps=20))
+    posterior = fit_scan(scan, 4, ScanOptions(bin=2))
     blobs, _ = ndimage.label(posterior.labels == 3)
     assert np.sum(np.bincount(blobs.ravel())[1:] >= 5) == 2
     assert 0.16 < posterior.class_means[3] < 0.22
