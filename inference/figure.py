@@ -27,7 +27,8 @@ def plot_posterior(posterior: "Posterior", z: int | None = None) -> Figure:
     std = posterior.std[index]
     num_classes = posterior.model.num_classes
     colours = colormaps["viridis"].resampled(max(num_classes, 2))
-    _show(axes["mean"], mean, f"Posterior mean{where}", cmap="gray")
+    # A speck of metal would otherwise leave all the rest black.
+    _show(axes["mean"], mean, f"Posterior mean{where}", cmap="gray", vmax=np.quantile(mean, 0.998))
     bar = _show(axes["labels"], posterior.labels[index], "Labels", cmap=colours, vmin=-0.5, vmax=colours.N - 0.5)
     bar.set_ticks(range(0, num_classes, 1 + num_classes // 13))
     _show(axes["std"], std, "Posterior sd", cmap="magma", vmin=0, vmax=np.quantile(std, 0.9995))
