@@ -18,6 +18,8 @@ _MARKS = [
 ]
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|nan|inf)", re.IGNORECASE)
 _STARTS_AS_NUMBER = re.compile(r"[+-]?[.,]?\d")
+# What spreadsheets and scripts write for a value that failed. It must not pass for a header or a comment.
+_FAILED = re.compile(r'"?(#(n/a|div/0!|value!|ref!|num!|name\?|null!)|n/?a|nan|[+-]?inf(inity)?)"?($|[\s;,|])', re.I)
 _TYPOGRAPHY = str.maketrans({"\N{MINUS SIGN}": "-", "\N{DEGREE SIGN}": "", "'": "", "\ufeff": ""})
 
 
@@ -61,7 +63,7 @@ def read_table(path: str | Path, *, num_values: int | None = None) -> tuple[list
     if first is None:
         raise InputError(f"{path} holds no line of numbers. Give a list or a table of them.")
     header = lines[first - 1][1].lstrip("#% ") if first else ""
-    body = [(n, line) for n, line in lines[first:] if not line.startswith(("#", "%"))]
+    body = [(n, line) for n, line in lines[first:] if _FAILED.match(line) or not line.startswith(("#", "%"))]
     separator = _separator(path, header, [re.sub(r'"[^"]*"', "0.0", line) for _, line in body], num_values)
     rows = [(n, _cells(line, separator)) for n, line in body]
     names = _cells(header, separator) if len(rows[0][1]) > 1 else [header]
@@ -115,6 +117,8 @@ def _holds_numbers(line: str) -> bool:
     """Whether this is a row of data, if a faulty one, and not a title or a header."""
     first, *rest = re.findall(r'[^\s;,|"]+', line) or [""]
     numbers = sum(_NUMBER.fullmatch(field) is not None for field in rest)
+    if _FAILED.match(line):
+        return True
     if line.startswith(("#", "%")) or first.endswith((":", "=")):
         return False
     if not rest:

@@ -59,6 +59,19 @@ def test_unclear_lists_are_refused(tmp_path, text, message):
         read_angles(tmp_path / "a.csv", 3)
 
 
+@pytest.mark.parametrize("failed", ["#DIV/0!", "#N/A", "n/a", "Infinity"])
+@pytest.mark.parametrize("text", ["angle\n{}\n5\n10\n", "0\n{}\n10\n", "{};2;3\n4;5;6\n"])
+def test_a_failed_value_is_neither_a_header_nor_a_comment(tmp_path, failed, text):
+    (tmp_path / "a.csv").write_text(text.format(failed))
+    with pytest.raises(InputError, match="not a number"):
+        read_table(tmp_path / "a.csv")
+
+
+def test_a_leading_nan_keeps_its_place(tmp_path):
+    (tmp_path / "a.csv").write_text("angle\nNaN\n5\n")
+    np.testing.assert_array_equal(read_angles(tmp_path / "a.csv").values, [np.nan, 5])
+
+
 def test_a_table_with_semicolons_and_decimal_commas(tmp_path):
     (tmp_path / "t.csv").write_text("a;b;c\n1,5;2;-3e-1\n4;NaN;6\n")
     names, table = read_table(tmp_path / "t.csv")
