@@ -16,7 +16,7 @@ class VolumeLattice(Lattice):
     """A lattice of three axes, whose neighbour sums cannot be differentiated."""
 
     def neighbour_sum(self, field: Array) -> Array:
-        by_axes = {np.count_nonzero(step): weight for step, weight in self.offsets.items()}
+        by_axes = {sum(map(abs, step)): weight for step, weight in self.offsets.items()}
         weights = np.array([by_axes.get(count, 0) for count in range(4)], field.dtype)
         return jax.lax.platform_dependent(
             field,

@@ -34,7 +34,7 @@ def read_binned(scan: Scan, options: ScanOptions, counts: bool) -> Binned:
         with np.errstate(over="ignore", invalid="ignore"):
             readings = block.astype(np.float32)
             signal = readings - dark
-        faults = {"NaN or infinite": ~np.isfinite(readings)}
+        faults: dict[str, Any] = {"NaN or infinite": ~np.isfinite(readings)}
         if counts:
             faults["saturated"] = block >= (options.saturation or _full_scale(block))
             faults["on dead pixels"] = ~(beam > 0)

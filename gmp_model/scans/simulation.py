@@ -45,7 +45,8 @@ def check_simulation(operator: LinearOperator, *, snr_db: float = 30, oversample
     if checks.whole_number("oversample", oversample, 1) > 1 and not isinstance(operator, Projector):
         raise InputError("oversample needs a CT operator. Leave it out for a blur or a matrix.")
     checks.whole_number("num_inclusions", phantom.get("num_inclusions", 0), 0)
-    ellipses((4, 4), **phantom | {"num_inclusions": 0})
+    phantom["num_inclusions"] = 0
+    ellipses((4, 4), **phantom)
 
 
 def gaussian_psf(sigma: float, shape: Sequence[int]) -> np.ndarray:
