@@ -16,4 +16,6 @@ class Effort(NamedTuple):
 
 
 def effort_for(problem: Problem) -> Effort:
-    return Effort(5, 14, 4, 12, 3) if problem.is_large else Effort(10, 24, 10, 30, 4)
+    if problem.is_large:
+        return Effort(least_rounds=5, most_rounds=14, averaged_rounds=4, label_sweeps=12, solver_steps=3)
+    return Effort(least_rounds=10, most_rounds=24, averaged_rounds=10, label_sweeps=30, solver_steps=4)

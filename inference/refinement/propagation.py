@@ -45,7 +45,7 @@ class Propagation:
         """One round with the class variances and the cavities' precisions held. Returns its marginals."""
         probabilities = self._sample_labels()
         self.beliefs, voxels, self._sums = rounds.absorb(self.setting, self.beliefs, probabilities)
-        self._rounds = self._rounds + 1
+        self._rounds += 1
         self._heard = np.asarray(self.beliefs.materials.heard_variances, float)
         self.beliefs = rounds.propagate(self.setting, self.beliefs, voxels, self._sums.force, self._solver_steps)
         return voxels

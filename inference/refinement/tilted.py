@@ -113,9 +113,14 @@ def moments(
 
 def grid_variance(problem: Problem, materials: Materials, q: ByClass) -> ByClass:
     """What no amount of data removes: a cut voxel is not uniform, so its best-fitting value is not its mean."""
-    touching = q.map(problem.lattice.neighbour_sum).map(lambda support: jnp.minimum(support, 1))
+    touching = contacts(q.map(problem.lattice.neighbour_sum))
     squares = [(touching * ByClass((materials.means - mean) ** 2)).over_classes() for mean in materials.means]
     return (materials.cut_share > 0) * _GRID_ERROR**2 * ByClass(squares)
+
+
+def contacts(neighbours: ByClass) -> ByClass:
+    """From 0 to 1: how far each voxel touches each class, given the neighbour sums of the labels."""
+    return neighbours.map(lambda support: jnp.minimum(support, 1))
 
 
 def _sandwiched(means: Array, neighbours: ByClass) -> ByClass:
@@ -128,7 +133,7 @@ def _sandwiched(means: Array, neighbours: ByClass) -> ByClass:
 def _components(cavity: Cavity, materials: Materials, neighbours: ByClass) -> list[Component]:
     """Pure, cut towards a denser material, and cut towards a lighter one."""
     centres, variances = ByClass(materials.means), ByClass(materials.variances)
-    touching = neighbours.map(lambda support: jnp.minimum(support, 1))
+    touching = contacts(neighbours)
 
     def towards(sign: int) -> tuple[ByClass, ByClass]:
         gaps = [jnp.maximum(sign * (materials.means - centre), 0) for centre in centres]

@@ -10,6 +10,7 @@ from inference.problem import Problem
 from inference.refinement import gaussian
 from inference.refinement.effort import effort_for
 from inference.refinement.gaussian import Solution, System
+from inference.refinement.tilted import contacts
 from inference.vba.factors import Voxels
 
 # Of the range of the class means: across a smaller step, a value says nothing of shares.
@@ -42,7 +43,7 @@ def count_covariance(problem: Problem, system: System, voxels: Voxels, collectiv
 def cut_transfer(problem: Problem, voxels: Voxels, means: Array) -> Array:
     """How many more voxels of each material there are by the values on the edges than by their labels."""
     q = voxels.probabilities
-    touching = q.map(problem.lattice.neighbour_sum).map(lambda support: jnp.minimum(support, 1))
+    touching = contacts(q.map(problem.lattice.neighbour_sum))
     moved = []
     for mean, own, value in zip(means, q, voxels.means, strict=True):
         gaps = ByClass(means - mean)
