@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: install demo test test-arviz1 studies lint
+.PHONY: install demo test test-arviz1 examples studies lint
 
 install: $(VENV)/installed
 
@@ -28,6 +28,9 @@ test-arviz1:
 	.venv-arviz1/bin/python -c "import arviz; assert not arviz.__version__.startswith('0.')" && \
 	.venv-arviz1/bin/pytest tests/inference/test_arviz_export.py tests/validation/test_comparison.py; fi
 
+examples: install
+	$(BIN)/pytest --numprocesses 2 -m example
+
 studies: install
 	$(BIN)/pytest -m study --capture no
 
@@ -35,3 +38,4 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache

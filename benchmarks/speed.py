@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks import isolated, scenes
 from gmp_model.phantoms import ellipses
-from inference.memory import estimate_bytes
+from inference.runtime.memory import estimate_bytes
 
 Rows = Iterator[dict[str, Any]]
 _VIEWS = 64

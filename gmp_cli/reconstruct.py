@@ -65,7 +65,7 @@ def reconstruct(
 ) -> None:
     """Reconstruct and segment a CT scan, with the uncertainty of both."""
     from gmp_model.scans import ScanOptions, read_scan
-    from inference import Interrupted
+    from inference import Posterior
     from inference.scan_fit import Solver, export_tiffs, fit_scan
 
     num_classes = _auto_or(int, "--classes", classes, 1)
@@ -112,21 +112,23 @@ def reconstruct(
             else f"Starting afresh. With --resume, {checkpoint} would be used."
         )
     solver = Solver(max_sweeps=max_sweeps, refine=refine, checkpoint=checkpoint, resume=resume)
-    try:
-        posterior = fit_scan(opened, num_classes, options, solver=solver, tell=typer.echo, granularity=gamma)
-    except Interrupted as stop:
-        # An unfinished result never replaces a file that is there.
-        unfinished = output.with_suffix(f".interrupted{output.suffix}") if output.exists() else output
-        save_result(stop.posterior, unfinished)
-        typer.echo(f"Wrote the result so far to {unfinished}. To go on, repeat the command with --resume.", err=True)
-        raise
-    posterior = posterior.replace(attrs=posterior.attrs | {"views": views, "rows": rows})
-    written = save_result(posterior, output) + (export_tiffs(posterior, tiff) if tiff else [])
-    checkpoint.unlink(missing_ok=True)
-    grid, unit = " x ".join(map(str, posterior.mean.shape)), posterior.attrs["unit"]
-    typer.echo(f"{grid} voxels of size {posterior.attrs['spacing'][-1]:.4g} ({unit}); attenuation is per {unit}.")
-    typer.echo(posterior.summary())
-    typer.echo(f"Wrote {', '.join(map(str, written))}")
+
+    def write(posterior: Posterior, is_finished: bool) -> None:
+        if not is_finished:
+            # An unfinished result never replaces a file that is there.
+            path = output.with_suffix(f".interrupted{output.suffix}") if output.exists() else output
+            save_result(posterior, path)
+            typer.echo(f"Wrote the result so far to {path}. To go on, repeat the command with --resume.", err=True)
+            return
+        posterior = posterior.replace(attrs=posterior.attrs | {"views": views, "rows": rows})
+        written = save_result(posterior, output) + (export_tiffs(posterior, tiff) if tiff else [])
+        checkpoint.unlink(missing_ok=True)
+        grid, unit = " x ".join(map(str, posterior.mean.shape)), posterior.attrs["unit"]
+        typer.echo(f"{grid} voxels of size {posterior.attrs['spacing'][-1]:.4g} ({unit}); attenuation is per {unit}.")
+        typer.echo(posterior.summary())
+        typer.echo(f"Wrote {', '.join(map(str, written))}")
+
+    fit_scan(opened, num_classes, options, solver=solver, tell=typer.echo, write=write, granularity=gamma)
 
 
 def _auto_or(kind: type, flag: str, text: str, least: int) -> Any:

@@ -9,8 +9,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from gmp_model.errors import InputError
+from gmp_model.linear_solver import conjugate_gradients, dot
 from gmp_model.operators import LinearOperator
 
+# Enough for the large shapes to reach their level, and too few for noise to widen the range.
 _LEAST_SQUARES_STEPS = 4
 
 
@@ -55,18 +57,10 @@ def _value_range(operator: LinearOperator, data: Array, weights: Array) -> tuple
     # Dividing out the operator's gain keeps the squared norms below within float32.
     gain = jnp.max(jnp.abs(operator.adjoint(weights * data)))
 
-    def normal(volume: Array) -> Array:
-        return operator.adjoint(weights * operator.forward(volume / gain)) / gain
-
-    def descend(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        volume, gradient, direction = state
-        curved, slope = normal(direction), jnp.sum(gradient**2)
-        solved = slope < 1e-10
-        length = jnp.where(solved, 0, slope / jnp.sum(direction * curved))
-        gradient = gradient - length * curved
-        memory = jnp.where(solved, 0, jnp.sum(gradient**2) / slope)
-        return volume + length * direction, gradient, gradient + memory * direction
+    def along(direction: Array) -> tuple[tuple[Array, Array], Array]:
+        curved = operator.adjoint(weights * operator.forward(direction / gain)) / gain
+        return (direction, -curved), dot(direction, curved)
 
     gradient = operator.adjoint(weights * data) / gain
-    volume, *_ = jax.lax.fori_loop(0, _LEAST_SQUARES_STEPS, descend, (0 * gradient, gradient, gradient))
+    volume, _ = conjugate_gradients((0 * gradient, gradient), lambda state: state[1], along, _LEAST_SQUARES_STEPS)
     return jnp.min(volume) / gain, jnp.max(volume) / gain

@@ -10,6 +10,7 @@ from gmp_model.errors import InputError
 from gmp_model.operators import LinearOperator
 from gmp_model.priors import Priors
 
+# Labels are bytes, and the label chain keeps one for the border.
 MOST_CLASSES = 255
 
 

@@ -1,12 +1,15 @@
 """How the model is solved, and the result."""
 
-from inference.gibbs import Gibbs
-from inference.interrupts import Interrupted
-from inference.posterior import Posterior
-from inference.refinement import refine
-from inference.result_file import load
+from inference import gibbs, refinement, vba
+from inference.engines import VBA, Gibbs, refine
+from inference.results.posterior import Interrupted, Posterior
+from inference.results.reading import load
 from inference.selection import log_evidence
 from inference.slabs import fit_in_slabs
-from inference.vba import VBA
 
 __all__ = ["VBA", "Gibbs", "Interrupted", "Posterior", "fit_in_slabs", "load", "log_evidence", "refine"]
+
+# Each engine is also public under its algorithm's package, which lies below `engines` and cannot import it.
+for _package, _engine in ((vba, VBA), (gibbs, Gibbs), (refinement, refine)):
+    setattr(_package, _engine.__name__, _engine)
+    _package.__all__.append(_engine.__name__)

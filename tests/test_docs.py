@@ -45,9 +45,9 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
 
 
-@pytest.mark.study
-@pytest.mark.parametrize("name", ["model_variants", "compare_with_mcmc", "arviz_diagnostics"])
-def test_examples_run(name, capsys):
-    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+@pytest.mark.example
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
+def test_examples_run(path, capsys):
+    runpy.run_path(str(path), run_name="__main__")
     printed = capsys.readouterr().out
     assert printed and "nan" not in printed.lower().split()

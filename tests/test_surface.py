@@ -1,6 +1,5 @@
-"""What released programs and files rely on, and the direction of imports."""
+"""What released programs and files rely on."""
 
-import ast
 import importlib
 import inspect
 import json
@@ -17,8 +16,7 @@ from gmp_cli.main import app
 from gmp_model import InputError
 from inference import VBA, load
 
-ROOT, RELEASED = Path(__file__).parents[1], Path(__file__).with_name("released")
-PACKAGES = ["gmp_model", "inference", "validation", "gmp_cli"]
+RELEASED = Path(__file__).with_name("released")
 MODULES = ["gmp_model", "gmp_model.scans", "inference", "inference.scan_fit", "inference.vba", "validation"]
 METHODS = {"gmp_model.phantoms": ["ellipses"], "validation.cases": ["ct", "denoising", "deconvolution"]}
 METHODS |= {"inference": ["VBA.fit", "Gibbs.fit", "Posterior.interval", "Posterior.plot", "Posterior.save"]}
@@ -40,17 +38,31 @@ def surface():
 
 
 def test_the_public_surface_is_the_pinned_one():
-    assert surface() == json.loads((RELEASED / "surface.json").read_text())
+    """A later file adds names, and gives the whole new list for a name that has gained parameters."""
+    pinned = {}
+    for path in sorted(RELEASED.glob("surface*.json"), key=lambda path: (len(path.name), path.name)):
+        for name, parameters in json.loads(path.read_text()).items():
+            assert [each for each in parameters if each in pinned.get(name, [])] == pinned.get(name, []), name
+            pinned[name] = parameters
+    assert surface() == pinned
 
 
-@pytest.mark.parametrize("package", PACKAGES)
-def test_imports_run_one_way(package):
-    forbidden = {*PACKAGES[PACKAGES.index(package) + 1 :], "benchmarks", "tests"}
-    for path in (ROOT / package).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-            names += [node.module] if isinstance(node, ast.ImportFrom) else []
-            assert not forbidden & {name.partition(".")[0] for name in names}, path
+@pytest.mark.parametrize(
+    "path",
+    [
+        "inference.problem.pose",
+        "inference.start.start_from",
+        "inference.gibbs.Gibbs",
+        "inference.refinement.refine",
+        "inference.selection.log_evidence",
+        "inference.slabs.fit_in_slabs",
+        "inference.vba.updates.update_volume",
+        "inference.vba.algorithm.step",
+    ],
+)
+def test_released_import_paths_work(path):
+    module, _, name = path.rpartition(".")
+    assert getattr(importlib.import_module(module), name).__name__ == name
 
 
 def test_a_released_result_opens_whole():

@@ -9,6 +9,7 @@ from gmp_model.phantoms import Phantom
 from inference import Posterior
 
 LEVELS = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
+# Finer towards the ends, where most labels lie.
 _BIN_EDGES = np.array([0.01, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 0.99])
 
 

@@ -8,11 +8,12 @@ import numpy as np
 
 from gmp_model import InputError
 from inference import Posterior
-from inference.diagnostics import PARAMETERS, R_HAT_LIMIT
+from inference.results.diagnostics import PARAMETERS, R_HAT_LIMIT
 from validation.tables import text_table
 
 DOUBTFUL_BELOW = 0.95
 """A voxel is doubtful if the reference gives its likeliest label less probability than this."""
+# What the verdict calls agreement: errors this small move a 95% interval's coverage by about 1 to 5 points.
 _CLOSE_MEANS = 0.3
 _CLOSE_SD_RATIOS = 0.85, 1.2
 

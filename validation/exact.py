@@ -12,13 +12,14 @@ from scipy.special import logsumexp
 
 from gmp_model import GaussMarkovPotts, InputError, checks
 from inference import Posterior
-from inference.draws import parameter_draws
-from inference.voxel_groups import voxel_draws
+from inference.results.draws import DRAWS, parameter_draws
+from inference.results.voxel_groups import voxel_draws
 
+# Each labelling inverts a matrix, so these keep a run to seconds or minutes.
 MOST_LABELLINGS = 2**20
 MOST_VOXELS = 256
+# 16 MB of covariances at a time.
 _VALUES_A_CHUNK = 2**21
-_NUM_DRAWS = 1000
 
 
 class _Gaussians(NamedTuple):
@@ -57,7 +58,7 @@ def exact_posterior(model: GaussMarkovPotts, data: ArrayLike, *, mask: ArrayLike
     probabilities, conditional_means, conditional_stds = mixture.reshape(3, *shape, num_classes)
 
     rng = np.random.default_rng(0)
-    labels = rng.choice(labellings, _NUM_DRAWS, p=np.exp(log_joint - logsumexp(log_joint)))
+    labels = rng.choice(labellings, DRAWS[1], p=np.exp(log_joint - logsumexp(log_joint)))
     mean = np.sum(probabilities * conditional_means, axis=-1)
     noise_std = float(model.noise_std or 0)
     return Posterior(

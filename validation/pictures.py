@@ -1,21 +1,18 @@
 """The pictures in a study's report."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from inference.diagnostics import PARAMETERS, R_HAT_LIMIT
+from inference.results.diagnostics import PARAMETERS, R_HAT_LIMIT
 from validation.comparison import is_doubtful
+from validation.findings import Findings
 
-if TYPE_CHECKING:
-    from validation.outcome import Outcome
-
+# More only slow the drawing down.
 _MOST_POINTS = 20_000
 
 
-def side_by_side(outcome: "Outcome") -> Figure:
+def side_by_side(outcome: Findings) -> Figure:
     truth, fits = outcome.truth, outcome.posteriors
     index = (len(truth.volume) // 2,) * (truth.volume.ndim - 2)
     low, high = truth.volume.min(), truth.volume.max()
@@ -37,7 +34,7 @@ def side_by_side(outcome: "Outcome") -> Figure:
     return figure
 
 
-def scatter(outcome: "Outcome") -> Figure:
+def scatter(outcome: Findings) -> Figure:
     reference, fits = outcome.reference, outcome.approximations
     doubtful = is_doubtful(reference).ravel()
     groups = {"the rest": np.flatnonzero(~doubtful), "doubtful": np.flatnonzero(doubtful)}
@@ -54,7 +51,7 @@ def scatter(outcome: "Outcome") -> Figure:
     return figure
 
 
-def calibration(outcome: "Outcome") -> Figure:
+def calibration(outcome: Findings) -> Figure:
     panels = {
         "coverage": ("Intervals, all voxels", "share that holds the truth"),
         "coverage_doubtful": ("Intervals, doubtful voxels", "share that holds the truth"),
@@ -72,7 +69,7 @@ def calibration(outcome: "Outcome") -> Figure:
     return figure
 
 
-def free_energy(outcome: "Outcome") -> Figure:
+def free_energy(outcome: Findings) -> Figure:
     traces = {name: fit.free_energy for name, fit in outcome.approximations.items()}
     best = max((trace.max() for trace in traces.values() if trace.size), default=0)
     figure = Figure((11, 3.4), layout="constrained")
@@ -87,7 +84,7 @@ def free_energy(outcome: "Outcome") -> Figure:
     return figure
 
 
-def chains(outcome: "Outcome") -> Figure:
+def chains(outcome: Findings) -> Figure:
     groups = outcome.reference.groups
     traces = {
         name + "".join(f"[{k}]" for k in index): groups["posterior"][name].values[:, :, *index]

@@ -2,20 +2,17 @@
 
 import base64
 import io
-from typing import TYPE_CHECKING
 
 import jinja2
 from matplotlib.figure import Figure
 
 from validation import pictures
 from validation.comparison import DOUBTFUL_BELOW
+from validation.findings import Findings
 from validation.tables import cell
 
-if TYPE_CHECKING:
-    from validation.outcome import Outcome
 
-
-def render(outcome: "Outcome") -> str:
+def render(outcome: Findings) -> str:
     loader = jinja2.PackageLoader("validation")
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters |= {"cell": cell, "data_url": _data_url}

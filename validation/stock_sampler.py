@@ -12,12 +12,13 @@ from numpyro.infer import MCMC, NUTS, DiscreteHMCGibbs, init_to_median
 
 from gmp_model import GaussMarkovPotts, InputError, ResultWarning, checks
 from inference import Posterior
-from inference.diagnostics import LEAST_DRAWS, judge
-from inference.draws import parameter_draws
 from inference.gibbs.target import class_kinds
-from inference.vba.result import class_order
-from inference.voxel_groups import voxel_diagnostics, voxel_draws
+from inference.results.class_order import class_order
+from inference.results.diagnostics import LEAST_DRAWS, judge
+from inference.results.draws import parameter_draws
+from inference.results.voxel_groups import voxel_diagnostics, voxel_draws
 
+# A sweep runs the whole model once for each label, so its cost is quadratic.
 MOST_VOXELS = 100
 
 

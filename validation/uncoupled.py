@@ -11,9 +11,12 @@ from jax.scipy.special import xlogy
 from jax.typing import ArrayLike
 
 from gmp_model import GaussMarkovPotts
+from gmp_model.linear_solver import conjugate_gradients, dot
 from inference import Posterior
-from inference.by_class import ByClass
-from inference.problem import Problem, pose
+from inference.core.by_class import ByClass
+from inference.core.problem import Problem, pose
+from inference.runtime.stopping import Limits
+from inference.runtime.sweeps import Ascent, run_sweeps
 from inference.start import start_from
 from inference.vba import updates
 from inference.vba.algorithm import Schedule, init
@@ -22,8 +25,8 @@ from inference.vba.free_energy import free_energy
 from inference.vba.monotone_schedule import fit_noise
 from inference.vba.result import to_posterior
 from inference.vba.state import State
-from inference.vba.stopping import Limits
 
+# More than VBA's own three, so that the ablation is not held back by its solver.
 _VOLUME_ITERATIONS = 5
 
 
@@ -32,26 +35,25 @@ def fit_uncoupled(
 ) -> Posterior:
     """From the same start as `VBA`, to the same stopping rule. A diverged run gives its best sweep."""
     posed = pose(model, data)
-    state = best = init(posed.problem, *start_from(posed, start), "paper")
-    energies, verdict = [], None
-    while verdict is None:
-        state, energy = _sweep(posed.problem, state, schedule)
-        energies.append(float(energy) + posed.units.log_density)
-        best = state if energies[-1] >= np.nanmax(energies) else best
-        verdict = Limits.of(posed.problem).judge(energies)
+    ascent, verdict = run_sweeps(
+        lambda state: _sweep(posed.problem, state, schedule),
+        Ascent(init(posed.problem, *start_from(posed, start), "paper")),
+        Limits.of(posed.problem),
+        offset=posed.units.log_density,
+    )
     return to_posterior(
         posed,
-        best if verdict.diverged else state,
+        ascent.state,
         engine="Uncoupled VBA",
         settings={"schedule": schedule},
-        free_energy=np.array([energy for energy in energies if np.isfinite(energy)]),
+        free_energy=np.array(ascent.energies),
         converged=verdict.converged,
         stop_reason=verdict.reason,
     )
 
 
 @partial(jax.jit, static_argnames="schedule")
-def _sweep(problem: Problem, state: State, schedule: Schedule) -> tuple[State, Array]:
+def _sweep(problem: Problem, state: State, schedule: Schedule) -> tuple[State, tuple[Array]]:
     q, classes = state.probabilities, state.classes
     weights = updates.measurement_precisions(problem, state.noise)
     curvature = problem.adjoint_squared(weights)
@@ -60,14 +62,14 @@ def _sweep(problem: Problem, state: State, schedule: Schedule) -> tuple[State, A
     pull = problem.adjoint(weights * state.residual)
     pull += (stiffness * (ByClass(classes.means.mean) - state.mean)).over_classes()
 
-    def hessian(volume: Array) -> Array:
-        return problem.adjoint(weights * problem.forward(volume)) + stiffness.over_classes() * volume
+    def along(direction: Array) -> tuple[tuple[Array, Array], Array]:
+        curved = problem.adjoint(weights * problem.forward(direction)) + stiffness.over_classes() * direction
+        return (direction, -curved), dot(direction, curved)
 
     if schedule == "paper":
         mean = state.mean + variance * pull
     else:
-        change, _ = jax.scipy.sparse.linalg.cg(hessian, pull, maxiter=_VOLUME_ITERATIONS, M=variance.__mul__)
-        mean = state.mean + change
+        mean, _ = conjugate_gradients((state.mean, pull), lambda at: at[1], along, _VOLUME_ITERATIONS, variance.__mul__)
     shared = 0 * q + mean, 0 * q + variance
 
     # With one Gaussian for all classes, the data no longer enter the labels' update.
@@ -76,8 +78,8 @@ def _sweep(problem: Problem, state: State, schedule: Schedule) -> tuple[State, A
     log_target = ByClass(jax.nn.log_softmax(jnp.stack(scores.parts), axis=0))
     change = log_target.map(jnp.exp) - q
     gain = jnp.maximum((q.map(xlogy, q) - q * log_target).total(), 0)
-    clash = -problem.granularity * (change * change.map(problem.lattice.neighbour_sum)).total()
-    q += change * (1 if schedule == "paper" else jnp.where(clash > gain, gain / clash, 1))
+    coupling = -problem.granularity * (change * change.map(problem.lattice.neighbour_sum)).total()
+    q += change * (1 if schedule == "paper" else jnp.where(coupling > gain, gain / coupling, 1))
     voxels = Voxels(q, *shared)
 
     classes = updates.update_classes(problem, voxels, classes)
@@ -86,4 +88,4 @@ def _sweep(problem: Problem, state: State, schedule: Schedule) -> tuple[State, A
     noise = fit_noise(problem, squared_errors, state.noise.rate)
     energy = free_energy(problem, voxels, classes, noise, squared_errors, q.map(problem.lattice.neighbour_sum))
     changes: dict[str, Any] = {"probabilities": q, "mean": mean, "curvature": curvature, "residual": residual}
-    return state._replace(**changes, classes=classes, noise=noise, conditionals=shared), energy
+    return state._replace(**changes, classes=classes, noise=noise, conditionals=shared), (energy,)

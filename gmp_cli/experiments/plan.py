@@ -15,6 +15,7 @@ from gmp_model.scans.text import read_text
 from inference.scan_fit import Solver
 
 Settings = dict[str, dict[str, Any]]
+# More would run for days, and is likelier a slip in a list.
 MOST_RUNS = 10_000
 
 

@@ -16,6 +16,7 @@ from gmp_model.checks import same_shape
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
 
+# Columns to count entries in, for an estimate that only has to refuse what is far too large.
 _PROBES = 16
 
 

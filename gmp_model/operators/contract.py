@@ -9,6 +9,7 @@ import numpy as np
 from gmp_model.errors import InputError
 from gmp_model.operators.base import LinearOperator
 
+# A wrong product fails nearly any random probe, so a few will do.
 _PROBES = 4
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from gmp_model.errors import InputError
 from gmp_model.operators import ConeBeam, FanBeam, ParallelBeam, Projector
+from gmp_model.operators.ct.binning import binned_position
 from gmp_model.scans.axis import arc_covered, find_center
 from gmp_model.scans.detector import binned_shape
 from gmp_model.scans.options import ScanOptions
@@ -14,6 +15,7 @@ from gmp_model.scans.robust import allowing_gaps, noise_level
 from gmp_model.scans.scan import Scan
 from gmp_model.scans.tilt import find_tilt
 
+# Bands of rows, so that a few which see no object are outvoted.
 _AXIS_ROWS = 8
 
 
@@ -40,13 +42,13 @@ def plan_operator(scan: Scan, options: ScanOptions) -> Projector:
         "num_columns": columns,
         "voxel_size": voxel_size,
         "pixel_size": pitch,
-        "center": _to_binned(center, options.bin),
+        "center": binned_position(center, options.bin),
     }
     if scan.source_origin is None:
         return ParallelBeam((size, size) if rows == 1 else (rows, size, size), **common)
 
     common |= {"source_origin": scan.source_origin, "source_detector": scan.source_detector}
-    center_row = _to_binned(_stated(None, scan.center_row, (full_rows - 1) / 2), min(options.bin, full_rows))
+    center_row = binned_position(_stated(None, scan.center_row, (full_rows - 1) / 2), min(options.bin, full_rows))
     if rows == 1 and abs(center_row) <= 1:
         return FanBeam((size, size), **common)
     common["z_offset"] = ((rows - 1) / 2 - center_row) * at_axis
@@ -152,7 +154,3 @@ def _stated(option: Any, in_file: float | None, default: float) -> float:
 
 def _is_wanted(option: Any, in_file: float | None) -> bool:
     return option == "auto" or (option is None and in_file is None)
-
-
-def _to_binned(position: float, factor: int) -> float:
-    return (position - (factor - 1) / 2) / factor

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from gmp_model.operators import ConeBeam, ParallelBeam
-from gmp_model.scans.detector import bin_sum
+from gmp_model.operators.ct.binning import binned_data, binned_projector
 from gmp_model.scans.preparation import PreparedScan
 
-_MOST_VIEWS = 60
-_MOST_SLICES = 3
+# Enough for a rough segmentation, and so few that several take a few seconds.
+_MOST_VIEWS, _MOST_SLICES = 60, 3
 
 
 def miniature(prepared: PreparedScan) -> PreparedScan:
@@ -19,34 +19,29 @@ def miniature(prepared: PreparedScan) -> PreparedScan:
     views = slice(None, None, -(-len(operator.angles_deg) // _MOST_VIEWS))
     weights = 1 if prepared.noise_weights is None else prepared.noise_weights[views]
     weights = np.where(prepared.mask[views], weights, 0).astype(np.float32)
-    arrays = [np.nan_to_num(prepared.line_integrals[views]) * weights, weights]
+    arrays = [np.nan_to_num(prepared.line_integrals[views]), weights]
 
     size = min(operator.shape[-1], 48 if is_cone else 96)
     voxel_size = operator.voxel_size * operator.shape[-1] / size
     magnification = 1 if isinstance(operator, ParallelBeam) else operator.source_detector / operator.source_origin
     factor = int(np.clip(voxel_size * magnification / operator.pixel_size, 1, operator.num_columns // 2))
-    changes: dict[str, Any] = {
-        "angles_deg": operator.angles_deg[views],
-        "shape": (size, size),
-        "voxel_size": voxel_size,
-        "num_columns": operator.num_columns // factor,
-        "pixel_size": operator.pixel_size * factor,
-        "center": (operator.center + 0.5) / factor - 0.5,
-    }
+    # Pixels that binning would leave over are dropped.
+    kept: dict[str, Any] = {"num_columns": operator.num_columns // factor * factor}
+    shape: tuple[int, ...] = (size, size)
     if is_cone:
-        changes["shape"] = (-(-operator.shape[0] * size // operator.shape[-1]), size, size)
-        changes["num_rows"] = max(operator.num_rows // factor, 1)
-        changes["center_row"] = (operator.center_row - (min(factor, operator.num_rows) - 1) / 2) / factor
+        kept["num_rows"] = operator.num_rows // factor * factor or operator.num_rows
+        arrays = [array[:, : kept["num_rows"]] for array in arrays]
+        shape = (-(-operator.shape[0] * size // operator.shape[-1]), *shape)
     elif len(operator.shape) == 3:
         count = min(operator.shape[0], _MOST_SLICES)
         rows = ((np.arange(count) + 0.5) * operator.shape[0] / count).astype(int)
-        arrays, changes["shape"] = [array[:, rows] for array in arrays], (count, size, size)
-    small = operator.replace(**changes)
-    images = [array if is_cone else array.reshape(-1, 1, operator.num_columns) for array in arrays]
-    total, weights = (bin_sum(image, factor).reshape(small.data_shape) for image in images)
+        arrays, shape = [array[:, rows] for array in arrays], (count, *shape)
+    cropped = operator.replace(angles_deg=operator.angles_deg[views], **kept)
+    binned = binned_data(cropped, factor, *(array[..., : cropped.num_columns] for array in arrays))
+    integrals, weights = map(np.asarray, binned)
     return prepared.replace(
-        line_integrals=total / np.where(weights > 0, weights, np.nan),
+        line_integrals=np.where(weights > 0, integrals, np.nan),
         noise_weights=np.where(weights > 0, weights, 1),
-        operator=small,
+        operator=binned_projector(cropped, factor, shape, voxel_size),
         wider_operator=None,
     )

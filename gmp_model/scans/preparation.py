@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -18,7 +19,16 @@ from gmp_model.scans.plausibility import check_readings
 from gmp_model.scans.scan import Scan
 from gmp_model.scans.stripes import find_stripes
 
+# Below this, the Helsinki discs come out wrong and sure of themselves.
 _SHORT_ARC_DEG = 60
+
+
+class LineIntegrals(NamedTuple):
+    """As read, (view, row, column). `correct` changes them in place."""
+
+    values: np.ndarray
+    weights: np.ndarray | None
+    notes: list[str]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -71,8 +81,14 @@ class PreparedScan:
 def prepare(scan: Scan, options: ScanOptions | None = None) -> PreparedScan:
     """Read the scan, correct it and find its axis. Beam hardening "auto" takes a fit: see `fit_scan`."""
     options = options or ScanOptions()
+    geometry.plan_operator(scan, options)  # Bad options are refused before the reading.
+    return correct(read_line_integrals(scan, options), scan, options)
+
+
+def correct(readings: LineIntegrals, scan: Scan, options: ScanOptions) -> PreparedScan:
+    """The corrections that need no reconstruction: stripes, the axis, and a beam hardening that is given."""
     operator = geometry.plan_operator(scan, options)
-    integrals, weights, notes = _line_integrals(scan, options)
+    integrals, weights, notes = readings
     if options.stripes and (stripes := find_stripes(integrals)).any():
         integrals -= stripes
         notes.append(f"Removed stripes of rms {np.sqrt(np.mean(stripes**2)):.2g} from the line integrals.")
@@ -92,7 +108,19 @@ def prepare(scan: Scan, options: ScanOptions | None = None) -> PreparedScan:
     return prepared if options.beam_hardening in (None, "auto") else prepared.linearised(options.beam_hardening)
 
 
-def _line_integrals(scan: Scan, options: ScanOptions) -> tuple[np.ndarray, np.ndarray | None, list[str]]:
+def describe(prepared: PreparedScan, scan: Scan, options: ScanOptions) -> dict[str, Any]:
+    """What a result records of its scan."""
+    return {
+        "scan": scan.name,
+        "notes": list(prepared.notes),
+        "options": dataclasses.asdict(options),
+        "center": geometry.unbinned_center(prepared.operator, options),
+        "spacing": list(geometry.voxel_spacing(prepared.operator, scan, options)),
+        "unit": scan.unit or ("pixel" if scan.pixel_size is None else "unit"),
+    }
+
+
+def read_line_integrals(scan: Scan, options: ScanOptions) -> LineIntegrals:
     counts = scan.counts
     if counts is None:
         counts = any(given is not None for given in (scan.flats, scan.darks, options.i0))
@@ -111,4 +139,4 @@ def _line_integrals(scan: Scan, options: ScanOptions) -> tuple[np.ndarray, np.nd
     used = amounts > 0
     weights = np.where(used, amounts / np.quantile(amounts[used], 0.99), 1).astype(np.float32)
     is_weighted = options.weights and weights.min() < weights.max()
-    return -np.log(values) if counts else values, weights if is_weighted else None, notes
+    return LineIntegrals(-np.log(values) if counts else values, weights if is_weighted else None, notes)

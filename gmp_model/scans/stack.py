@@ -11,6 +11,7 @@ import numpy as np
 
 from gmp_model.errors import InputError
 
+# Readings at a time: 32 MB in single precision.
 _BLOCK_SIZE = 2**23
 
 

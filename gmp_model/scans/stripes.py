@@ -6,6 +6,7 @@ from scipy.ndimage import maximum_filter1d, median_filter
 
 from gmp_model.scans.robust import allowing_gaps, bridged, spread
 
+# The weight of the trend's third differences against its distance from the profile, both in stripe sds.
 _STIFFNESS = 8.0
 _THIRD_DIFFERENCE = np.array([-1.0, 3.0, -3.0, 1.0])
 _KNEE = 0.4

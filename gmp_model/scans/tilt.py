@@ -6,6 +6,7 @@ from scipy.optimize import minimize
 
 from gmp_model.scans.robust import allowing_gaps, bridged
 
+# No mounted detector is this far off, so such a match is a false one.
 _MOST_DEGREES = 8
 
 

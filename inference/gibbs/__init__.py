@@ -1,5 +1,3 @@
 """Gibbs sampling of the whole hierarchy: the reference that approximations are measured against."""
 
-from inference.gibbs.engine import Gibbs
-
-__all__ = ["Gibbs"]
+__all__: list[str] = []

@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmp_model.operators.native import num_threads
+from gmp_model.operators._cpu.native import num_threads
 from inference.gibbs.relabel import choose_pivot
 from inference.gibbs.sweep import Record, advance
 from inference.gibbs.target import Chain, Target
 from inference.gibbs.warmup import disperse, warm
-from inference.progress import Report
+from inference.runtime.progress import Report
 
+# The steps in which the warm-up's heat falls, each a call into compiled code.
 _WARMUP_STAGES = 100
 
 
@@ -30,7 +31,7 @@ class Plan(NamedTuple):
         return np.arange(1, self.num_voxel_draws + 1) * self.num_draws // self.num_voxel_draws - 1
 
 
-class Run(NamedTuple):
+class Traces(NamedTuple):
     """What the chains leave behind. Every array has the chain first."""
 
     record: Record
@@ -40,12 +41,12 @@ class Run(NamedTuple):
     """Each voxel's conditional mean, averaged over each batch."""
 
 
-def run_chains(target: Target, guess: Chain, plan: Plan, track: np.ndarray, report: Report) -> Run:
+def run_chains(target: Target, guess: Chain, plan: Plan, track: np.ndarray, report: Report) -> Traces:
     rngs = np.random.default_rng(plan.seed).spawn(plan.num_chains)
     chains = [disperse(target, guess, rng) for rng in rngs]
     shape = plan.num_chains, plan.num_voxel_draws, guess.volume.size
     record = Record(*(np.stack([part] * plan.num_chains) for part in Record.empty(guess, plan.num_draws, track.size)))
-    run = Run(record, np.empty(shape, np.float32), np.empty(shape, np.uint8), np.empty(shape, np.float32))
+    traces = Traces(record, np.empty(shape, np.float32), np.empty(shape, np.uint8), np.empty(shape, np.float32))
     done = np.zeros(plan.num_chains)
 
     def count(index: int, sweeps: int, text: str) -> None:
@@ -66,8 +67,8 @@ def run_chains(target: Target, guess: Chain, plan: Plan, track: np.ndarray, repo
             part = Record(np.zeros_like(moments), noise_sums, *(values[first:end] for values in rows))
             advance(target, chain, part, pivot, track, rngs[index])
             moments += part.moments
-            run.volumes[index, batch], run.labels[index, batch] = chain.volume, chain.labels
-            run.batch_means[index, batch] = np.einsum("jk->j", part.moments[..., 1]) / (end - first)
+            traces.volumes[index, batch], traces.labels[index, batch] = chain.volume, chain.labels
+            traces.batch_means[index, batch] = np.einsum("jk->j", part.moments[..., 1]) / (end - first)
             count(index, end - first, "sampling")
             yield
             first = end
@@ -75,7 +76,7 @@ def run_chains(target: Target, guess: Chain, plan: Plan, track: np.ndarray, repo
     _in_parallel(warm_up, plan.num_chains)
     pivot = choose_pivot(chains[0])
     _in_parallel(sample, plan.num_chains)
-    return run
+    return traces
 
 
 def _in_parallel(work: Callable[[int], Iterator[None]], count: int) -> None:

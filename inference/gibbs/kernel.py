@@ -13,9 +13,9 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from gmp_model import GaussMarkovPotts, InputError
+from inference.core.problem import pose
 from inference.gibbs.target import Chain, build_target, check_size
 from inference.gibbs.warmup import disperse, first_guess, warm
-from inference.problem import pose
 
 
 class KernelState(NamedTuple):

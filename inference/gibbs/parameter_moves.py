@@ -9,11 +9,12 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from gmp_model.operators.native import compiled
+from gmp_model.operators._cpu.native import compiled
 from inference.gibbs.target import Chain, Target
 
 # Gamma draws of tiny shape underflow to zero.
 _LEAST_PRECISION = 1e-30
+# Each costs nothing beside a projection, and several cover the range of step sizes.
 _STRETCH_STEPS = 8
 
 

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from gmp_model.operators.native import compiled
+from gmp_model.operators._cpu.native import compiled
 from inference.gibbs.target import Chain, Target
 
 NO_PIVOT = np.empty(0, np.uint8)
+# The most that `validation.stock_posterior` takes, so that the two samplers name their classes alike.
 _MOST_VOXELS_TO_SORT = 100
 
 

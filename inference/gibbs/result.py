@@ -5,18 +5,18 @@ import math
 import numpy as np
 import xarray
 
-from inference.class_order import class_order, reordered, unless_known
-from inference.diagnostics import judge
-from inference.draws import parameter_draws
-from inference.gibbs.chains import Plan, Run
-from inference.posterior import Posterior
-from inference.problem import Posed
-from inference.voxel_groups import voxel_diagnostics, voxel_draws
+from inference.core.problem import Posed
+from inference.gibbs.chains import Plan, Traces
+from inference.results.class_order import class_order, reordered, unless_known
+from inference.results.diagnostics import judge
+from inference.results.draws import parameter_draws
+from inference.results.posterior import Posterior
+from inference.results.voxel_groups import voxel_diagnostics, voxel_draws
 
 
-def to_posterior(posed: Posed, run: Run, plan: Plan, track: np.ndarray) -> Posterior:
+def to_posterior(posed: Posed, traces: Traces, plan: Plan, track: np.ndarray) -> Posterior:
     problem, units, model, data = posed
-    shape, record = model.operator.shape, run.record
+    shape, record = model.operator.shape, traces.record
     order = class_order(model, record.classes[..., 0].mean(axis=(0, 1)))
     model = reordered(model, order)
     draws = _parameter_draws(posed._replace(model=model), record.classes[:, :, order], record.scalars)
@@ -25,7 +25,7 @@ def to_posterior(posed: Posed, run: Run, plan: Plan, track: np.ndarray) -> Poste
         draws["tracked_volume"] = ("chain", "draw", "voxel"), units.volume * record.tracked
         draws = draws.assign_coords(voxel=names)
     groups = {"posterior": draws, "sample_stats": _sample_stats(posed, record.scalars, draws)}
-    groups |= _voxel_groups(posed, run, plan, order)
+    groups |= _voxel_groups(posed, traces, plan, order)
 
     mass, first, second = np.moveaxis(record.moments.sum(axis=0)[:, order].reshape(*shape, -1, 3), -1, 0)
     variances = np.maximum(second / mass - (first / mass) ** 2, 1e-16)
@@ -80,14 +80,14 @@ def _sample_stats(posed: Posed, scalars: np.ndarray, draws: xarray.Dataset) -> x
     return xarray.Dataset({name: (tuple(coords), value) for name, value in values.items()}, coords)
 
 
-def _voxel_groups(posed: Posed, run: Run, plan: Plan, order: np.ndarray) -> dict[str, xarray.Dataset]:
+def _voxel_groups(posed: Posed, traces: Traces, plan: Plan, order: np.ndarray) -> dict[str, xarray.Dataset]:
     unit = np.float32(posed.units.volume)
     volumes, labels, batch_means = (
         values.reshape(*values.shape[:2], *posed.model.operator.shape)
         for values in (
-            unit * run.volumes,
-            np.argsort(order).astype(np.int16)[run.labels],
-            unit * run.batch_means,
+            unit * traces.volumes,
+            np.argsort(order).astype(np.int16)[traces.labels],
+            unit * traces.batch_means,
         )
     )
     return {

@@ -8,10 +8,11 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from gmp_model.operators.native import compiled
+from gmp_model.operators._cpu.native import compiled
 from inference.gibbs.target import Chain, Target
 from inference.gibbs.voxel_moves import pull_and_curvature
 
+# Each is a pass over the voxels. Several cover the range of step sizes.
 _STEPS = 4
 
 

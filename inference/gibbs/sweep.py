@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from gmp_model.operators.native import compiled
+from gmp_model.operators._cpu.native import compiled
 from inference.gibbs.parameter_moves import (
     draw_classes,
     draw_noise,

@@ -1,6 +1,6 @@
 """The posterior and a point of it, as the flat NumPy arrays that compiled moves work on.
 
-Everything is in the normalised units of `inference.problem`.
+Everything is in the normalised units of `inference.core.problem`.
 """
 
 import math
@@ -10,9 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from gmp_model import InputError, LinearOperator
-from inference.problem import Problem
+from inference.core.problem import Problem
 
+# At eight bytes an entry, and a few copies while the matrix is built, this is a few gigabytes.
 MOST_ENTRIES = 100_000_000
+# Beyond this, chains that converge take hours.
 MOST_VOXELS = 2**20
 
 

@@ -8,7 +8,7 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from gmp_model.operators.native import compiled
+from gmp_model.operators._cpu.native import compiled
 from inference.gibbs.target import Chain, Columns, Target
 
 

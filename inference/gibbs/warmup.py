@@ -7,15 +7,16 @@ something. Cooling slowly keeps it out of the poor modes that a quench would lea
 import numpy as np
 from numpy.random import Generator
 
+from inference.core.problem import Posed
 from inference.gibbs.relabel import NO_PIVOT
 from inference.gibbs.sweep import Record, advance
 from inference.gibbs.target import Chain, Target
-from inference.problem import Posed
 from inference.start import start_from
 from inference.vba import init
 
 NO_VOXELS = np.empty(0, np.int64)
 
+# These are tuned for R-hat on the studies of `gmp validate`. They shape the warm-up alone, so cannot bias a draw.
 # The shares of the warm-up between which the likelihood is flattened.
 _MELT, _COOLED = 0.05, 0.8
 # At its flattest, the data charge about this many nats for moving one voxel to the nearest other class,

@@ -1,5 +1,3 @@
-"""Expectation propagation from a VBA fit, for error bars that match MCMC."""
+"""Expectation propagation from a VBA fit, for error bars that match MCMC. Read `algorithm` first."""
 
-from inference.refinement.engine import refine
-
-__all__ = ["refine"]
+__all__: list[str] = []

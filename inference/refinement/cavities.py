@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from inference.by_class import ByClass
-from inference.problem import Problem
+from inference.core.by_class import ByClass
+from inference.core.problem import Problem
 from inference.refinement import gaussian
 from inference.refinement.gaussian import Solution, System
 
-# Voxels with more slack than this are calibrated apart from the rest.
+# Voxels of more leverage than this are calibrated apart from the rest. Tuned.
 _LOOSE = 0.15
+# A group's calibration is shrunk towards the overall one, as if that were so many more voxels of its own.
 _POOLED_VOXELS = 30
 
 
@@ -51,26 +52,30 @@ def aim_probe(problem: Problem, system: System, probe: Probe, cavity: Array, see
 
 
 @jax.jit
-def aim_echo(problem: Problem, system: System, echo: Probe, cavity: Array, probe: Probe, variances: Array) -> Probe:
+def aim_second_probe(
+    problem: Problem, system: System, second: Probe, cavity: Array, probe: Probe, variances: Array
+) -> Probe:
     """Sites displaced as the pull of `probe` displaces pure voxels."""
     means = gaussian.spread(system, variances) * probe.solution.pull(system, probe.site_means)
-    return _moved(problem, system, echo, cavity, means, 0.0)
+    return _moved(problem, system, second, cavity, means, 0.0)
 
 
 @jax.jit
-def redundancy(system: System, probe: Probe, echo: Probe) -> Array:
-    """For each class, how well the data fix a typical pattern of those that they see in it, from 0 to 1."""
+def signal_share(system: System, probe: Probe, second: Probe) -> Array:
+    """For each class, the share of signal in a typical pattern of those that the data see in it."""
     pull = probe.solution.pull(system, probe.site_means)
-    resisted = -(system.shares * (echo.site_means * echo.solution.pull(system, echo.site_means))).over_voxels()
-    return jnp.clip(resisted / ((system.shares * (echo.site_means * pull)).over_voxels() + 1e-30), 0.005, 1)
+    resisted = -(
+        system.probabilities * (second.site_means * second.solution.pull(system, second.site_means))
+    ).over_voxels()
+    return jnp.clip(resisted / ((system.probabilities * (second.site_means * pull)).over_voxels() + 1e-30), 0.005, 1)
 
 
 @jax.jit
 def probe_squares(problem: Problem, system: System, probe: Probe, cavity: Array) -> tuple[Array, Array]:
     """Two squares whose expectations are the cavity's precision and what that lacks of diag(H'WH)."""
     error = probe.solution.volume
-    heard = probe.solution.pull(system, probe.site_means) + cavity * error
-    return heard**2, (problem.adjoint(system.weights * problem.forward(error)) - cavity * error) ** 2
+    estimate = probe.solution.pull(system, probe.site_means) + cavity * error
+    return estimate**2, (problem.adjoint(system.weights * problem.forward(error)) - cavity * error) ** 2
 
 
 @jax.jit
@@ -88,26 +93,26 @@ def cavity_precision(
     problem: Problem,
     weights: Array,
     crosstalk: Crosstalk,
-    slack: Array,
+    leverage: Array,
     q: ByClass,
     squares: list[tuple[Array, Array]],
 ) -> Array:
-    """`slack` is each voxel's variance times its cavity's precision, and `squares` are from `probe_squares`."""
+    """`leverage` is each voxel's variance times its cavity's precision, and `squares` are from `probe_squares`."""
     most = jnp.maximum(problem.adjoint_squared(weights), 1e-6)
-    odds = jnp.maximum(jnp.fft.irfftn(jnp.fft.rfftn(slack) * crosstalk.spectrum, slack.shape), 0)
-    odds += 1e-3 * jnp.mean(slack)
+    odds = jnp.maximum(jnp.fft.irfftn(jnp.fft.rfftn(leverage) * crosstalk.spectrum, leverage.shape), 0)
+    odds += 1e-3 * jnp.mean(leverage)
     kept, lost = (sum(parts) / most for parts in zip(*squares, strict=True))
     kept *= odds
     overall = jnp.sum(lost) / (jnp.sum(kept) + 1e-20)
     prior = _POOLED_VOXELS * jnp.mean(kept) + 1e-20
     factor = jnp.zeros_like(odds)
-    for members in (q * (slack > _LOOSE), q * (slack <= _LOOSE)):
+    for members in (q * (leverage > _LOOSE), q * (leverage <= _LOOSE)):
         ratios = ((members * lost).over_voxels() + prior * overall) / ((members * kept).over_voxels() + prior)
         factor += (members * ByClass(ratios)).over_classes()
     return most / (1 + factor * odds)
 
 
-def shared_reaction(
+def onsager_reaction(
     problem: Problem, crosstalk: Crosstalk, cavity: Array, q: ByClass, variance: Array, granularity: float
 ) -> Array:
     """The precision that a label regains because its neighbours are tied to it twice, in opposite senses.

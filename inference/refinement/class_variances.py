@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from inference.problem import Problem
+from inference.core.problem import Problem
 
+# Candidates, relative to the present variance: fine near it, as a large class's posterior is narrow.
 _LOG_RATIOS = np.concatenate([-np.geomspace(8, 1e-4, 400), np.geomspace(1e-4, 8, 400)])
 
 
@@ -29,27 +30,27 @@ class Variances(NamedTuple):
 
 
 def variance_posterior(
-    problem: Problem, variances: np.ndarray, square: np.ndarray, expected: np.ndarray, redundancy: np.ndarray
+    problem: Problem, variances: np.ndarray, square: np.ndarray, expected: np.ndarray, signal_share: np.ndarray
 ) -> Variances:
     """From the `Sums` at these `variances`."""
     seen = variances * expected + 1e-9
-    # A small class's redundancy is noisy, and too low a value would make it overshoot.
-    redundancy = np.maximum(redundancy, redundancy @ seen / seen.sum())
+    # A small class's signal_share is noisy, and too low a value would make it overshoot.
+    signal_share = np.maximum(signal_share, signal_share @ seen / seen.sum())
     # That is against all classes together. A class's own part goes with its share of a ray.
-    own = redundancy * (seen / seen.sum()) ** (1 / max(len(problem.lattice.shape), 2))
+    own = signal_share * (seen / seen.sum()) ** (1 / max(len(problem.lattice.shape), 2))
     count, excess = seen / own, square / (expected + 1e-30)
     # The rest is for the larger classes to explain.
     steps = np.log(_each_alone(problem, variances, count, excess, own).mean / variances)
     larger = seen * (seen > seen[:, None])
-    explained = (redundancy - own) * (larger @ steps) / (seen.sum() - seen + 1e-9)
+    explained = (signal_share - own) * (larger @ steps) / (seen.sum() - seen + 1e-9)
     return _each_alone(problem, variances, count, excess * np.exp(-explained), own)
 
 
 def _each_alone(
-    problem: Problem, variances: np.ndarray, count: np.ndarray, excess: np.ndarray, redundancy: np.ndarray
+    problem: Problem, variances: np.ndarray, count: np.ndarray, excess: np.ndarray, signal_share: np.ndarray
 ) -> Variances:
     candidates = variances[:, None] * np.exp(_LOG_RATIOS)
-    scale = 1 + redundancy[:, None] * np.expm1(_LOG_RATIOS)
+    scale = 1 + signal_share[:, None] * np.expm1(_LOG_RATIOS)
     log_density = -count[:, None] / 2 * (np.log(scale) + excess[:, None] / scale)
     log_density -= float(problem.class_shape) * np.log(candidates) + float(problem.class_rate) / candidates
     # A prior with no mean would let a class that the data do not see grow without end.

@@ -1,8 +1,11 @@
-"""How much work each part of a refinement gets. The many voxels of a large grid average out more noise."""
+"""How much work each part of a refinement gets. The many voxels of a large grid average out more noise.
+
+The numbers are tuned, for speed on large grids and for calibration on small ones.
+"""
 
 from typing import NamedTuple
 
-from inference.problem import Problem
+from inference.core.problem import Problem
 
 
 class Effort(NamedTuple):

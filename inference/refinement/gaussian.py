@@ -9,12 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from inference.by_class import ByClass
-from inference.problem import Problem
-from inference.start import spectrum
+from gmp_model.linear_solver import conjugate_gradients
+from inference.core import spectrum
+from inference.core.by_class import ByClass
+from inference.core.problem import Problem
 
-# In units of the pull's own sd.
+# In units of the pull's own sd, so that an unfinished solve adds about 2% to a variance.
 _PULL_ERROR = 0.15
+# Bounds the cost where the data are nearly exact. The next round's solve goes on from there.
 _MOST_STEPS = 40
 
 
@@ -22,7 +24,8 @@ class System(NamedTuple):
     weights: Array
     """The measurements' precisions."""
     site_precisions: Array
-    shares: ByClass
+    probabilities: ByClass
+    """Of the labels."""
     own_scale: Array
     """For the preconditioner: about each voxel's sd, the gain of the rest, and the class means' precisions."""
     gain: Array
@@ -42,7 +45,7 @@ class Solution(NamedTuple):
 
 
 def spread(system: System, shifts: Array) -> Array:
-    return (system.shares * ByClass(shifts)).over_classes()
+    return (system.probabilities * ByClass(shifts)).over_classes()
 
 
 def build(
@@ -51,19 +54,19 @@ def build(
     weights: Array,
     sites: Array,
     cavity: Array,
-    shares: ByClass,
-    footprints: Array,
+    probabilities: ByClass,
+    class_norms: Array,
 ) -> System:
-    """`footprints` are the squared norms of the classes' projections under the problem's own weights."""
+    """`class_norms` are the squared norms of the classes' projections under the problem's own weights."""
     level, variance = jnp.sum(weights) / problem.num_measurements, 1 / (sites + cavity / 2)
     gain = 1 + level * jnp.mean(variance) * response.spectrum
     return System(
         weights,
         sites,
-        shares,
+        probabilities,
         jnp.sqrt(variance),
         gain,
-        level * footprints + 1 / problem.mean_variance,
+        level * class_norms + 1 / problem.mean_variance,
         _PULL_ERROR**2 * jnp.mean(cavity),
     )
 
@@ -75,33 +78,25 @@ def solve(
     """At least `count` conjugate-gradient steps towards the mode, with `class_force` pushing on the shifts."""
     movable = jnp.isnan(problem.known_means)
 
-    def iterate(carry: tuple) -> tuple:
-        point, direction, turn, last_slope, _, done = carry
-        tension = point.pull(system, site_means)
+    # The unknowns are each voxel's distance from its site, and the shifts. In those terms the class means feel
+    # the data alone.
+    def gradient_at(point: Solution) -> tuple[Array, Array]:
         data_pull = problem.adjoint(system.weights * point.residual)
-        # In terms of each voxel's distance from its site, the class means feel the data alone.
-        on_voxels = data_pull - tension
-        on_classes = (system.shares * data_pull).over_voxels() + class_force - point.shifts / problem.mean_variance
-        steepest = system.own_scale * spectrum.divide(problem, system.own_scale * on_voxels, system.gain)
-        steepest_turn = movable * on_classes / system.class_stiffness
-        slope = jnp.vdot(on_voxels, steepest) + jnp.vdot(on_classes, steepest_turn)
-        memory = jnp.where(last_slope > 0, slope / last_slope, 0)
-        direction, turn = steepest + memory * direction, steepest_turn + memory * turn
+        on_classes = (system.probabilities * data_pull).over_voxels() + class_force
+        return data_pull - point.pull(system, site_means), on_classes - point.shifts / problem.mean_variance
 
-        step = direction + spread(system, turn)
-        projected = problem.forward(step)
-        bend = jnp.vdot(system.weights * projected, projected) + jnp.vdot(system.site_precisions * direction, direction)
-        bend += jnp.vdot(turn, turn) / problem.mean_variance
-        length = jnp.where(bend > 0, (jnp.vdot(on_voxels, direction) + jnp.vdot(on_classes, turn)) / bend, 0)
-        point = Solution(
-            point.volume + length * step, point.shifts + length * turn, point.residual - length * projected
-        )
-        return point, direction, turn, slope, jnp.mean(on_voxels**2), done + 1
+    def precondition(gradient: tuple[Array, Array]) -> tuple[Array, Array]:
+        on_voxels = system.own_scale * spectrum.divide(problem, system.own_scale * gradient[0], system.gain)
+        return on_voxels, movable * gradient[1] / system.class_stiffness
 
-    def unfinished(carry: tuple) -> Array:
-        *_, error, done = carry
-        return (done < count) | ((error > system.tolerance) & (done < _MOST_STEPS))
+    def along(direction: tuple[Array, Array]) -> tuple[Solution, Array]:
+        distances, shifts = direction
+        change = distances + spread(system, shifts)
+        projected = problem.forward(change)
+        curvature = jnp.vdot(system.weights * projected, projected) + jnp.vdot(shifts, shifts) / problem.mean_variance
+        return Solution(change, shifts, -projected), curvature + jnp.vdot(system.site_precisions * distances, distances)
 
-    rest = jax.tree.map(jnp.zeros_like, (start.volume, start.shifts, problem.gain, problem.gain))
-    first: tuple = (start, *rest, 0)
-    return jax.lax.while_loop(unfinished, iterate, first)[0]
+    def goes_on(gradient: tuple[Array, Array], done: Array) -> Array:
+        return (jnp.mean(gradient[0] ** 2) > system.tolerance) & (done < _MOST_STEPS)
+
+    return conjugate_gradients(start, gradient_at, along, count, precondition, goes_on)

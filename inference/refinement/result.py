@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from inference.by_class import ByClass
-from inference.class_order import class_order, reordered, unless_known
-from inference.draws import DRAWS, parameter_draws, relative_gamma
-from inference.posterior import Posterior
-from inference.problem import Posed
+from inference.core.by_class import ByClass
+from inference.core.problem import Posed
 from inference.refinement import rounds, tilted, totals
-from inference.refinement.propagation import Propagation
+from inference.refinement.algorithm import State
+from inference.refinement.class_variances import Variances
+from inference.results.class_order import class_order, reordered, unless_known
+from inference.results.draws import DRAWS, parameter_draws, relative_gamma
+from inference.results.posterior import Posterior
 from inference.vba.factors import Voxels
 from inference.vba.result import noise_level
 
@@ -38,16 +39,18 @@ def average(moments: Moments, centres: Array) -> Voxels:
     return Voxels(mass / mass.over_classes(), ByClass(centres) + first / mass, variances)
 
 
-def to_posterior(posed: Posed, run: Propagation, voxels: Voxels, rng: np.random.Generator, **record: Any) -> Posterior:
+def to_posterior(
+    posed: Posed, state: State, class_variances: Variances, voxels: Voxels, rng: np.random.Generator, **record: Any
+) -> Posterior:
     problem, units, model, data = posed
-    beliefs, means = run.beliefs, np.asarray(run.beliefs.materials.means, float)
-    mean_covariance = totals.class_mean_covariance(problem, rounds.system_for(run.setting, beliefs, 1.0))
+    beliefs, means = state.beliefs, np.asarray(state.beliefs.materials.means, float)
+    mean_covariance = totals.class_mean_covariance(problem, rounds.system_for(state.setting, beliefs, 1.0))
     order = class_order(model, means)
-    stds = [rng.choice(np.sqrt(values), DRAWS, p=odds) for values, odds in zip(*run.variance_posterior, strict=True)]
+    stds = [rng.choice(np.sqrt(values), DRAWS, p=odds) for values, odds in zip(*class_variances, strict=True)]
     per_class = {
         "class_means": unless_known(model.known_means, units.volume * _normal(rng, means, mean_covariance)),
         "class_stds": unless_known(model.known_stds, units.volume * np.stack(stds, axis=-1)),
-        "volume_fractions": _fraction_draws(run, voxels, rng),
+        "volume_fractions": _fraction_draws(state, voxels, rng),
     }
     noise_std, _ = noise_level(posed, beliefs.noise, np.asarray(beliefs.noise.precisions.mean))
     noise_draws = noise_std * relative_gamma(rng, _noise_shape(posed, float(beliefs.leverage))) ** -0.5
@@ -80,16 +83,16 @@ def to_posterior(posed: Posed, run: Propagation, voxels: Voxels, rng: np.random.
     )
 
 
-def _fraction_draws(run: Propagation, voxels: Voxels, rng: np.random.Generator) -> np.ndarray:
-    problem, materials = run.setting.problem, run.beliefs.materials
-    system = rounds.system_for(run.setting, run.beliefs, rounds.COLLECTIVE_YIELD)
-    covariance = totals.count_covariance(problem, system, voxels, rounds.COLLECTIVE_YIELD)
+def _fraction_draws(state: State, voxels: Voxels, rng: np.random.Generator) -> np.ndarray:
+    problem, materials = state.setting.problem, state.beliefs.materials
+    system = rounds.system_for(state.setting, state.beliefs, rounds.EDGE_INFLATION)
+    covariance = totals.count_covariance(problem, system, voxels, rounds.EDGE_INFLATION)
     if materials.cut_share > 0:
         # Labels put every edge a little to one side. The values tell by how much, and that counts as one sd.
         bias = np.asarray(totals.cut_transfer(problem, voxels, materials.means), float)
         covariance += np.outer(bias, bias)
     counts = np.array([np.sum(part, dtype=float) for part in map(np.asarray, voxels.probabilities)])
-    return np.clip(_normal(rng, counts, covariance) / run.beliefs.mean.size, 0, 1)
+    return np.clip(_normal(rng, counts, covariance) / state.beliefs.mean.size, 0, 1)
 
 
 def _normal(rng: np.random.Generator, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:

@@ -6,26 +6,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from inference.by_class import ByClass
-from inference.problem import Problem
+from inference.core.by_class import ByClass
+from inference.core.problem import Problem
+from inference.core.spectrum import Response, measure_response
 from inference.refinement import cavities, gaussian, tilted
 from inference.refinement.cavities import Crosstalk
 from inference.refinement.gaussian import Solution, System
 from inference.refinement.tilted import Cavity, Materials
-from inference.start.spectrum import Response, measure_response
 from inference.vba import updates
 from inference.vba.factors import Gamma, Noise, Voxels
 from inference.vba.monotone_schedule import fit_noise
 from inference.vba.state import State
 
-_DAMPING = 0.4
-# Neighbours change labels together, so an edge yields more than its voxels' own variances say.
-COLLECTIVE_YIELD = 2.0
-# The probes' noise is rough, and moves whole edges less. With this value the cavities match Gibbs's.
-PROBED_YIELD = 1.2
-# A voxel in doubt may be wider than its cavity, which no Gaussian site can match.
+# The share of each round's update that is taken, as all voxels move at once and the labels are a noisy sample.
+# The cavities' precisions are averages over many voxels, and can take more. Tuned.
+_DAMPING, _PRECISION_DAMPING = 0.4, 0.7
+# Neighbours change labels together, so an edge has this many times the variance that its voxels' labels add. Tuned.
+EDGE_INFLATION = 2.0
+# The same for the probes, whose rough noise moves whole edges less. Tuned so that the sds match Gibbs's in the
+# studies of `gmp validate` at seed 0, which therefore do not check it.
+PROBE_INFLATION = 1.2
+# A voxel in doubt may be wider than its cavity, which no Gaussian site can match. This is the least that a site's
+# precision may be, over its cavity's.
 _LEAST_SITE = 0.1
-_STAMPEDE_NATS = 0.25
+# A smaller excess is the label chain's own noise. Tuned.
+_REJECTION_NATS = 0.25
 
 
 class Setting(NamedTuple):
@@ -34,7 +39,8 @@ class Setting(NamedTuple):
     problem: Problem
     response: Response
     crosstalk: Crosstalk
-    footprints: Array
+    class_norms: Array
+    """The weighted squared norm of each class's projection."""
 
 
 class Beliefs(NamedTuple):
@@ -56,7 +62,7 @@ def begin(problem: Problem, state: State) -> tuple[Setting, Beliefs]:
     q = state.probabilities
     variance = state.voxels.variance
     crosstalk = cavities.measure_crosstalk(problem)
-    footprints = (q.map(problem.forward) ** 2 * problem.weights).over_voxels()
+    class_norms = (q.map(problem.forward) ** 2 * problem.weights).over_voxels()
     # The pull is read from the classes' side, as the data's holds whatever VBA left unconverged.
     offsets = (state.voxels.means - ByClass(state.classes.means.mean)) * ByClass(state.classes.precisions.mean)
     precision, zero = jnp.maximum(state.curvature, 1e-6), jnp.zeros_like(problem.gain)
@@ -64,29 +70,29 @@ def begin(problem: Problem, state: State) -> tuple[Setting, Beliefs]:
     variances = 1 / state.classes.precisions.mean
     materials = Materials(state.classes.means.mean, variances, zero, variances)
     beliefs = Beliefs(cavity, materials, state.noise, q, state.mean, variance, state.residual, zero)
-    return Setting(problem, measure_response(problem), crosstalk, footprints), beliefs
+    return Setting(problem, measure_response(problem), crosstalk, class_norms), beliefs
 
 
 @jax.jit
 def label_evidence(setting: Setting, beliefs: Beliefs, granularity: float) -> Array:
     problem, cavity, q = setting.problem, beliefs.cavity, beliefs.q
-    reaction = cavities.shared_reaction(problem, setting.crosstalk, cavity.precision, q, beliefs.variance, granularity)
+    reaction = cavities.onsager_reaction(problem, setting.crosstalk, cavity.precision, q, beliefs.variance, granularity)
     return tilted.label_evidence(problem, cavity, beliefs.materials, q, reaction)
 
 
 @jax.jit
-def absorb(setting: Setting, beliefs: Beliefs, probabilities: Array) -> tuple[Beliefs, Voxels, tilted.Sums]:
-    """Take in the label chain's probabilities."""
+def match_moments(setting: Setting, beliefs: Beliefs, probabilities: Array) -> tuple[Beliefs, Voxels, tilted.Sums]:
+    """The tilted moments under the label chain's probabilities."""
     problem, q = setting.problem, ByClass(probabilities)
     neighbours = beliefs.q.map(problem.lattice.neighbour_sum)
     given_labels, sums = tilted.moments(problem, beliefs.cavity, beliefs.materials, neighbours, q)
     voxels = Voxels(q, *given_labels)
-    running = _towards((beliefs.q, beliefs.mean, beliefs.variance), (q, voxels.mean, voxels.variance))
+    running = _damped((beliefs.q, beliefs.mean, beliefs.variance), (q, voxels.mean, voxels.variance))
     return beliefs._replace(q=running[0], mean=running[1], variance=running[2]), voxels, sums
 
 
 @jax.jit
-def undo_stampedes(setting: Setting, beliefs: Beliefs, probabilities: Array) -> tuple[Array, Array]:
+def reject_joint_changes(setting: Setting, beliefs: Beliefs, probabilities: Array) -> tuple[Array, Array]:
     """The probabilities without the changes that the data forbid, and where those were.
 
     Each cavity takes the other voxels to stay. Where many change together, as when a small inclusion vanishes
@@ -94,36 +100,36 @@ def undo_stampedes(setting: Setting, beliefs: Beliefs, probabilities: Array) -> 
     """
     problem = setting.problem
     weights = updates.measurement_precisions(setting.problem, beliefs.noise)
-    change = absorb(setting, beliefs, probabilities)[1].mean - beliefs.mean
+    change = match_moments(setting, beliefs, probabilities)[1].mean - beliefs.mean
     alone = beliefs.cavity.precision * change**2
     resisted = problem.adjoint(weights * problem.forward(change)) / (problem.adjoint_squared(weights) + 1e-6)
-    undone = beliefs.cavity.precision * change * resisted > 2 * alone + _STAMPEDE_NATS
-    return jnp.where(undone, jnp.stack(beliefs.q.parts), probabilities), undone
+    rejected = beliefs.cavity.precision * change * resisted > 2 * alone + _REJECTION_NATS
+    return jnp.where(rejected, jnp.stack(beliefs.q.parts), probabilities), rejected
 
 
 @jax.jit
-def system_for(setting: Setting, beliefs: Beliefs, collective_yield: float = 1.0) -> System:
+def system_for(setting: Setting, beliefs: Beliefs, inflation: float = 1.0) -> System:
     problem, cavity, q = setting.problem, beliefs.cavity.precision, beliefs.q
     within = jnp.minimum((q * ByClass(beliefs.materials.variances)).over_classes(), beliefs.variance)
-    sites = jnp.maximum(1 / (within + collective_yield * (beliefs.variance - within)) - cavity, _LEAST_SITE * cavity)
+    sites = jnp.maximum(1 / (within + inflation * (beliefs.variance - within)) - cavity, _LEAST_SITE * cavity)
     weights = _curvature_share(problem, beliefs) * updates.measurement_precisions(problem, beliefs.noise)
-    return gaussian.build(problem, setting.response, weights, sites, cavity, q, setting.footprints)
+    return gaussian.build(problem, setting.response, weights, sites, cavity, q, setting.class_norms)
 
 
 def propagate(setting: Setting, beliefs: Beliefs, voxels: Voxels, force: Array, count: int) -> Beliefs:
-    """Solve the Gaussian half for the voxels' moments, and hear what it says back."""
-    system = system_for(setting, beliefs, COLLECTIVE_YIELD)
+    """Solve the Gaussian half for the voxels' moments, and move the cavities towards its answer."""
+    system = system_for(setting, beliefs, EDGE_INFLATION)
     start, site_means, force = _sites(setting.problem, beliefs, system, voxels, force)
     solution = gaussian.solve(setting.problem, system, start, site_means, force, count)
-    return _listen(setting.problem, beliefs, system, solution, site_means)
+    return _update_cavities(setting.problem, beliefs, system, solution, site_means)
 
 
 @jax.jit
 def recalibrate(setting: Setting, beliefs: Beliefs, system: System, squares: list[tuple[Array, Array]]) -> Beliefs:
     mean, before = beliefs.cavity
-    slack = before / (before + system.site_precisions)
-    after = cavities.cavity_precision(setting.problem, system.weights, setting.crosstalk, slack, beliefs.q, squares)
-    precision = _towards(before, after, 0.7)
+    leverage = before / (before + system.site_precisions)
+    after = cavities.cavity_precision(setting.problem, system.weights, setting.crosstalk, leverage, beliefs.q, squares)
+    precision = _damped(before, after, _PRECISION_DAMPING)
     centre = beliefs.mean
     # The pull on each voxel stays as it was.
     return beliefs._replace(cavity=Cavity(centre + (mean - centre) * before / precision, precision))
@@ -142,11 +148,13 @@ def _sites(
 
 
 @jax.jit
-def _listen(problem: Problem, beliefs: Beliefs, system: System, solution: Solution, site_means: Array) -> Beliefs:
+def _update_cavities(
+    problem: Problem, beliefs: Beliefs, system: System, solution: Solution, site_means: Array
+) -> Beliefs:
     (mean, precision), materials = beliefs.cavity, beliefs.materials
-    heard = solution.volume + solution.pull(system, site_means) / precision
+    target = solution.volume + solution.pull(system, site_means) / precision
     residual = solution.residual - (1 / _curvature_share(problem, beliefs) - 1) * beliefs.residual
-    residual = _towards(beliefs.residual, residual)
+    residual = _damped(beliefs.residual, residual)
 
     # Var(Hf) has the pattern of independent voxels, and the total that the cavities imply.
     spread = problem.forward_squared(beliefs.variance)
@@ -157,10 +165,10 @@ def _listen(problem: Problem, beliefs: Beliefs, system: System, solution: Soluti
     )
     spread *= leverage * problem.num_measurements / jnp.sum(system.weights * spread)
     return beliefs._replace(
-        cavity=Cavity(_towards(mean, heard), precision),
+        cavity=Cavity(_damped(mean, target), precision),
         materials=materials._replace(
             means=materials.means + _DAMPING * solution.shifts,
-            heard_variances=jnp.exp(_towards(jnp.log(materials.heard_variances), jnp.log(materials.variances))),
+            lagged_variances=jnp.exp(_damped(jnp.log(materials.lagged_variances), jnp.log(materials.variances))),
         ),
         noise=_refit_noise(problem, residual, spread, beliefs.noise.rate),
         residual=residual,
@@ -189,5 +197,5 @@ def _curvature_share(problem: Problem, beliefs: Beliefs) -> Array | float:
     return jnp.maximum(1 - bent / jnp.sum(precisions), 0.5)
 
 
-def _towards(old: Any, new: Any, share: float = _DAMPING) -> Any:
+def _damped(old: Any, new: Any, share: float = _DAMPING) -> Any:
     return jax.tree.map(lambda before, after: before + share * (after - before), old, new)

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from inference.blocks import blockwise
-from inference.by_class import ByClass
-from inference.problem import Problem
+from inference.core.blocks import blockwise
+from inference.core.by_class import ByClass
+from inference.core.problem import Problem
 
 # The mean and sd of the smaller share of a voxel that a random plane cuts.
 _CUT_MEAN, _CUT_STD = 0.22, 0.18
@@ -24,7 +24,7 @@ CUT_SHARE = 0.4
 _GRID_ERROR = 0.07
 # A share at which the evidence for cut voxels shows before they are allowed for.
 _TRIAL_SHARE = 0.1
-# The log odds against a layer one voxel thick, between a lighter and a denser material, being a third.
+# The log odds against a layer one voxel thick, between a lighter and a denser material, being a third. Tuned.
 _SKIN_NATS = 5.0
 
 
@@ -38,7 +38,7 @@ class Materials(NamedTuple):
     variances: Array
     cut_share: Array
     """Of the voxels that touch another material, how many the edge cuts."""
-    heard_variances: Array
+    lagged_variances: Array
     """The variances that the cavities reflect, which are damped and so lag behind."""
 
 
@@ -98,7 +98,7 @@ def moments(
 
         pulls = cavity.precision * (cavity.mean - means)
         pure = q * shares[0]
-        seen = cavity.precision / (1 + cavity.precision * ByClass(materials.heard_variances))
+        seen = cavity.precision / (1 + cavity.precision * ByClass(materials.lagged_variances))
         force = (q * (pulls - (q * pulls).over_classes())).over_voxels()
         square = (pure * (seen * (cavity.mean - ByClass(materials.means))) ** 2).over_voxels()
         # The evidence is linear in the share that is cut.

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from inference.by_class import ByClass
-from inference.problem import Problem
+from inference.core.by_class import ByClass
+from inference.core.problem import Problem
 from inference.refinement import gaussian
 from inference.refinement.effort import effort_for
 from inference.refinement.gaussian import Solution, System
@@ -24,11 +24,11 @@ def class_mean_covariance(problem: Problem, system: System) -> np.ndarray:
     return _symmetric(np.array(rows, float))
 
 
-def count_covariance(problem: Problem, system: System, voxels: Voxels, collective_yield: float) -> np.ndarray:
+def count_covariance(problem: Problem, system: System, voxels: Voxels, inflation: float) -> np.ndarray:
     """Of the number of voxels in each class.
 
     A label is a multiple of its voxel's distance from its site, plus a remainder. The data tie the distances
-    together; the remainders are tied only to their neighbours', which `collective_yield` allows for.
+    together; the remainders are tied only to their neighbours', which `inflation` allows for.
     """
     slopes, remainder = _regress_labels(voxels)
     covariance = np.zeros((problem.num_classes,) * 2)
@@ -36,7 +36,7 @@ def count_covariance(problem: Problem, system: System, voxels: Voxels, collectiv
         covariance[k] = _project(system, slopes, _respond(problem, system, slope, np.zeros(problem.num_classes)))
     # The counts add up to a constant.
     covariance[-1] = -covariance.sum(axis=0)
-    return _symmetric(covariance + collective_yield * np.asarray(remainder, float))
+    return _symmetric(covariance + inflation * np.asarray(remainder, float))
 
 
 @jax.jit

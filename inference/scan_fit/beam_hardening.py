@@ -10,7 +10,7 @@ from gmp_model import GaussMarkovPotts
 from gmp_model.scans import PreparedScan
 from gmp_model.scans.miniature import miniature
 from gmp_model.scans.robust import margins, spread
-from inference.problem import pose
+from inference.core.problem import pose
 from inference.start import start_from
 
 _TRIAL_SAGS = (0.0, 0.1, 0.2, 0.3, 0.4)
@@ -34,7 +34,17 @@ class Curve(NamedTuple):
         return tuple(polynomial.polyfit(self.reading(depths), self.reading.deriv()(0) * depths, 3).tolist())
 
 
-def fit_beam_hardening(prepared: PreparedScan, num_classes: int) -> tuple[float, ...] | None:
+def without_beam_hardening(prepared: PreparedScan, num_classes: int) -> tuple[PreparedScan, tuple[float, ...] | None]:
+    """The scan with a fitted correction and a note of it, and the correction's coefficients."""
+    if (coefficients := _fit_coefficients(prepared, num_classes)) is None:
+        note = "Beam hardening is left as it is: the segmentation explains too little. Check --classes."
+    else:
+        prepared = prepared.linearised(coefficients)
+        note = f"Fitted the beam hardening as --beam-hardening={','.join(f'{c:.4g}' for c in coefficients)}"
+    return prepared.replace(notes=(*prepared.notes, note)), coefficients
+
+
+def _fit_coefficients(prepared: PreparedScan, num_classes: int) -> tuple[float, ...] | None:
     """Coefficients for `PreparedScan.linearised`, or None where the readings follow no rising curve.
 
     Segment a small copy of the scan, project the segmentation, and see how the readings bend away from that.

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from inference.posterior import Posterior
+from inference.results.posterior import Posterior
 
 
 def voxel_spacing(posterior: Posterior) -> tuple[list[float], str]:

@@ -1,26 +1,25 @@
 """The whole way from a scan to its result."""
 
-import dataclasses
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
-
 from gmp_model import GaussMarkovPotts, InputError
-from gmp_model.scans import PreparedScan, Scan, ScanOptions, geometry, prepare
-from inference import memory
-from inference.interrupts import Interrupted
-from inference.posterior import Posterior
-from inference.problem import pose
-from inference.progress import progress_bar
-from inference.scan_fit.beam_hardening import fit_beam_hardening
+from gmp_model.scans import Scan, ScanOptions
+from gmp_model.scans.geometry import plan_operator
+from gmp_model.scans.preparation import correct, describe, read_line_integrals
+from inference.core.problem import pose
+from inference.results.posterior import Interrupted, Posterior
+from inference.runtime import memory
+from inference.runtime.progress import progress_bar
+from inference.scan_fit.beam_hardening import without_beam_hardening
 from inference.scan_fit.inclusions import with_inclusions
 from inference.scan_fit.solver import Solver
 from inference.scan_fit.surroundings import without_surroundings
 from inference.selection import resolve
-from inference.start import start_from
+from inference.start import start_in_users_units
 
+# With "auto", the corrections segment roughly into air and two materials.
 _USUAL_CLASSES = 3
 _SHRINK = "Shrink the scan with --bin, --rows, --views or --size."
 
@@ -32,6 +31,7 @@ def fit_scan(
     *,
     solver: Solver | None = None,
     tell: Callable[[str], object] = lambda note: None,
+    write: Callable[[Posterior, bool], object] = lambda posterior, is_finished: None,
     **model_options: Any,
 ) -> Posterior:
     """Prepare `scan`, fit it, and record in the result's `attrs` what was found and done.
@@ -42,64 +42,63 @@ def fit_scan(
         options: the grid and the corrections.
         solver: the engine, VBA by default.
         tell: called with each note as soon as it is known.
+        write: called with the result and True; or after Ctrl-C, with the result so far and False.
         model_options: passed to `GaussMarkovPotts`.
     """
     options, solver = options or ScanOptions(), solver or Solver()
     model = plan_model(scan, num_classes, options, solver, **model_options)
-    prepared = prepare(scan, options)
+    rough_classes = _USUAL_CLASSES if num_classes == "auto" else model.num_classes
+
+    # Read.
+    readings = read_line_integrals(scan, options)
+
+    # Correct: first what the readings themselves show, then what takes a rough reconstruction.
+    prepared = correct(readings, scan, options)
     if prepared.wider_operator is not None:
         with _naming_scan_options():
             memory.check_fits(prepared.wider_operator, 1)
-    for note in prepared.notes:
+    for note in (early_notes := prepared.notes):
         tell(note)
-    told = len(prepared.notes)
-
-    # The corrections segment roughly, for which a usual number of classes will do.
-    rough_classes = _USUAL_CLASSES if num_classes == "auto" else model.num_classes
-    coefficients = options.beam_hardening
-    if coefficients == "auto":
-        coefficients = fit_beam_hardening(prepared, rough_classes)
-        prepared = _corrected(prepared, coefficients)
+    hardening = options.beam_hardening
+    if hardening == "auto":
+        prepared, hardening = without_beam_hardening(prepared, rough_classes)
     prepared = without_surroundings(prepared, rough_classes)
-    model = model.replace(operator=prepared.operator, noise_weights=prepared.noise_weights)
-    for note in prepared.notes[told:]:
+    for note in prepared.notes[len(early_notes) :]:
         tell(note)
-    record = {
-        "scan": scan.name,
-        "notes": list(prepared.notes),
-        "options": dataclasses.asdict(options),
-        "center": geometry.unbinned_center(prepared.operator, options),
-        "beam_hardening": coefficients,
-        "spacing": list(geometry.voxel_spacing(prepared.operator, scan, options)),
-        "unit": scan.unit or ("pixel" if scan.pixel_size is None else "unit"),
-    }
-    if solver.partial_volume is None:
-        solver = dataclasses.replace(solver, partial_volume=True)
-    model, start, choices = _with_start(model, prepared.line_integrals)
-    try:
-        posterior = solver.fit(model, prepared.line_integrals, start)
-    except Interrupted as stop:
-        raise Interrupted(stop.posterior.replace(attrs=choices | record)) from None
-    return posterior.replace(attrs=posterior.attrs | choices | record)
+    del readings
 
-
-def _with_start(model: GaussMarkovPotts, data: np.ndarray) -> tuple[GaussMarkovPotts, Any, dict[str, Any]]:
-    """What to fit, from where, and how it was chosen. Any dense inclusions get a class."""
     with progress_bar(None) as report:
+        # Pose.
+        data = prepared.line_integrals
+        model = model.replace(operator=prepared.operator, noise_weights=prepared.noise_weights)
         model, start, choices = resolve(model, data, None, report)
+        record = choices | describe(prepared, scan, options) | {"beam_hardening": hardening}
+
+        # Start.
         report("finding a start", 0)
-        posed = pose(model, data)
-        volume, labels = map(np.asarray, start_from(posed, start))
-    volume = posed.units.volume * volume
-    model, labels = with_inclusions(model, data, volume, labels)
-    return model, (volume, labels), choices
+        volume, labels = start_in_users_units(pose(model, data), start)
+        model, labels = with_inclusions(model, data, volume, labels)
+
+    try:
+        # Fit.
+        posterior = solver.run(model, data, (volume, labels))
+        # Refine. In a real scan, edges always cut through voxels.
+        posterior = solver.refined(posterior, partial_volume=True)
+    except Interrupted as stop:
+        write(so_far := stop.posterior.replace(attrs=record), False)
+        raise Interrupted(so_far) from None
+
+    # Write.
+    posterior = posterior.replace(attrs=posterior.attrs | record)
+    write(posterior, True)
+    return posterior
 
 
 def plan_model(
     scan: Scan, num_classes: int | str, options: ScanOptions, solver: Solver, **model_options: Any
 ) -> GaussMarkovPotts:
     """The model before any reading is loaded. This refuses bad settings, and a problem that is too large."""
-    model = GaussMarkovPotts(geometry.plan_operator(scan, options), num_classes, **model_options)
+    model = GaussMarkovPotts(plan_operator(scan, options), num_classes, **model_options)
     with _naming_scan_options():
         solver.check(model)
     return model
@@ -111,12 +110,3 @@ def _naming_scan_options() -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{error} {_SHRINK}") from None
-
-
-def _corrected(prepared: PreparedScan, coefficients: tuple[float, ...] | None) -> PreparedScan:
-    if coefficients is None:
-        note = "Beam hardening is left as it is: the segmentation explains too little. Check --classes."
-    else:
-        prepared = prepared.linearised(coefficients)
-        note = f"Fitted the beam hardening as --beam-hardening={','.join(f'{c:.4g}' for c in coefficients)}"
-    return prepared.replace(notes=(*prepared.notes, note))

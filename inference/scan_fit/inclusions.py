@@ -4,10 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmp_model import GaussMarkovPotts
-from inference.problem import pose
+from inference.core.problem import pose
 from inference.start.thresholds import segment
 
+# Fewer than a 2 x 2 x 2 block may be a streak.
 _LEAST_VOXELS = 8
+# The share of the grid below which a material wins no class. Set on the cone-beam cylinder's beads.
 _RARE = 1e-3
 
 

@@ -6,8 +6,9 @@ from matplotlib.figure import Figure
 from scipy.stats import norm
 
 from gmp_model.operators import Projector
-from inference.posterior import Posterior
+from inference.results.posterior import Posterior
 
+# In noise sds: Gaussian noise all but never reaches the ends of the colour scale.
 _LIMIT = 4
 
 

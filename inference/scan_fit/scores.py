@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gmp_model.phantoms import Phantom
-from inference.posterior import Posterior
+from inference.results.posterior import Posterior
 from inference.selection import log_evidence
 
 

@@ -7,14 +7,11 @@ from typing import Any, Literal
 import numpy as np
 
 from gmp_model import GaussMarkovPotts, checks
-from inference import memory
-from inference.gibbs import Gibbs
+from inference.engines import VBA, Gibbs, refine
 from inference.gibbs.target import check_size
-from inference.interrupts import Interrupted
-from inference.posterior import Posterior
-from inference.refinement import refine
+from inference.results.posterior import Interrupted, Posterior
+from inference.runtime import memory
 from inference.selection import resolve
-from inference.vba import VBA
 
 _SETTINGS = {
     "vba": ("schedule", "max_sweeps", "tolerance", "refine", "partial_volume"),
@@ -65,13 +62,22 @@ class Solver:
         memory.check_fits(model.operator, model.num_classes, refining=self.settings.get("refine", False))
 
     def fit(self, model: GaussMarkovPotts, data: np.ndarray, start: Any = None) -> Posterior:
+        return self.refined(self.run(model, data, start))
+
+    def run(self, model: GaussMarkovPotts, data: np.ndarray, start: Any = None) -> Posterior:
+        """The engine alone."""
         if self.name == "gibbs":
             model, found, record = resolve(model, data, None)
             posterior = Gibbs(model).fit(data, start=found if start is None else start, **self.settings)
             return posterior.replace(attrs=posterior.attrs | record)
         settings = {name: value for name, value in self.settings.items() if name not in ("refine", "partial_volume")}
-        posterior = VBA(model, **settings).fit(data, start=start, checkpoint=self.checkpoint, resume=self.resume)
+        return VBA(model, **settings).fit(data, start=start, checkpoint=self.checkpoint, resume=self.resume)
+
+    def refined(self, posterior: Posterior, partial_volume: bool | None = None) -> Posterior:
+        """`posterior`, refined if that is wanted. `partial_volume` serves where this solver has none of its own."""
+        if not self.settings.get("refine"):
+            return posterior
         try:
-            return refine(posterior, partial_volume=self.partial_volume) if self.refine else posterior
+            return refine(posterior, partial_volume=self.settings.get("partial_volume", partial_volume))
         except KeyboardInterrupt:
             raise Interrupted(posterior) from None

@@ -4,12 +4,12 @@ import numpy as np
 
 from gmp_model import ConeBeam, GaussMarkovPotts
 from gmp_model.scans import PreparedScan
-from inference.problem import Problem, pose
+from inference.core.problem import Problem, pose
 from inference.start import coarse
-from inference.start.annealing import Run, anneal
+from inference.start.annealing import FINE_ITERATIONS, Smoother, anneal
 
+# By the axes that are merged: sizes at which hundreds of iterations take a few seconds.
 _COARSE_WIDTHS = {2: 192, 3: 56}
-_FINE_ITERATIONS = 15
 
 
 def without_surroundings(prepared: PreparedScan, num_classes: int) -> PreparedScan:
@@ -40,6 +40,6 @@ def _reconstruct(problem: Problem) -> np.ndarray:
     factor = -(-shape[-1] // _COARSE_WIDTHS[3 if isinstance(problem.operator, ConeBeam) else 2])
     if factor == 1:
         return np.asarray(anneal(problem).volume)
-    run = Run(problem, coarse.enlarge(problem, anneal(coarse.coarsen(problem, factor)).volume, factor))
-    run.advance(_FINE_ITERATIONS, nonnegative=True)
-    return np.asarray(run.state.volume)
+    smoother = Smoother(problem, coarse.enlarge(problem, anneal(coarse.coarsen(problem, factor)).volume, factor))
+    smoother.advance(FINE_ITERATIONS, nonnegative=True)
+    return np.asarray(smoother.state.volume)

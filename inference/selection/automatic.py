@@ -8,23 +8,28 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from gmp_model import GaussMarkovPotts
-from inference.problem import Problem, pose
-from inference.progress import Report
+from inference.core.problem import Problem, pose
+from inference.runtime.progress import Report
+from inference.runtime.stopping import Limits
+from inference.runtime.sweeps import Ascent, run_sweeps
 from inference.selection import classes
 from inference.selection.granularity import learn_granularity
 from inference.selection.partition import log_z
 from inference.start import coarse
-from inference.start.annealing import Run, anneal
+from inference.start.annealing import Smoother, anneal
 from inference.start.thresholds import segment
 from inference.vba.algorithm import init, step
 from inference.vba.state import State
-from inference.vba.stopping import Limits
 
+# Twelve means at the least gap that `classes` allows fill their whole range.
 _MOST_CLASSES = 12
+# One trial can fail by its start alone.
 _FRUITLESS_TRIALS = 2
+# Looser than a real fit, as a trial only has to rank.
 _TRIAL_SWEEPS, _TRIAL_TOLERANCE = 40, 3e-4
 # A further class must gain this many nats a voxel, as trial fits stop short by about as much.
 _MARGIN = 2e-3
+# Of the default granularity: below the critical value, where a field has no large regions.
 _ROUGH_SHARE = 0.25
 
 
@@ -68,7 +73,7 @@ def _smooth_or_rough(problem: Problem) -> tuple[Problem, State]:
     rough = dataclasses.replace(problem, granularity=_ROUGH_SHARE * problem.granularity)
     fits = [
         (problem, *_fit(problem, *anneal(problem))),
-        (rough, *_fit(rough, Run(rough).unsmoothed(), None)),
+        (rough, *_fit(rough, Smoother(rough).unsmoothed(), None)),
     ]
     return max(fits, key=lambda fit: fit[2])[:2]
 
@@ -76,10 +81,8 @@ def _smooth_or_rough(problem: Problem) -> tuple[Problem, State]:
 def _fit(problem: Problem, volume: Any, levels: np.ndarray | None) -> tuple[State, float]:
     """The fitted state, and its log evidence in the problem's units."""
     state = init(problem, volume, segment(problem, volume, levels), "monotone")
-    energies = list[float]()
-    while not Limits(volume.size, _TRIAL_TOLERANCE, _TRIAL_SWEEPS).judge(energies):
-        state, info = step(problem, state, "monotone")
-        energies.append(float(info.free_energy))
+    limits = Limits(volume.size, _TRIAL_TOLERANCE, _TRIAL_SWEEPS)
+    (state, energies), _ = run_sweeps(lambda state: step(problem, state, "monotone"), Ascent(state), limits)
     weights = np.exp(np.asarray(problem.log_class_weights, float))
     score = energies[-1] - log_z(problem.lattice, float(problem.granularity), tuple(weights / weights.sum()))
     return state, score

@@ -10,9 +10,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from inference.problem import Problem
+from inference.core.problem import Problem
 from inference.vba.state import State
 
+# A 2 x 2 block. These four are checked by `python -m benchmarks classes`, and on the tooth.
 _LEAST_VOXELS = 4
 # Of the range of the class means.
 _LEAST_GAP = 0.08

@@ -9,27 +9,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from inference.problem import Problem
-from inference.refinement.propagation import Propagation
+from inference.core.problem import Problem
+from inference.refinement import algorithm as propagation
 from inference.vba.state import State
 
+# Rounds of stochastic EM, and the last ones, whose mean is the answer. Checked by `python -m benchmarks granularity`.
 _ROUNDS, _AVERAGED = 40, 12
+# Probes are the dear part of a round, and change slowly.
 _ROUNDS_A_PROBE = 3
+# In nats a voxel. Smooth objects have no dissenting voxels, and would take gamma to infinity.
 _MOST_PULL = 16.0
 
 
 def learn_granularity(problem: Problem, state: State) -> float:
     """From a fit at the problem's own granularity."""
     most = _MOST_PULL / max(sum(problem.lattice.offsets.values()), 1)
-    run, path = Propagation(problem, state, False, seed=0), []
+    refined, path = propagation.init(problem, state, False, seed=0), []
     for count in range(_ROUNDS):
-        run.advance()
+        refined, info = propagation.step(refined)
         if count % _ROUNDS_A_PROBE == 0:
-            run.learn()
-        estimate = float(_pseudo_likelihood_peak(problem, run.chain.labels, run.granularity, most))
-        if not np.isfinite(estimate + run.beliefs.leverage):
+            refined, *_ = propagation.learn(refined, info)
+        estimate = float(_pseudo_likelihood_peak(problem, refined.chain.labels, refined.granularity, most))
+        if not np.isfinite(estimate + refined.beliefs.leverage):
             return float(problem.granularity)
-        run.granularity = estimate
+        refined = refined._replace(granularity=estimate)
         path.append(estimate)
     return float(np.mean(path[-_AVERAGED:]))
 

@@ -9,9 +9,10 @@ from scipy.special import logsumexp
 
 from gmp_model import GaussMarkovPotts, InputError
 from gmp_model.potts import Lattice
-from inference.label_chain import LabelChain
-from inference.posterior import Posterior
+from inference.core.label_chain import LabelChain
+from inference.results.posterior import Posterior
 
+# The grid that is sampled, the gammas, and the voxels visited at each: enough to meet enumeration and Onsager.
 _MOST_VOXELS = 4096
 _STEPS = 41
 _VISITS_A_STEP = 100_000

@@ -1,24 +1,37 @@
 """The entry point, which every process calls alike."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 
-from gmp_model import InputError, Projector, checks
+from gmp_model import GaussMarkovPotts, InputError, Projector, checks
 from gmp_model.files import check_writable
-from inference import memory
-from inference.posterior import Posterior
-from inference.problem import pose
+from inference.core.problem import pose
+from inference.results.posterior import Posterior
+from inference.runtime import memory
+from inference.runtime.stopping import Limits
 from inference.slabs.mesh import Slabs
 from inference.slabs.writing import write_together
-from inference.vba import VBA
+from inference.vba.algorithm import Schedule
 from inference.vba.driver import drive
-from inference.vba.stopping import Limits
+
+
+class Settings(Protocol):
+    """What is read of a `VBA`."""
+
+    @property
+    def model(self) -> GaussMarkovPotts: ...
+    @property
+    def schedule(self) -> Schedule: ...
+    @property
+    def max_sweeps(self) -> int: ...
+    @property
+    def tolerance(self) -> float | None: ...
 
 
 def fit_in_slabs(
-    engine: VBA, data: Any, output: str | Path, *, checkpoint: str | Path | None = None, resume: bool = False
+    engine: Settings, data: Any, output: str | Path, *, checkpoint: str | Path | None = None, resume: bool = False
 ) -> Posterior:
     """`engine.fit(data).save(output)`, spread over all of JAX's devices.
 

@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from gmp_model import LinearOperator
 from gmp_model.potts import Lattice
-from inference.holding import VOLUME_AXIS, Holding
+from inference.core.holding import VOLUME_AXIS, Holding
 from inference.slabs.projector import AXIS, SLABS, SlabProjector
 
 

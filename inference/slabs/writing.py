@@ -8,8 +8,8 @@ import jax
 
 from gmp_model import InputError
 from gmp_model.files import scratch_beside
-from inference.posterior import Posterior
-from inference.result_file import to_tree
+from inference.results.posterior import Posterior
+from inference.results.writing import to_tree
 from inference.slabs.mesh import Slabs
 
 

@@ -11,20 +11,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from inference.problem import Problem
+from inference.core.problem import Problem
+from inference.core.spectrum import measure_response
 from inference.start import coarse, total_variation
-from inference.start.spectrum import measure_response
 from inference.start.thresholds import find_levels
 from inference.start.total_variation import Values
 
-_ROUND = 5
-_MOST_ITERATIONS = 120
+# Iterations a call into compiled code, and the most in all.
+_ROUND, _MOST_ITERATIONS = 5, 120
+# All that follow are tuned; docs/model.md says on what. Moves are root mean squares, in contrasts.
+# Settled: the last step times the count of steps is this small, or so is the move since half that count.
 _SETTLED_DRIFT = 0.025
 _MILESTONES, _SETTLED_MOVE = (10, 20, 40, 80), 0.015
-_HARD_ITERATIONS = 40
-_ANNEALING_PER_ITERATION = 2.5
+# A problem that takes this many iterations to settle is annealed, for this many times as long.
+_HARD_ITERATIONS, _ANNEALING_PER_ITERATION = 40, 2.5
+# How much steeper than a straight line the map from a value to its level ends up.
 _LAST_SNAP = 1.7
-_FINE_ITERATIONS = 15
+# To sharpen the edges of a volume that was enlarged from a coarse grid.
+FINE_ITERATIONS = 15
 
 
 class Annealed(NamedTuple):
@@ -33,29 +37,35 @@ class Annealed(NamedTuple):
     """One a class, in the classes' order."""
 
 
-def anneal(problem: Problem, support: Array | None = None, pulse: Callable[[], object] = lambda: None) -> Annealed:
-    """`pulse` is called after every few iterations."""
+def anneal(
+    problem: Problem, support: Array | None = None, check_interrupt: Callable[[], object] = lambda: None
+) -> Annealed:
+    """`check_interrupt` is called after every few iterations."""
     factor = coarse.coarseness(problem)
     small = problem if factor == 1 else coarse.coarsen(problem, factor)
-    run = Run(
+    smoother = Smoother(
         small,
         None,
         support if factor == 1 or support is None else coarse.shrink_support(support, small.lattice.shape),
-        pulse,
+        check_interrupt,
     )
-    count = run.smooth()
+    count = smoother.smooth()
     is_hard = count >= _HARD_ITERATIONS and problem.num_classes > 1
     if is_hard:
-        run.choose_levels()
+        smoother.choose_levels()
         for snap in np.linspace(1, _LAST_SNAP, int(_ANNEALING_PER_ITERATION * count / _ROUND)):
-            run.advance(_ROUND, snap=snap)
+            smoother.advance(_ROUND, snap=snap)
     if factor > 1:
-        run = run.carried_to(Run(problem, coarse.enlarge(problem, run.state.volume, factor), support, pulse))
-        run.advance(_FINE_ITERATIONS * (1 + is_hard))
-    return Annealed(run.state.volume, run.class_levels() if is_hard else find_levels(problem, run.state.volume))
+        smoother = smoother.carried_to(
+            Smoother(problem, coarse.enlarge(problem, smoother.state.volume, factor), support, check_interrupt)
+        )
+        smoother.advance(FINE_ITERATIONS * (1 + is_hard))
+    return Annealed(
+        smoother.state.volume, smoother.class_levels() if is_hard else find_levels(problem, smoother.state.volume)
+    )
 
 
-class Run:
+class Smoother:
     """Total-variation iterations on one grid."""
 
     def __init__(
@@ -63,9 +73,9 @@ class Run:
         problem: Problem,
         volume: Array | None = None,
         support: Array | None = None,
-        pulse: Callable[[], object] = lambda: None,
+        check_interrupt: Callable[[], object] = lambda: None,
     ) -> None:
-        self.problem, self.response, self._pulse = problem, measure_response(problem), pulse
+        self.problem, self.response, self._pulse = problem, measure_response(problem), check_interrupt
         self.state = total_variation.begin(problem, problem.zeros() if volume is None else volume)
         self.values = Values(False, 0.0, np.ones(problem.num_classes, bool), True if support is None else support)
         self._classes = np.arange(problem.num_classes)
@@ -77,10 +87,9 @@ class Run:
         self._pulse()
 
     def smooth(self) -> int:
-        """Iterate until the volume settles, with no negative values unless the data need them. Returns the count."""
+        """Iterate until the volume settles, non-negative unless a level lies well below zero. Returns the count."""
         self.advance(_ROUND)
         levels = find_levels(self.problem, self.state.volume)
-        free_noise = float(self.state.noise_std)
         nonnegative = levels.min() >= -0.2 * np.ptp(levels) and not (np.asarray(self.problem.known_means) < 0).any()
         count, halfway = _ROUND, None
         while count < _MOST_ITERATIONS:
@@ -92,9 +101,7 @@ class Run:
                 is_settled |= halfway is not None and _size(self.state.volume - halfway) < _SETTLED_MOVE
                 halfway = jnp.copy(self.state.volume)
             if is_settled:
-                if not (nonnegative and self.state.noise_std > 1.2 * free_noise):
-                    break
-                nonnegative = False
+                break
         return count
 
     def unsmoothed(self) -> Array:
@@ -117,7 +124,7 @@ class Run:
     def class_levels(self) -> np.ndarray:
         return np.asarray(self.state.levels, float)[np.argsort(self._classes)]
 
-    def carried_to(self, other: "Run") -> "Run":
+    def carried_to(self, other: "Smoother") -> "Smoother":
         """`other`, with the levels and bounds that were found here."""
         other.state = other.state._replace(levels=self.state.levels)
         other.values = self.values._replace(support=other.values.support)

@@ -9,8 +9,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from gmp_model import InputError, checks
-from inference.posterior import Posterior
-from inference.problem import Posed, Problem
+from inference.core.problem import Posed, Problem
+from inference.results.posterior import Posterior
 from inference.start.annealing import anneal
 from inference.start.thresholds import segment
 
@@ -23,13 +23,13 @@ class Start(NamedTuple):
 
 
 def start_from(
-    posed: Posed, start: Any, support: ArrayLike | None = None, pulse: Callable[[], object] = lambda: None
+    posed: Posed, start: Any, support: ArrayLike | None = None, check_interrupt: Callable[[], object] = lambda: None
 ) -> Start:
     """From None (automatic), a volume, a (volume, labels) pair or an earlier Posterior, in the user's units."""
     problem = posed.problem
     if start is None:
         inside = None if support is None else jnp.asarray(_on_grid("support", support, problem) > 0)
-        volume, levels = anneal(problem, inside, pulse)
+        volume, levels = anneal(problem, inside, check_interrupt)
         return Start(volume, segment(problem, volume, levels))
     if support is not None:
         raise InputError("support guides the automatic start, so it cannot go with start. Leave one of them out.")
@@ -42,6 +42,12 @@ def start_from(
             raise InputError(f"The start's labels must be whole numbers from 0 to {problem.num_classes - 1}.")
     volume = jnp.asarray(_on_grid("start", start, problem) / posed.units.volume, problem.data.dtype)
     return Start(volume, segment(problem, volume) if labels is None else jnp.asarray(labels, jnp.uint8))
+
+
+def start_in_users_units(posed: Posed, start: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    """The (volume, labels) pair of `start_from`, as a fit takes it."""
+    volume, labels = map(np.asarray, start_from(posed, start))
+    return posed.units.volume * volume, labels
 
 
 def _on_grid(name: str, values: Any, problem: Problem) -> np.ndarray:

@@ -1,6 +1,5 @@
 """A small copy of a large CT problem, on which the slow part of finding a start is cheap."""
 
-import dataclasses
 from functools import partial
 from typing import Any
 
@@ -9,55 +8,32 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmp_model import ConeBeam, Projector
-from gmp_model.potts import Lattice
-from inference.problem import Problem
+from gmp_model.operators.ct.binning import binned_data, binned_projector
+from inference.core.problem import Problem
 
-# The least width of the small copy, by how many axes are merged.
+# The least width of the small copy, by how many axes are merged: about the sizes that the start was tuned at.
 _WIDTH = {2: 128, 3: 72}
 
 
 def coarseness(problem: Problem) -> int:
     """How many voxels a side to merge: one where the grid is small, or the operator knows no other grid."""
-    if not isinstance(_whole(problem), Projector):
+    if not isinstance(problem.geometry, Projector):
         return 1
     factors = range(min(problem.lattice.shape[-2:]) // _WIDTH[_merged_axes(problem)], 1, -1)
-    return next((factor for factor in factors if problem.holding.suits(_projector(problem, factor))), 1)
+    return next((factor for factor in factors if problem.can_use(_projector(problem, factor))), 1)
 
 
 def coarsen(problem: Problem, factor: int) -> Problem:
-    projector, holding = _projector(problem, factor), problem.holding
-    data, weights, count = _bin(problem.data, problem.weights, (factor,) * (_merged_axes(problem) - 1))
-    lattice = holding.lattice(Lattice(projector.shape, problem.lattice.neighbourhood))
-    return dataclasses.replace(
-        problem,
-        operator=holding.operator(projector),
-        data=data,
-        weights=weights,
-        num_measurements=count,
-        lattice=lattice,
-    )
+    fine: Any = problem.geometry
+    data, mass = binned_data(fine, factor, problem.data, problem.weights)
+    return problem.regridded(_projector(problem, factor), data, *_normalised(mass))
 
 
 def _projector(problem: Problem, factor: int) -> Projector:
-    fine = _whole(problem)
+    fine: Any = problem.geometry
     axes = _merged_axes(problem)
-    changes = {
-        "shape": (*fine.shape[:-axes], *(-(-size // factor) for size in fine.shape[-axes:])),
-        "voxel_size": fine.voxel_size * factor,
-        "pixel_size": fine.pixel_size * factor,
-        "num_columns": -(-fine.num_columns // factor),
-        "center": (fine.center + 0.5) / factor - 0.5,
-    }
-    if axes == 3:
-        changes |= {
-            "num_rows": -(-fine.num_rows // factor),
-            "center_row": (fine.center_row + 0.5) / factor - 0.5,
-        }
-    return fine.replace(**changes)
-
-
-def _whole(problem: Problem) -> Any:
-    return problem.holding.whole(problem.operator)
+    shape = (*fine.shape[:-axes], *(-(-size // factor) for size in fine.shape[-axes:]))
+    return binned_projector(fine, factor, shape, fine.voxel_size * factor)
 
 
 @partial(jax.jit, static_argnames="factor")
@@ -76,18 +52,10 @@ def shrink_support(support: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _merged_axes(problem: Problem) -> int:
-    return 3 if isinstance(_whole(problem), ConeBeam) else 2
+    return 3 if isinstance(problem.geometry, ConeBeam) else 2
 
 
-@partial(jax.jit, static_argnames="block")
-def _bin(data: Array, weights: Array, block: tuple[int, ...]) -> tuple[Array, ...]:
-    window = (1,) * (data.ndim - len(block)) + block
-    padding = [(0, -size % width) for size, width in zip(data.shape, window, strict=True)]
-    total, mass = (
-        jax.lax.reduce_window(part, 0.0, jax.lax.add, window, window, padding) for part in (weights * data, weights)
-    )
-    return (
-        jnp.where(mass > 0, total / mass, 0),
-        mass / jnp.mean(mass, where=mass > 0),
-        jnp.sum(mass > 0, dtype=data.dtype),
-    )
+@jax.jit
+def _normalised(weights: Array) -> tuple[Array, Array]:
+    """The weights with a mean of one where they are used, and how many are."""
+    return weights / jnp.mean(weights, where=weights > 0), jnp.sum(weights > 0, dtype=weights.dtype)

@@ -6,9 +6,10 @@ import numpy as np
 from jax import Array
 from scipy.optimize import linear_sum_assignment
 
-from inference.problem import Problem
+from inference.core.problem import Problem
 from inference.start.differences import edge_strength
 
+# Otsu's usual number. Levels are then means over many bins.
 _BINS = 256
 
 

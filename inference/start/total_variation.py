@@ -13,16 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from inference.problem import Problem
-from inference.start import spectrum
+from inference.core import spectrum
+from inference.core.problem import Problem
 from inference.start.differences import Field, divergence, gradient, magnitude
 
-# The weight of the total variation, in units of the noise that reaches one voxel.
+# The weight of the total variation, in units of the noise that reaches one voxel. Tuned, like the next.
 _STRENGTH = 1.3
 # The step between neighbours that ADMM shrinks away in one iteration, which sets its stiffness.
 _SHRINKAGE = 0.07
 # Above the force that the total variation can put on one voxel, or thin structures would pass for outliers.
 _OUTLIER_SDS = 6
+# In contrasts: voxels further from a level are on an edge, and do not move it.
 _NEAR_A_LEVEL = 0.1
 
 

@@ -1,7 +1,6 @@
-"""Mean-field variational Bayes: the `VBA` class, and the pure functions under it."""
+"""Mean-field variational Bayes, as pure functions."""
 
 from inference.vba.algorithm import init, step
 from inference.vba.driver import Sweep
-from inference.vba.engine import VBA
 
-__all__ = ["VBA", "Sweep", "init", "step"]
+__all__ = ["Sweep", "init", "step"]

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from inference.blocks import blockwise
-from inference.by_class import ByClass
-from inference.problem import Problem
+from inference.core.blocks import blockwise
+from inference.core.by_class import ByClass
+from inference.core.problem import Problem
 from inference.vba import monotone_schedule, paper_schedule, updates
 from inference.vba.factors import Classes, Gamma, Members, Normal, Voxels
 from inference.vba.state import State, SweepInfo
@@ -20,7 +20,7 @@ SCHEDULES = {"monotone": monotone_schedule.sweep, "paper": paper_schedule.sweep}
 
 @partial(jax.jit, static_argnames="schedule")
 def init(problem: Problem, volume: Array, labels: Array, schedule: Schedule = "monotone") -> State:
-    """The paper's initialisation from a volume and its segmentation."""
+    """The paper's initialisation from a volume and its segmentation, equations 46 to 54."""
     q = ByClass((labels == k).astype(volume.dtype) for k in range(problem.num_classes))
     count = q.over_voxels()
     # The prior counts as one more member, so that an empty or a flat class divides by nothing.

@@ -1,114 +1,44 @@
-"""The state of a run on disk, from which it goes on exactly as if it had never stopped."""
-
-import hashlib
-import json
-import time
-import zipfile
-from pathlib import Path
-from typing import Any, NamedTuple
+"""VBA's state as the named arrays that a checkpoint holds."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmp_model import InputError
-from gmp_model.files import atomic_write, check_writable
-from gmp_model.operators.storage import describe
-from inference.by_class import ByClass
-from inference.holding import DATA_AXIS, VOLUME_AXIS
-from inference.problem import Posed
-from inference.result_file import model_settings, to_json
+from inference.core.by_class import ByClass
+from inference.core.problem import Domain, Problem
 from inference.vba.factors import Classes, Gamma, Noise, Normal
 from inference.vba.state import State
 
-FORMAT_VERSION = 1
-# Writing is kept to a twentieth of the run.
-_WORK_PER_WRITE = 20
-_SMALL_ARRAYS = (
+_PARAMETERS = (
     *("class_mean", "class_mean_variance", "class_precision_shape", "class_precision"),
     *("noise_precision_shape", "noise_precision", "noise_rate_shape", "noise_rate"),
 )
 
 
-class Run(NamedTuple):
-    """A fit under way."""
-
-    state: State
-    energies: tuple[float, ...] = ()
-
-
-class Checkpoint:
-    """One .npz file a process, tied to the data, model and schedule that it was made with."""
-
-    def __init__(self, path: str | Path, posed: Posed, schedule: str) -> None:
-        self._posed, self._holding = posed, posed.problem.holding
-        self.path = check_writable(self._holding.own_path(Path(path)))
-        self._fingerprint, self._due = _fingerprint(posed, schedule), 0.0
-
-    def is_due(self) -> bool:
-        return bool(self._holding.total(time.monotonic() >= self._due))
-
-    def save(self, run: Run) -> None:
-        began = time.monotonic()
-        header = {
-            "format_version": FORMAT_VERSION,
-            "fingerprint": self._fingerprint,
-            "free_energy": run.energies,
-        }
-        arrays = {name: self._fetch(name, array) for name, array in _named_arrays(run.state).items()}
-        with atomic_write(self.path) as scratch, scratch.open("wb") as file:
-            np.savez(file, allow_pickle=False, header=json.dumps(header), **arrays)
-            # Processes swap their files in only once all have written theirs.
-            self._holding.total(0)
-        self._due = time.monotonic() + _WORK_PER_WRITE * (time.monotonic() - began)
-
-    def load(self) -> Run | None:
-        """None unless every process finds a checkpoint of the same sweep."""
-        header, arrays = self._read() if self.path.exists() else ({"free_energy": None}, {})
-        energies = header["free_energy"]
-        sweeps = -1 if energies is None else len(energies)
-        count, first, second = self._holding.total([1, sweeps, sweeps**2])
-        if sweeps < 0 or first**2 != count * second:
-            return None
-        placed = {name: self._place(name, array) for name, array in arrays.items()}
-        return Run(_state(placed, self._posed.problem.num_classes), tuple(energies))
-
-    def _read(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        afresh = "Delete it, or run without resuming, to start afresh."
-        try:
-            with np.load(self.path) as file:
-                header = json.loads(file["header"].item())
-                if header["format_version"] > FORMAT_VERSION:
-                    raise InputError(
-                        f"The checkpoint {self.path} has format version {header['format_version']}, but this "
-                        f"release reads up to {FORMAT_VERSION}. Upgrade gauss-markov-potts."
-                    )
-                if not _same(header["fingerprint"], self._fingerprint):
-                    raise InputError(f"The checkpoint {self.path} is of other data or other settings. {afresh}")
-                return header, {name: file[name] for name in file if name != "header"}
-        except InputError:
-            raise
-        except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile) as error:
-            raise InputError(f"{self.path} is damaged or is not a checkpoint ({error}). {afresh}") from error
-
-    def _fetch(self, name: str, array: jax.Array) -> np.ndarray:
-        axis = _split_axis(name, array)
-        return np.asarray(array) if axis is None else self._holding.fetch(array, axis)
-
-    def _place(self, name: str, array: np.ndarray) -> jax.Array:
-        axis = _split_axis(name, array)
-        return jnp.asarray(array) if axis is None else self._holding.place(array, axis)
+def to_arrays(problem: Problem, state: State) -> dict[str, np.ndarray]:
+    return {
+        name: problem.to_host(array, domain) if (domain := _domain(name)) else np.asarray(array)
+        for name, array in _named_arrays(state).items()
+    }
 
 
-def _split_axis(name: str, array: Any) -> int | None:
-    if name == "residual" or (name == "noise_precision" and array.ndim):
-        return DATA_AXIS
-    return None if name in _SMALL_ARRAYS else VOLUME_AXIS
+def from_arrays(problem: Problem, arrays: dict[str, np.ndarray]) -> State:
+    placed = {
+        name: problem.from_host(array, domain) if (domain := _domain(name)) else jnp.asarray(array)
+        for name, array in arrays.items()
+    }
+    return _state(placed, problem.num_classes)
+
+
+def _domain(name: str) -> Domain | None:
+    if name in ("residual", "noise_precision"):
+        return "data"
+    return None if name in _PARAMETERS else "grid"
 
 
 def _named_arrays(state: State) -> dict[str, jax.Array]:
     arrays = {"mean": state.mean, "curvature": state.curvature, "residual": state.residual}
-    arrays |= dict(zip(_SMALL_ARRAYS, jax.tree.leaves((state.classes, state.noise)), strict=True))
+    arrays |= dict(zip(_PARAMETERS, jax.tree.leaves((state.classes, state.noise)), strict=True))
     fields = zip(
         ("probabilities", "means", "variances"),
         (state.probabilities, *(state.conditionals or ())),
@@ -121,7 +51,7 @@ def _state(arrays: dict[str, jax.Array], num_classes: int) -> State:
     def field(name: str) -> ByClass:
         return ByClass(arrays[f"{name}_{k}"] for k in range(num_classes))
 
-    small = [arrays[name] for name in _SMALL_ARRAYS]
+    small = [arrays[name] for name in _PARAMETERS]
     return State(
         field("probabilities"),
         arrays["mean"],
@@ -131,38 +61,3 @@ def _state(arrays: dict[str, jax.Array], num_classes: int) -> State:
         Noise(Gamma(*small[4:6]), Gamma(*small[6:])),
         (field("means"), field("variances")) if "means_0" in arrays else None,
     )
-
-
-def _fingerprint(posed: Posed, schedule: str) -> dict[str, Any]:
-    """Arrays enter by a few random sums, not by a hash, as their last digits differ between machines."""
-    model = posed.model
-    settings, arrays = describe(model.operator)
-    arrays |= {
-        "data": posed.data,
-        "weights": posed.problem.holding.own_part(model.relative_precisions, DATA_AXIS),
-    }
-    sketches = {name: _sketch(array) for name, array in arrays.items()}
-    used = hashlib.sha256(np.packbits(np.isnan(posed.data)).tobytes()).hexdigest()
-    described = {"model": model_settings(model), "operator": settings, "arrays": sketches}
-    return json.loads(to_json("checkpoint", described | {"schedule": schedule, "mask": used}))
-
-
-def _sketch(array: np.ndarray) -> list[float]:
-    rng, signed, size = np.random.default_rng(0), 0.0, 0.0
-    for part in np.atleast_2d(array):
-        values = np.nan_to_num(part.astype(float))
-        signed += np.vdot(values, rng.standard_normal(values.shape))
-        size += np.vdot(values, values)
-    # The offset keeps a signed sum that happens to be near zero from being compared too strictly.
-    return [size**0.5, 10 * size**0.5 + signed]
-
-
-def _same(stored: Any, current: Any) -> bool:
-    if isinstance(stored, dict) and isinstance(current, dict):
-        # A setting that the file lacks is one that a later release added.
-        return all(name in current and _same(value, current[name]) for name, value in stored.items())
-    if isinstance(stored, list) and isinstance(current, list):
-        return len(stored) == len(current) and all(map(_same, stored, current))
-    if isinstance(stored, float) and isinstance(current, float):
-        return abs(stored - current) <= 1e-4 * max(abs(stored), abs(current))
-    return bool(stored == current)

@@ -1,6 +1,5 @@
-"""The loop that runs `init` and `step` until the free energy settles, with checkpoints and Ctrl-C."""
+"""A whole fit from `init` and `step`, with progress, checkpoints and Ctrl-C."""
 
-import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -12,15 +11,18 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from gmp_model import InputError, ResultWarning
-from inference.interrupts import Interrupted, deferred_interrupt
-from inference.posterior import Posterior
-from inference.problem import Posed
-from inference.progress import progress_bar
+from inference.core.problem import Posed
+from inference.results.posterior import Interrupted, Posterior
+from inference.runtime.checkpoint import Checkpoint
+from inference.runtime.interrupts import deferred_interrupt
+from inference.runtime.progress import progress_bar
+from inference.runtime.stopping import Limits, Verdict
+from inference.runtime.sweeps import Ascent, run_sweeps
 from inference.start import start_from
 from inference.vba.algorithm import Schedule, init, step
-from inference.vba.checkpoint import Checkpoint, Run
+from inference.vba.checkpoint import from_arrays, to_arrays
 from inference.vba.result import to_posterior
-from inference.vba.stopping import Limits, Verdict, judge_rounding
+from inference.vba.state import SweepInfo
 
 _DIVERGENCE = {
     "paper": "the printed schedule moves all voxels at once, which overshoots wherever measurements mix many "
@@ -59,47 +61,51 @@ def drive(
     file = None if checkpoint is None else Checkpoint(checkpoint, posed, schedule)
     with progress_bar(progress) as report, deferred_interrupt() as pressed:
 
-        def pulse() -> None:
-            if problem.holding.total(pressed()):
+        def check_interrupt() -> None:
+            if problem.total(pressed()):
                 raise KeyboardInterrupt
 
-        report("finding a start", 0)
-        run = file.load() if file and resume else None
-        run = run or Run(init(problem, *start_from(posed, start, support, pulse), schedule))
-        best, verdict = run.state, limits.judge(run.energies)
-        while verdict is None:
-            is_interrupted = bool(problem.holding.total(pressed()))
+        def save_or_stop(ascent: Ascent) -> None:
+            is_interrupted = bool(problem.total(pressed()))
             # Only the best state is kept, so that a resumed run that diverges still has it.
-            if file and run.state is best and (is_interrupted or file.is_due()):
-                file.save(run)
+            if file and ascent.is_at_its_best and (is_interrupted or file.is_due()):
+                file.save(to_arrays(problem, ascent.state), ascent.energies)
             if is_interrupted:
-                raise Interrupted(result(run, Verdict(False, f"interrupted after {len(run.energies)} sweeps")))
+                raise Interrupted(result(ascent, Verdict(False, f"interrupted after {len(ascent.energies)} sweeps")))
 
-            state, info = step(problem, run.state, schedule)
-            energies = (*run.energies, float(info.free_energy) + posed.units.log_density)
-            terms = state.mean.size + state.residual.size
-            if schedule == "monotone" and (verdict := judge_rounding(energies, terms, state.mean.dtype)):
-                break
-            run, verdict = Run(state, energies), limits.judge(energies)
-            best = state if energies[-1] >= np.nanmax(energies) else best
-            report(f"sweep {len(energies)}", limits.share_done(energies))
+        def tell(ascent: Ascent, info: SweepInfo) -> None:
+            report(f"sweep {len(ascent.energies)}", limits.share_done(ascent.energies))
             if callback is not None:
-                so_far = partial(result, run, Verdict(False, "still running"))
-                callback(Sweep(len(energies), energies[-1], float(info.label_step), so_far))
+                so_far = partial(result, ascent, Verdict(False, "still running"))
+                callback(Sweep(len(ascent.energies), ascent.energies[-1], float(info.label_step), so_far))
+
+        def first() -> Ascent:
+            if file and resume and (stored := file.load()):
+                return Ascent(from_arrays(problem, stored[0]), stored[1])
+            return Ascent(init(problem, *start_from(posed, start, support, check_interrupt), schedule))
+
+        report("finding a start", 0)
+        ascent, verdict = run_sweeps(
+            lambda state: step(problem, state, schedule),
+            first(),
+            limits.monotone(problem) if schedule == "monotone" else limits,
+            offset=posed.units.log_density,
+            before=save_or_stop,
+            after=tell,
+        )
     if verdict.diverged:
-        run = Run(best, tuple(filter(math.isfinite, run.energies)))
         verdict = verdict._replace(reason=f"{verdict.reason}: {_DIVERGENCE[schedule]}")
         warnings.warn(f"VBA {verdict.reason}.", ResultWarning, stacklevel=3)
-    return result(run, verdict)
+    return result(ascent, verdict)
 
 
-def _result(posed: Posed, schedule: Schedule, limits: Limits, run: Run, verdict: Verdict) -> Posterior:
+def _result(posed: Posed, schedule: Schedule, limits: Limits, ascent: Ascent, verdict: Verdict) -> Posterior:
     return to_posterior(
         posed,
-        run.state,
+        ascent.state,
         engine="VBA",
         settings={"schedule": schedule, "max_sweeps": limits.max_sweeps, "tolerance": limits.tolerance},
-        free_energy=np.array(run.energies),
+        free_energy=np.array(ascent.energies),
         converged=verdict.converged,
         stop_reason=verdict.reason,
     )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import digamma, gammaln
 
-from inference.by_class import ByClass
+from inference.core.by_class import ByClass
 
 # Above this shape, series replace differences of large terms that float32 cannot hold.
 _LARGE_SHAPE = 30.0
@@ -68,7 +68,7 @@ class Classes(NamedTuple):
 
 
 class Noise(NamedTuple):
-    """q(rho_zeta), of each measurement or shared, and the factor of its prior's rate."""
+    """q(zeta_i), of each measurement or shared, and the factor of its prior's rate."""
 
     precisions: Gamma
     rate: Gamma
@@ -83,12 +83,12 @@ class Voxels(NamedTuple):
 
     @property
     def mean(self) -> Array:
-        """The paper's m_j."""
+        """m_j = sum_k q_jk m_jk, equation 26."""
         return (self.probabilities * self.means).over_classes()
 
     @property
     def variance(self) -> Array:
-        """The paper's v_j^(2), over the whole mixture."""
+        """v_j^(2) = sum_k q_jk (v_jk + (m_jk - m_j)^2), equation 26."""
         return (self.probabilities * (self.variances + (self.means - self.mean) ** 2)).over_classes()
 
 

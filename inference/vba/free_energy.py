@@ -1,4 +1,8 @@
-"""The negative free energy E_q[log p - log q], with every constant but the Potts log Z."""
+"""The negative free energy E_q[log p - log q], with every constant but the Potts log Z.
+
+It is the paper's equation 29: the entropy of equation 27 plus the expected log joint of equation 28. Here their terms
+are paired, factor by factor, so that large numbers cancel before they are added. The symbols are those of `updates`.
+"""
 
 import math
 
@@ -6,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln, xlogy
 
-from inference.by_class import ByClass
-from inference.problem import Problem
+from inference.core.by_class import ByClass
+from inference.core.problem import Problem
 from inference.vba.factors import Classes, Gamma, Noise, Voxels
 from inference.vba.updates import active_precisions, class_terms, learns_noise_rate
 
@@ -30,18 +34,28 @@ def free_energy(
 
 
 def voxel_terms(problem: Problem, voxels: Voxels, classes: Classes) -> Array:
-    """The part that is a sum over single voxels."""
+    """The part that is a sum over single voxels: line 1 of equation 27, and line 3 and alpha_k of equation 28.
+
+    sum_jk q_jk (`class_terms` - log q_jk)
+    """
     q = voxels.probabilities
     return (q * class_terms(problem, voxels, classes) - q.map(xlogy, q)).total()
 
 
 def other_terms(problem: Problem, classes: Classes, noise: Noise, squared_errors: Array, agreement: Array) -> Array:
-    """The rest, where `agreement` is the expected sum over pairs of w_ij [z_i = z_j]."""
+    """The rest. `agreement` is the Potts term of line 4 of equation 28, with each pair counted once.
+
+    likelihood + gamma sum_pairs w_ij sum_k q_ik q_jk - divergences
+    """
     divergences = _class_divergence(problem, classes) + _noise_divergence(problem, noise)
     return _likelihood(problem, noise, squared_errors) + problem.granularity * agreement - divergences
 
 
 def _likelihood(problem: Problem, noise: Noise, squared_errors: Array) -> Array:
+    """Lines 1 and 2 of equation 28, for measurements of known weights u_i.
+
+    sum_i (log u_i + <log zeta_i> - log 2 pi - <zeta_i> u_i <(g - Hf)_i^2>) / 2
+    """
     used = problem.weights > 0
     log_precision = jnp.log(jnp.where(used, problem.weights, 1)) + noise.precisions.mean_log
     terms = log_precision - math.log(2 * math.pi) - noise.precisions.mean * squared_errors
@@ -49,6 +63,10 @@ def _likelihood(problem: Problem, noise: Noise, squared_errors: Array) -> Array:
 
 
 def _class_divergence(problem: Problem, classes: Classes) -> Array:
+    """Line 3 of equation 27 with lines 6 and 7 of equation 28, over what is inferred.
+
+    sum_k KL(q(m_k) || Normal(m_0, v_0)) + KL(q(rho_k) || Gamma(alpha_0, beta_0))
+    """
     mean, variance = classes.means
     squares = (variance + (mean - problem.mean_loc) ** 2) / problem.mean_variance
     of_means = (squares - 1 - jnp.log(variance / problem.mean_variance)) / 2
@@ -59,6 +77,10 @@ def _class_divergence(problem: Problem, classes: Classes) -> Array:
 
 
 def _noise_divergence(problem: Problem, noise: Noise) -> Array | float:
+    """Line 2 of equation 27 with line 5 of equation 28. The last term is that of a learned rate.
+
+    sum_i <KL(q(zeta_i) || Gamma(alpha_zeta0, beta_zeta0))> + KL(q(beta_zeta0) || its prior)
+    """
     if problem.known_noise_precision is not None:
         return 0.0
     each = _gamma_divergence(noise.precisions, problem.noise_shape, noise.rate)

@@ -5,16 +5,18 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import xlogy
 
-from inference.blocks import blockwise
-from inference.by_class import ByClass
-from inference.problem import Problem
+from inference.core.blocks import blockwise
+from inference.core.by_class import ByClass
+from inference.core.problem import Problem
 from inference.vba import updates
 from inference.vba.factors import Classes, Gamma, Members, Noise, Voxels
 from inference.vba.free_energy import other_terms, voxel_terms
 from inference.vba.state import State, SweepInfo
 from inference.vba.volume_step import solve_volume
 
+# Their six projections balance the sweep's other four: the labels move next, so a finished solve would be wasted.
 _VOLUME_ITERATIONS = 3
+# They cost no projection, and each sweep goes on from the last one's rate.
 _NEWTON_STEPS = 3
 # The data have a root mean square of one, so float32 cannot show less noise than this.
 _LEAST_NOISE_VARIANCE = 1e-12
@@ -40,7 +42,7 @@ def move_labels(problem: Problem, state: State, weights: Array) -> tuple[State, 
     """Move q(z) part of the way to its update. Returns the neighbours' new agreement and the step too.
 
     Alone, each voxel would gain KL(q || update). A step t of all together gains at least
-    t * gain - t^2 * clash / 2, where `clash` is their interplay through the data and the lattice.
+    t * gain - t^2 * coupling / 2, where `coupling` is their interplay through the data and the lattice.
     """
 
     def propose(voxels: Voxels, curvature: Array, pull: Array, neighbours: ByClass) -> tuple[tuple, list[Array]]:
@@ -59,10 +61,10 @@ def move_labels(problem: Problem, state: State, weights: Array) -> tuple[State, 
     agreement_bend = blockwise(
         problem, lambda a, b: ((), (a * b).total()), change, _neighbour_changes(problem, change)
     )[1]
-    clash = jnp.sum(weights * projected**2) - own_cost - problem.granularity * agreement_bend
+    coupling = jnp.sum(weights * projected**2) - own_cost - problem.granularity * agreement_bend
 
     gain = jnp.maximum(gain, 0)
-    step = jnp.where(clash > gain, gain / clash, 1)
+    step = jnp.where(coupling > gain, gain / coupling, 1)
     state = state._replace(
         probabilities=state.probabilities + step * change,
         mean=state.mean + step * mean_change,

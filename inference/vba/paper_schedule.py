@@ -1,8 +1,11 @@
-"""One sweep in the printed order. All voxels move at once, which diverges unless H'WH is nearly diagonal."""
+"""One sweep in the order of the paper's figure 2.
+
+All voxels move at once, which diverges unless H'WH is nearly diagonal.
+"""
 
 import jax.numpy as jnp
 
-from inference.problem import Problem
+from inference.core.problem import Problem
 from inference.vba import updates
 from inference.vba.factors import Noise
 from inference.vba.free_energy import free_energy

@@ -9,11 +9,10 @@ import numpy as np
 from jax import Array
 
 from gmp_model import GaussMarkovPotts
-from inference.class_order import class_order, reordered, unless_known
-from inference.draws import DRAWS, independent_volume_fractions, parameter_draws, relative_gamma
-from inference.holding import DATA_AXIS, VOLUME_AXIS, Holding
-from inference.posterior import Posterior
-from inference.problem import Posed
+from inference.core.problem import Posed, Problem
+from inference.results.class_order import class_order, reordered, unless_known
+from inference.results.draws import DRAWS, independent_volume_fractions, parameter_draws, relative_gamma
+from inference.results.posterior import Posterior
 from inference.vba.factors import Gamma, Noise
 from inference.vba.state import State
 
@@ -25,14 +24,13 @@ def to_posterior(posed: Posed, state: State, **record: Any) -> Posterior:
     """`record` holds the Posterior's account of the run: engine, settings, free energy, why it stopped."""
     problem, units, model, data = posed
     order = class_order(model, np.asarray(state.classes.means.mean))
-    holding, mixture = problem.holding, _mixture(state, tuple(order.tolist()), units.volume)
-    probabilities, means, stds = (holding.fetch(field, VOLUME_AXIS - 1) for field in mixture)
-    held = state.noise.precisions.mean
-    precisions = holding.fetch(held, DATA_AXIS) if held.ndim else np.asarray(held)
+    mixture = _mixture(state, tuple(order.tolist()), units.volume)
+    probabilities, means, stds = (problem.to_host(field, "grid") for field in mixture)
+    precisions = problem.to_host(state.noise.precisions.mean, "data")
     classes = jax.tree.map(lambda values: np.asarray(values, float)[order], state.classes)
     model = reordered(model, order)
     noise_std, noise_shape = noise_level(posed, state.noise, precisions)
-    draws = _draws(classes, Gamma(noise_shape, noise_std), probabilities, units.volume, model, holding)
+    draws = _draws(classes, Gamma(noise_shape, noise_std), probabilities, units.volume, model, problem)
     return Posterior(
         model=model,
         data=data,
@@ -43,7 +41,7 @@ def to_posterior(posed: Posed, state: State, **record: Any) -> Posterior:
         class_stds=unless_known(model.known_stds, units.volume / np.sqrt(classes.precisions.mean)),
         noise_std=noise_std,
         noise_precisions=precisions.astype(float) / units.noise**2,
-        residuals=np.where(np.isnan(data), np.nan, units.data * holding.fetch(state.residual, DATA_AXIS)),
+        residuals=np.where(np.isnan(data), np.nan, units.data * problem.to_host(state.residual, "data")),
         groups={"posterior": draws},
         **record,
     )
@@ -67,7 +65,7 @@ def noise_level(posed: Posed, noise: Noise, values: np.ndarray) -> tuple[Any, An
     if values.ndim == 0:
         return posed.units.noise / float(np.sqrt(values)), float(precisions.shape)
     values = values[~np.isnan(posed.data)].astype(float)
-    count, total, squares = posed.problem.holding.total([values.size, values.sum(), values @ values])
+    count, total, squares = posed.problem.total([values.size, values.sum(), values @ values])
     return posed.units.noise * float(np.sqrt(count / total)), float(precisions.shape) * total**2 / squares
 
 
@@ -77,7 +75,7 @@ def _draws(
     probabilities: np.ndarray,
     unit: float,
     model: GaussMarkovPotts,
-    holding: Holding,
+    problem: Problem,
 ) -> "xarray.Dataset":
     rng = np.random.default_rng(0)
 
@@ -90,6 +88,6 @@ def _draws(
             model.known_stds, unit / np.sqrt(precisions.mean * relative_gamma(rng, precisions.shape))
         ),
         noise_std=noise.mean * relative_gamma(rng, noise.shape) ** noise_power,
-        volume_fractions=independent_volume_fractions(probabilities, DRAWS, rng, holding.total),
+        volume_fractions=independent_volume_fractions(probabilities, DRAWS, rng, problem.total),
         independent=True,
     )

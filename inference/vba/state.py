@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from inference.blocks import blockwise
-from inference.by_class import ByClass
-from inference.problem import Problem
+from inference.core.blocks import blockwise
+from inference.core.by_class import ByClass
+from inference.core.problem import Problem
 from inference.vba.factors import Classes, Noise, Voxels
 
 

@@ -1,6 +1,7 @@
 """The paper's five closed-form updates. Each is the best factor while all the others stand still.
 
-With W the expected noise precisions, `curvature` is diag(H'WH) and `pull` is H'W(g - Hm).
+Numbers are those of the paper's equations, and docs/model.md has the table of symbols. <x> is a mean under q.
+With W the expected noise precisions, `curvature` is c = diag(H'WH) and `pull` is p = H'W(g - Hm).
 """
 
 import functools
@@ -8,13 +9,17 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
-from inference.by_class import ByClass
-from inference.problem import Problem
+from inference.core.by_class import ByClass
+from inference.core.problem import Problem
 from inference.vba.factors import Classes, Gamma, Members, Noise, Normal, Voxels
 
 
 def update_volume(voxels: Voxels, classes: Classes, curvature: Array, pull: Array) -> Voxels:
-    """q(f_j | z_j = k)."""
+    """q(f_j | z_j = k) = Normal(m_jk, v_jk), equation 33.
+
+    v_jk = 1 / (<rho_k> + c_j)
+    m_jk = m_j + v_jk (<rho_k> (<m_k> - m_j) + p_j)
+    """
     precision, class_mean = ByClass(classes.precisions.mean), ByClass(classes.means.mean)
     variances = 1 / (precision + curvature)
     means = voxels.mean + variances * (precision * (class_mean - voxels.mean) + pull)
@@ -24,7 +29,11 @@ def update_volume(voxels: Voxels, classes: Classes, curvature: Array, pull: Arra
 def update_labels(
     problem: Problem, voxels: Voxels, classes: Classes, curvature: Array, pull: Array, neighbours: ByClass
 ) -> ByClass:
-    """log q(z_j = k), where `neighbours` is the lattice's neighbour sum of q(z)."""
+    """log q(z_j = k), equations 34 and 35. `neighbours` is the sum over i below.
+
+    q(z_j = k) is proportional to exp(alpha_jk + gamma sum_i w_ij q(z_i = k))
+    alpha_jk = `class_terms` + (m_jk - m_j) p_j - (v_jk + (m_jk - m_j)^2) c_j / 2
+    """
     # The paper's data term, expanded about m_j: what that drops is the same for every class.
     shift = voxels.means - voxels.mean
     data_term = shift * pull - curvature * (voxels.variances + shift**2) / 2
@@ -34,7 +43,11 @@ def update_labels(
 
 
 def update_noise_precisions(problem: Problem, squared_errors: Array, rate: Gamma) -> Gamma:
-    """q(rho_zeta), from `expected_squared_errors`."""
+    """q(zeta_i) = Gamma(shape, rate), equation 37. A shared precision adds up the halves of all measurements.
+
+    shape = alpha_zeta0 + 1 / 2
+    rate = <beta_zeta0> + `expected_squared_errors` / 2
+    """
     if problem.known_noise_precision is not None:
         return Gamma.known(problem.known_noise_precision)
     count, errors = noise_statistics(problem, squared_errors)
@@ -42,14 +55,22 @@ def update_noise_precisions(problem: Problem, squared_errors: Array, rate: Gamma
 
 
 def update_class_means(problem: Problem, members: Members, precisions: Gamma) -> Normal:
-    """q(m_k)."""
+    """q(m_k) = Normal(mean, variance), equation 39.
+
+    variance = 1 / (1 / v_0 + <rho_k> sum_j q_jk)
+    mean = variance (m_0 / v_0 + <rho_k> sum_j q_jk m_jk)
+    """
     variance = 1 / (1 / problem.mean_variance + precisions.mean * members.size)
     force = (problem.mean_loc - members.centre) / problem.mean_variance + precisions.mean * members.offset
     return keep_known_means(problem, Normal(members.centre + variance * force, variance))
 
 
 def update_class_precisions(problem: Problem, members: Members, means: Normal) -> Gamma:
-    """q(rho_k)."""
+    """q(rho_k) = Gamma(shape, rate), equation 41.
+
+    shape = alpha_0 + sum_j q_jk / 2
+    rate = beta_0 + sum_j q_jk (Var m_k + v_jk + (m_jk - <m_k>)^2) / 2
+    """
     shift = means.mean - members.centre
     scatter = members.square - 2 * shift * members.offset + members.size * (shift**2 + means.variance)
     rate = problem.class_rate + (jnp.maximum(scatter, 0) + members.variance) / 2
@@ -70,7 +91,11 @@ def update_classes(problem: Problem, voxels: Voxels, before: Classes) -> Classes
 
 
 def update_noise_rate(problem: Problem, precisions: Gamma) -> Gamma:
-    """The factor of the noise prior's rate, which the paper holds fixed."""
+    """q(beta_zeta0) = Gamma(shape, rate), for a prior of shape s and mean b. The paper holds beta_zeta0 fixed.
+
+    shape = s + sum_i alpha_zeta0
+    rate = s / b + sum_i <zeta_i>
+    """
     if problem.noise_rate_shape is None or problem.known_noise_precision is not None:
         return Gamma.known(problem.noise_rate)
     active = active_precisions(problem)
@@ -81,14 +106,20 @@ def update_noise_rate(problem: Problem, precisions: Gamma) -> Gamma:
 
 
 def class_terms(problem: Problem, voxels: Voxels, classes: Classes) -> ByClass:
-    """alpha_k + E[log p(f_j | z_j = k) - log q(f_j | z_j = k)]."""
+    """alpha_k + <log p(f_j | z_j = k) - log q(f_j | z_j = k)>: lines 1 and 3 of equation 35, and a constant.
+
+    alpha_k + (1 + <log rho_k> + log v_jk - <rho_k> (v_jk + Var m_k + (m_jk - <m_k>)^2)) / 2
+    """
     precision = ByClass(classes.precisions.mean)
     constant = ByClass(problem.log_class_weights + (1 + classes.precisions.mean_log) / 2)
     return constant + (voxels.variances.map(jnp.log) - precision * _spread(voxels, classes.means)) / 2
 
 
 def expected_squared_errors(problem: Problem, variance: Array, residual: Array) -> Array:
-    """E[(g - Hf)_i^2], weighted, from the voxels' variances and the residual g - Hm."""
+    """<(g - Hf)_i^2> as in equation 37, times the measurement's known weight.
+
+    (g - Hm)_i^2 + sum_j H_ij^2 v_j^(2)
+    """
     return problem.weights * (residual**2 + problem.forward_squared(variance))
 
 

@@ -6,25 +6,19 @@ each iteration raises the free energy. Solved in turn, a narrow class and its vo
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from inference.blocks import blockwise
-from inference.by_class import ByClass
-from inference.problem import Problem
+from gmp_model.linear_solver import conjugate_gradients, dot
+from inference.core.blocks import blockwise
+from inference.core.by_class import ByClass
+from inference.core.problem import Problem
 from inference.vba.state import State, best_voxels
 
 
 class _Point(NamedTuple):
     volume: Array
     class_means: Array
-
-    def dot(self, other: "_Point") -> Array:
-        return jnp.sum(self.volume * other.volume) + jnp.sum(self.class_means * other.class_means)
-
-    def plus(self, factor: Array, other: "_Point") -> "_Point":
-        return _Point(self.volume + factor * other.volume, self.class_means + factor * other.class_means)
 
 
 def solve_volume(problem: Problem, state: State, weights: Array, num_iterations: int) -> State:
@@ -56,23 +50,17 @@ def solve_volume(problem: Problem, state: State, weights: Array, num_iterations:
         own = gradient.volume / (precision + state.curvature * jnp.sqrt(problem.coherence))
         return _Point((fixed[0] * (own + ByClass(shift))).over_classes(), shift)
 
-    def iterate(_: Array, carry: tuple) -> tuple:
-        point, residual, prior, direction, last_slope = carry
-        pull = _Point(problem.adjoint(weights * residual), problem.mean_loc / problem.mean_variance)
-        gradient = prior.plus(jnp.ones(()), pull)
-        steepest = precondition(gradient)
-        slope = gradient.dot(steepest)
-        direction = steepest.plus(jnp.where(last_slope > 0, slope / last_slope, 0), direction)
+    def gradient_at(carried: tuple[_Point, Array, _Point]) -> _Point:
+        _, residual, prior = carried
+        on_classes = prior.class_means + problem.mean_loc / problem.mean_variance
+        return _Point(prior.volume + problem.adjoint(weights * residual), on_classes)
+
+    def along(direction: _Point) -> tuple[tuple[_Point, Array, _Point], Array]:
         projected, prior_change = problem.forward(direction.volume), prior_gradient(direction)
-        bend = jnp.sum(weights * projected**2) - direction.dot(prior_change)
-        length = jnp.where(bend > 0, gradient.dot(direction) / bend, 0)
-        point, prior = point.plus(length, direction), prior.plus(length, prior_change)
-        return point, residual - length * projected, prior, direction, slope
+        return (direction, -projected, prior_change), jnp.sum(weights * projected**2) - dot(direction, prior_change)
 
     point = _Point(state.mean, classes.means.mean)
-    rest = jax.tree.map(jnp.zeros_like, (point, problem.gain))
-    point, residual, *_ = jax.lax.fori_loop(
-        0, num_iterations, iterate, (point, state.residual, prior_gradient(point), *rest)
-    )
+    start = point, state.residual, prior_gradient(point)
+    point, residual, _ = conjugate_gradients(start, gradient_at, along, num_iterations, precondition)
     classes = classes._replace(means=classes.means._replace(mean=point.class_means))
     return state._replace(mean=point.volume, residual=residual, classes=classes)

@@ -1,6 +1,7 @@
-"""Seeded property tests: whatever is in a scan or an experiment file ends in a result or in a clear error."""
+"""Seeded property tests: a valid scan or experiment file gives the right result, and any other a clear error."""
 
 import contextlib
+import itertools
 import json
 import math
 
@@ -14,7 +15,7 @@ from gmp_cli.experiments.jobs import build_job
 from gmp_cli.experiments.plan import read_experiment
 from gmp_model import InputError
 from gmp_model.scans import Scan, ScanOptions, prepare, read_scan
-from tests import scan_files
+from tests import discs, scan_files
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -46,6 +47,7 @@ def assert_usable(prepared):
 @given(damage=st.lists(st.tuples(st.floats(0, 0.999), st.integers(0, 255)), min_size=1, max_size=4))
 def test_a_file_with_wrong_bytes(tmp_path_factory, write, damage):
     path = write(tmp_path_factory.mktemp("damaged"))
+    assert_usable(prepare(read_scan(path, angle_range=(0, 165), counts=True)))
     raw = bytearray(path.read_bytes())
     for place, byte in damage:
         raw[int(place * len(raw))] = byte
@@ -90,6 +92,39 @@ def test_any_readings_and_options(scan, options):
         assert_usable(prepare(Scan(readings, angles, **settings), ScanOptions(**options)))
 
 
+@seeded(100)
+@given(
+    views=st.sampled_from([12, 45]),
+    rows=st.sampled_from([1, 2, 6]),
+    arc=st.sampled_from([90, 180, 360, -360]),
+    factor=st.sampled_from([1, 2]),
+    air=st.sampled_from([1, 900, 1e12]),
+    given_as=st.sampled_from(["line integrals", "flats", "i0", "margins"]),
+    source=st.sampled_from([None, 150]),
+    missing=st.sampled_from([0, 0.02]),
+)
+def test_a_valid_scan_gives_its_line_integrals(views, rows, arc, factor, air, given_as, source, missing):
+    angles, rng = np.arange(views) * arc / views, np.random.default_rng(0)
+    truth = np.stack([discs.sinogram(discs.THREE_MATERIALS, angles, 56, source_origin=source or np.inf)] * rows, 1)
+    readings = truth + 0.001 * rng.standard_normal(truth.shape)
+    readings = readings if given_as == "line integrals" else air * np.exp(-readings)
+    readings[rng.random(truth.shape) < missing] = np.nan
+    scan = Scan(
+        readings,
+        angles,
+        counts=given_as != "line integrals",
+        flats=np.full((rows, 56), air) if given_as == "flats" else None,
+        source_origin=source,
+        source_detector=source,
+    )
+    prepared = prepare(scan, ScanOptions(bin=factor, i0=air if given_as == "i0" else None))
+    assert_usable(prepared)
+    expected = truth[:, : max(rows // factor, 1)].reshape(*prepared.line_integrals.shape, factor).mean(axis=-1)
+    assert prepared.mask.mean() > 0.95
+    assert np.nanmean(np.abs(prepared.line_integrals - expected)) < 0.01 * truth.max()
+    assert prepared.operator.center == pytest.approx((56 / factor - 1) / 2, abs=0.5)
+
+
 ATOMS = st.sampled_from(
     [0, 1, 2, 3, -1, 10**12, 0.5, -2.5, 1e300, math.nan, math.inf, True, "", "auto", "s.npz", "0:1"]
 )
@@ -103,15 +138,39 @@ BASES = [
 ]
 
 
+VALID = {
+    ("model", "classes"): [1, 3, "auto"],
+    ("model", "granularity"): [0, 0.7, "auto"],
+    ("model", "noise"): ["shared", "per_measurement"],
+    ("model", "neighbourhood"): ["faces", "full"],
+    ("model", "noise_std"): [0.1, 2],
+    ("priors", "mean_loc"): [-1, 0.5],
+    ("priors", "class_shape"): [0.5, 3],
+    ("engine", "max_sweeps"): [1, 50],
+    ("engine", "refine"): [True, False],
+}
+
+
+def plan(folder, settings):
+    scan_files.npz(folder)
+    lines = [f"{section}.{key} = {json.dumps(value)}" for (section, key), value in settings.items()]
+    (folder / "any.toml").write_text("\n".join(lines).replace("NaN", "nan").replace("Infinity", "inf"))
+    runs = read_experiment(folder / "any.toml").runs
+    kinds = [run.settings["operator"]["type"] for run in runs if "operator" in run.settings]
+    assert runs and all(callable(build_job(run.settings, kinds)) for run in runs)
+    return runs
+
+
 @seeded(1000)
 @given(st.sampled_from(BASES), st.dictionaries(KEYS, VALUES, min_size=1, max_size=2))
 def test_any_value_in_an_experiment_file(tmp_path_factory, base, changes):
-    folder = tmp_path_factory.getbasetemp()
-    scan_files.npz(folder)
-    settings = base | {("model", "classes"): 2} | changes
-    lines = [f"{section}.{key} = {json.dumps(value)}" for (section, key), value in settings.items()]
-    (folder / "any.toml").write_text("\n".join(lines).replace("NaN", "nan").replace("Infinity", "inf"))
     with result_or_remedy():
-        runs = read_experiment(folder / "any.toml").runs
-        kinds = [run.settings["operator"]["type"] for run in runs if "operator" in run.settings]
-        assert runs and all(callable(build_job(run.settings, kinds)) for run in runs)
+        plan(tmp_path_factory.getbasetemp(), base | {("model", "classes"): 2} | changes)
+
+
+@seeded(60)
+@given(st.sampled_from(BASES), st.lists(st.sampled_from(list(VALID)), max_size=3, unique=True))
+def test_valid_lists_make_a_run_of_every_combination(tmp_path_factory, base, keys):
+    runs = plan(tmp_path_factory.getbasetemp(), base | {("model", "classes"): 2} | {key: VALID[key] for key in keys})
+    planned = [tuple(run.settings[section][key] for section, key in keys) for run in runs]
+    assert len(planned) == len(set(planned)) and set(planned) == set(itertools.product(*map(VALID.get, keys)))

@@ -24,6 +24,7 @@ def table(folder):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.example
 @pytest.mark.parametrize(("name", "count"), [("sparse_views", 8), ("deblurring", 4), ("vba_against_gibbs", 2)])
 def test_simulated_examples(gmp, name, count):
     gmp("run", EXAMPLES / f"{name}.toml", "-o", "out")

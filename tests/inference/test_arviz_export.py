@@ -8,7 +8,8 @@ from scipy import integrate, stats
 
 from gmp_model import GaussMarkovPotts, InputError, ParallelBeam, Priors
 from gmp_model.phantoms import ellipses
-from inference import VBA, Gibbs, diagnostics, load
+from inference import VBA, Gibbs, load
+from inference.results import diagnostics
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 matplotlib.use("agg")

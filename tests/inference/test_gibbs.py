@@ -17,8 +17,8 @@ from gmp_model import (
 )
 from gmp_model.phantoms import ellipses
 from inference import Gibbs, load
-from inference.diagnostics import mcse_mean, r_hat
 from inference.gibbs.target import check_size
+from inference.results.diagnostics import mcse_mean, r_hat
 from validation import cases, exact_posterior
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmp_model.ResultWarning")

@@ -9,12 +9,12 @@ import numpyro
 import pytest
 
 from gmp_model import GaussMarkovPotts, Identity, MatrixOperator, Priors
-from inference.diagnostics import mcse_mean
+from inference.core.problem import pose
 from inference.gibbs import sweep
 from inference.gibbs.relabel import NO_PIVOT
 from inference.gibbs.target import Chain, build_target
 from inference.gibbs.warmup import NO_VOXELS
-from inference.problem import pose
+from inference.results.diagnostics import mcse_mean
 
 SHAPE = (2, 2)
 MATRIX = np.random.default_rng(0).uniform(-0.3, 1, (5, 4))

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy.ndimage import correlate
 
-from inference.neighbours import VolumeLattice
+from inference.core.neighbours import VolumeLattice
 
 
 @pytest.mark.parametrize("shape", [(70, 80, 75), (1, 5, 4), (3, 1, 6), (2, 3, 1)])

@@ -9,8 +9,8 @@ from scipy import stats
 
 from gmp_model import GaussMarkovPotts, MatrixOperator, ParallelBeam, Priors
 from gmp_model.phantoms import ellipses
-from inference.by_class import ByClass
-from inference.problem import pose
+from inference.core.by_class import ByClass
+from inference.core.problem import pose
 from inference.start import start_from
 from inference.vba import init, step, updates
 from inference.vba.factors import Classes, Gamma, Members, Noise, Normal, Voxels

@@ -8,7 +8,7 @@ from scipy.special import logsumexp
 
 from gmp_model import GaussMarkovPotts, Identity, InputError, MatrixOperator, Priors
 from inference import VBA, Gibbs
-from inference.diagnostics import mcse_mean
+from inference.results.diagnostics import mcse_mean
 from validation import compare, exact_posterior, stock_posterior
 
 MATRIX = np.random.default_rng(0).uniform(-0.2, 1, (6, 4))

@@ -1,1 +1,1 @@
-"""X-ray projectors. `footprints` defines the matrix; `portable` and `kernels` both apply it."""
+"""X-ray projectors. `..footprints` defines the matrix; `portable` and the kernels in `.._cpu` both apply it."""

@@ -12,9 +12,10 @@ from jax.typing import ArrayLike
 from gmp_model import checks
 from gmp_model.errors import InputError
 from gmp_model.operators.ct.fan import PointSource
-from gmp_model.operators.ct.footprints import Beam
 from gmp_model.operators.ct.projector import Backend
+from gmp_model.operators.footprints import Beam
 
+# A shadow is sheared and not turned, which suits a small tilt only.
 _MOST_TILT_DEG = 20
 
 

@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 from gmp_model import checks
 from gmp_model.errors import InputError
 from gmp_model.operators.ct.filters import fan_weights, ramp_filter
-from gmp_model.operators.ct.footprints import Beam
 from gmp_model.operators.ct.projector import Backend, Projector
+from gmp_model.operators.footprints import Beam
 
 
 class PointSource(Projector):

@@ -8,8 +8,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from gmp_model.operators.ct.filters import ramp_filter, view_arcs
-from gmp_model.operators.ct.footprints import Beam
 from gmp_model.operators.ct.projector import Backend, Projector
+from gmp_model.operators.footprints import Beam
 
 
 class ParallelBeam(Projector):

@@ -1,23 +1,10 @@
 """The projector in plain JAX, one view at a time, for any device."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmp_model.operators.ct.footprints import Beam, on_detector, overlap, shadow, slant
-
-
-class Layout(NamedTuple):
-    """What is fixed when a projector compiles."""
-
-    grid: tuple[int, int, int]
-    detector: tuple[int, int]
-    column_taps: int
-    """The most columns that one shadow touches."""
-    row_taps: int
-    """The same for rows, or zero where each slice has a row of its own."""
+from gmp_model.operators.footprints import Beam, Layout, on_detector, overlap, shadow, slant
 
 
 def view_entries(layout: Layout, beam: Beam, direction: Array) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from gmp_model.operators.ct import portable
-from gmp_model.operators.ct.portable import Layout
+from gmp_model.operators.footprints import Layout
 
 _projection = Primitive("gmp_projection")
 
@@ -34,7 +34,7 @@ def project(
 def _apply(*arrays: Array, layout: Layout, transposed: bool, power: int, backend: str, on_cpu: bool = False) -> Array:
     path: Any = portable
     if backend == "numba" or (backend == "auto" and on_cpu):
-        from gmp_model.operators.ct import threaded as path
+        from gmp_model.operators._cpu import threaded as path
     return (path.adjoint if transposed else path.forward)(*arrays, layout, power)
 
 

@@ -14,9 +14,9 @@ from jax.typing import ArrayLike
 from gmp_model import checks
 from gmp_model.errors import InputError
 from gmp_model.operators.base import LinearOperator
-from gmp_model.operators.ct.footprints import Beam, largest_shadow
-from gmp_model.operators.ct.portable import Layout, view_entries
+from gmp_model.operators.ct.portable import view_entries
 from gmp_model.operators.ct.primitive import project
+from gmp_model.operators.footprints import Beam, Layout, largest_shadow
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array

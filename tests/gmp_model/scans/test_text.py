@@ -88,3 +88,15 @@ def test_any_file_gives_angles_or_a_message(tmp_path_factory, raw):
         assert read_angles(path, 3).values.ndim == 1
     except InputError as error:
         assert "any.txt" in str(error)
+
+
+@settings(derandomize=True, deadline=None, database=None, max_examples=200)
+@given(
+    st.lists(st.integers(-36000, 36000), min_size=3, max_size=8),
+    st.sampled_from(["\n", "\r\n", " ", ";", "\t"]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+)
+def test_any_list_of_angles_is_read_back(tmp_path_factory, hundredths, separator, encoding):
+    path, angles = tmp_path_factory.getbasetemp() / "valid.txt", np.array(hundredths) / 100
+    path.write_bytes(separator.join(map(str, angles)).encode(encoding))
+    np.testing.assert_array_equal(read_angles(path, len(angles)).values, angles)

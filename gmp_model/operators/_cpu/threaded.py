@@ -1,0 +1,111 @@
+"""The projector on a CPU: lays arrays out for the Numba kernels, and shares the work among threads."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gmp_model.operators._cpu import cone_kernels, foreign, slice_kernels, stack_kernels
+from gmp_model.operators._cpu.native import in_threads, share_out
+from gmp_model.operators._cpu.slice_kernels import COPIES, TAPS, WINDOW
+from gmp_model.operators._cpu.tiles import AREA, LANES, TABLE, TILE, aligned_zeros
+from gmp_model.operators.footprints import Beam, Layout, largest_shadow
+
+# With so few slices, a vector along z would be three quarters padding.
+_MOST_SINGLE_SLICES = 4
+
+
+def forward(volume: Array, beam: Array, directions: Array, layout: Layout, power: int) -> Array:
+    (nz, ny, nx), (num_rows, num_columns) = layout.grid, layout.detector
+    if _by_slices(layout):
+        margin = _whole(2 * layout.column_taps - 1, TAPS)
+        images = _pad(volume, (nz, _whole(ny, TILE), _whole(nx, TILE)))
+        shape = len(directions), nz, num_columns + 2 * margin + WINDOW
+        return _call(_slices, shape, images, beam, directions, True, ny, nx, layout.column_taps, margin, power)[
+            ..., margin : margin + num_columns
+        ]
+    columns = _pad(volume.transpose(1, 2, 0), (ny, nx, _whole(nz, LANES)))
+    shape = len(directions), num_columns, _whole(num_rows, LANES)
+    data = _call(_volume, shape, columns, beam, directions, True, layout.row_taps, layout.column_taps, power)
+    return data[..., :num_rows].transpose(0, 2, 1)
+
+
+def adjoint(data: Array, beam: Array, directions: Array, layout: Layout, power: int) -> Array:
+    (nz, ny, nx), (num_rows, num_columns) = layout.grid, layout.detector
+    if _by_slices(layout):
+        margin = _whole(layout.column_taps, TAPS)
+        rows = jnp.pad(data, [(0, 0), (0, 0), (margin, margin + WINDOW)])
+        shape = (nz, _whole(ny, TILE), _whole(nx, TILE))
+        return _call(_slices, shape, rows, beam, directions, False, ny, nx, layout.column_taps, margin, power)[
+            :, :ny, :nx
+        ]
+    columns = _pad(data.transpose(0, 2, 1), (len(data), num_columns, _whole(num_rows, LANES)))
+    volume = _call(
+        _volume,
+        (ny, nx, _whole(nz, LANES)),
+        columns,
+        beam,
+        directions,
+        False,
+        layout.row_taps,
+        layout.column_taps,
+        power,
+    )
+    return volume[..., :nz].transpose(2, 0, 1)
+
+
+def _slices(
+    result: np.ndarray, given: np.ndarray, beam: np.ndarray, directions: np.ndarray, options: np.ndarray
+) -> None:
+    onto_detector, ny, nx, taps, margin, power = options.tolist()
+    images, data = (given, result) if onto_detector else (result, given)
+    kernel = slice_kernels.forward if onto_detector else slice_kernels.adjoint
+    if onto_detector:
+        taps = min(math.ceil(2 * largest_shadow(Beam(*beam.tolist()), ny, nx)[0]) + 1, 2 * taps - 1)
+
+    def work(share: tuple[int, int]) -> None:
+        scratch = aligned_zeros(TABLE + TAPS * (AREA + COPIES * data.shape[2]), result.dtype)
+        kernel(result, given, beam, directions, scratch, (ny, nx), taps, margin, power, *share)
+
+    in_threads(work, share_out(len(data) if onto_detector else images.shape[1] // TILE, images.size * len(data)))
+
+
+def _volume(
+    result: np.ndarray, given: np.ndarray, beam: np.ndarray, directions: np.ndarray, options: np.ndarray
+) -> None:
+    onto_detector, row_taps, taps, power = options.tolist()
+    volume, data = (given, result) if onto_detector else (result, given)
+    views, bands = (0, len(data)), (0, _whole(len(volume), TILE) // TILE)
+
+    def work(share: tuple[int, int]) -> None:
+        unit = 1 if onto_detector else TILE
+        result[share[0] * unit : share[1] * unit] = 0
+        parts = (share, bands) if onto_detector else (views, share)
+        arrays, job = (volume, data, beam, directions), (onto_detector > 0, power, *parts)
+        if row_taps:
+            spare = cone_kernels.margin(Beam(*beam), row_taps)
+            scratch = aligned_zeros(TABLE + data.shape[2] + volume.shape[2] + 3 * spare, result.dtype)
+            cone_kernels.project(*arrays, scratch, spare, *job)
+        else:
+            scratch = aligned_zeros(TABLE + stack_kernels.VIEWS * taps * AREA, result.dtype)
+            stack_kernels.project(*arrays, scratch, taps, *job)
+
+    in_threads(work, share_out((views if onto_detector else bands)[1], volume.size * len(data) // 4))
+
+
+def _call(function: Any, shape: tuple[int, ...], given: Array, beam: Array, directions: Array, *options: int) -> Array:
+    return foreign.call(function, shape, given, beam, directions, np.array(options, np.int32))
+
+
+def _by_slices(layout: Layout) -> bool:
+    return not layout.row_taps and layout.grid[0] <= _MOST_SINGLE_SLICES
+
+
+def _whole(size: int, block: int) -> int:
+    return -(-size // block) * block
+
+
+def _pad(array: Array, shape: tuple[int, ...]) -> Array:
+    return jnp.pad(array, [(0, full - size) for full, size in zip(shape, array.shape, strict=True)])

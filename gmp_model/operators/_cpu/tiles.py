@@ -1,0 +1,76 @@
+"""What the CPU kernels share: they walk the grid in square tiles, whose shadows they tabulate view by view."""
+
+from typing import Any
+
+import numpy as np
+from numba.extending import register_jitable
+
+from gmp_model.operators import footprints
+from gmp_model.operators._cpu import lanes
+from gmp_model.operators._cpu.lanes import count_up, store
+from gmp_model.operators.footprints import Beam, minimum, on_detector, shadow
+
+# One AVX-512 vector of single precision.
+TILE = LANES = 16
+AREA = TILE * TILE
+LEFT, WIDTH, LENGTH, BASE, STEP, TABLE = range(0, 6 * AREA, AREA)
+"""Where each quantity starts in a tile's table, and the table's size."""
+
+lanes.teach(footprints.minimum, footprints.maximum, footprints.floor)
+for _function in (shadow, on_detector, footprints.overlap, footprints.slant):
+    register_jitable(forceinline=True, error_model="numpy")(_function)
+
+inlined = register_jitable(forceinline=True, error_model="numpy", _nrt=False)
+
+
+@inlined
+def read_beam(values: np.ndarray) -> Beam:
+    return Beam(values[0], values[1], values[2], values[3], values[4], values[5], values[6], values[7])
+
+
+@inlined
+def raised(entries: Any, power: int) -> Any:
+    return entries if power == 1 else entries * entries
+
+
+@inlined
+def tabulate(
+    table: np.ndarray, beam: Beam, directions: np.ndarray, view: int, grid: tuple[int, int], top: int, side: int,
+    with_rows: bool,
+) -> None:  # fmt: skip
+    """The strips of the tile that has this corner. `with_rows` adds where a cone's slices fall."""
+    cos, sin, number = directions[view, 0], directions[view, 1], table.dtype.type
+    # Beyond the grid, a tile repeats the last voxel, as it might otherwise reach the source.
+    x = minimum(count_up(table, TILE) + side, grid[1] - 1) - (grid[1] - 1) / 2
+    y, lowest, zero = number((grid[0] - 1) / 2 - top), number((1 - grid[0]) / 2), x - x
+    if beam.divergence == 0:
+        # All shadows are alike, which saves the divisions.
+        _, width, length, scale = shadow(beam, cos, sin, zero, zero)
+        for row in range(TILE):
+            _enter(table, row, beam, scale * (x * cos + y * sin), width, length, scale, with_rows)
+            y = max(y - number(1), lowest)
+        return
+    for row in range(TILE):
+        middle, width, length, scale = shadow(beam, cos, sin, x, y)
+        _enter(table, row, beam, middle, width, length, scale, with_rows)
+        y = max(y - number(1), lowest)
+
+
+@inlined
+def _enter(
+    table: np.ndarray, row: int, beam: Beam, middle: Any, width: Any, length: Any, scale: Any, with_rows: bool
+) -> None:
+    left, width, base, step = on_detector(beam, middle, width, scale)
+    store(table, LEFT + row * TILE, left)
+    store(table, WIDTH + row * TILE, width)
+    store(table, LENGTH + row * TILE, length)
+    if with_rows:
+        store(table, BASE + row * TILE, base)
+        store(table, STEP + row * TILE, step)
+
+
+def aligned_zeros(size: int, dtype: Any) -> np.ndarray:
+    """Scratch that starts on a cache line, as a vector that straddles two costs double."""
+    padded = np.zeros(size + 16, dtype)
+    start = -padded.ctypes.data % 64 // padded.itemsize
+    return padded[start : start + size]

@@ -1,0 +1,86 @@
+"""Where a voxel's shadow falls: the one definition of a projector's matrix, for JAX and for Numba alike.
+
+The shadow is a box as wide as the voxel's most side-on cross-section, so neighbouring shadows tile the
+detector at any ratio of voxel to pixel. An entry is the share of a pixel that the box covers, times the length
+of the ray within the voxel. Grid positions are in voxels from the axis; detector positions are in pixels, and
+pixel i covers [i, i + 1).
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+minimum, maximum, floor = (
+    # Plain functions, which Numba can be taught.
+    lambda a, b: jnp.minimum(a, b),
+    lambda a, b: jnp.maximum(a, b),
+    lambda a: jnp.floor(a),
+)
+
+
+class Beam(NamedTuple):
+    """The numbers that place shadows. Parallel beam is a fan of divergence zero."""
+
+    scale: Any
+    """Pixels a voxel, at the axis."""
+    divergence: Any
+    """One over the distance from source to axis."""
+    axis_column: Any
+    orbit_row: Any = 0.0
+    tilt_cos: Any = 1.0
+    tilt_sin: Any = 0.0
+    bottom: Any = 0.0
+    """The z of the lower face of slice 0."""
+    depth_weighting: Any = 0.0
+    """One to weigh a voxel by its magnification once more, as fan-beam filtered back-projection must."""
+
+
+class Layout(NamedTuple):
+    """What is fixed when a projector compiles."""
+
+    grid: tuple[int, int, int]
+    detector: tuple[int, int]
+    column_taps: int
+    """The most columns that one shadow touches."""
+    row_taps: int
+    """The same for rows, or zero where each slice has a row of its own."""
+
+
+def shadow(beam: Beam, cos: Any, sin: Any, x: Any, y: Any) -> tuple[Any, Any, Any, Any]:
+    """In the orbit's plane: the shadow's middle from the axis, its width, the ray's length, pixels a voxel.
+
+    The length is along the central ray. The rest depends on the pixel alone, and `Projector` applies it.
+    """
+    depth = (1 + beam.divergence * y * cos) - beam.divergence * sin * x
+    steepest = maximum(abs(beam.divergence * x - sin), abs(beam.divergence * y + cos))
+    # One division serves for both, as it takes as long as all the rest.
+    inverse = 1 / (depth * steepest)
+    nearness = inverse * steepest
+    length = inverse * depth * ((1 - beam.depth_weighting) * depth + beam.depth_weighting)
+    scale = beam.scale * nearness
+    return scale * (x * cos + y * sin), scale * nearness * steepest, length, scale
+
+
+def on_detector(beam: Beam, middle: Any, width: Any, scale: Any) -> tuple[Any, Any, Any, Any]:
+    """The strip that a column of voxels casts: its left edge at the orbit's row, its width, the row at which
+    slice 0 begins, and the rows a slice. On a tilted detector the strip moves by `slant` columns a row.
+    """
+    secant, step = 1 / beam.tilt_cos, scale * beam.tilt_cos
+    left = beam.axis_column + (middle - width * 0.5) * secant
+    return left, width * secant, beam.orbit_row - middle * beam.tilt_sin + beam.bottom * step, step
+
+
+def largest_shadow(beam: Beam, ny: int, nx: int) -> tuple[float, float]:
+    """The most columns and the most rows that a voxel of this grid spans."""
+    reach = beam.divergence * math.hypot(ny - 1, nx - 1) / 2
+    tallest = beam.scale / (1 - reach)
+    return tallest / math.sqrt(1 - reach**2) / beam.tilt_cos, tallest
+
+
+def slant(beam: Beam) -> Any:
+    return beam.tilt_sin / beam.tilt_cos
+
+
+def overlap(low: Any, high: Any, pixel: Any) -> Any:
+    return maximum(minimum(high, pixel + 1) - maximum(low, pixel), 0)

@@ -1,0 +1,1 @@
+"""What every algorithm works with: the posed problem, per-class arrays, blocks, neighbours and the label chain."""

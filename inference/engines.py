@@ -1,0 +1,183 @@
+"""The public engines. Each checks its arguments, poses the problem and hands it to its algorithm's driver."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from gmp_model import GaussMarkovPotts, InputError, checks
+from inference.core.problem import pose
+from inference.gibbs import driver as gibbs_driver
+from inference.gibbs.kernel import GibbsKernel
+from inference.refinement import driver as refinement_driver
+from inference.results.posterior import Posterior
+from inference.runtime import memory
+from inference.runtime.progress import progress_bar
+from inference.runtime.stopping import MAX_SWEEPS, Limits
+from inference.selection import resolve
+from inference.vba.algorithm import SCHEDULES, Schedule
+from inference.vba.driver import Sweep, drive
+
+
+@dataclass(frozen=True)
+class VBA:
+    """Mean-field variational Bayes that keeps each voxel's value coupled to its label.
+
+    Args:
+        model: what to fit.
+        schedule: "monotone" never lowers the free energy; "paper" runs the printed order literally.
+        max_sweeps: the most sweeps to run.
+        tolerance: stop once the free energy moves by less than this many nats a voxel, twice in a row.
+            None is 1e-4, or 1e-3 on large problems, times the measurements a voxel if those are more than one.
+    """
+
+    model: GaussMarkovPotts
+    _: KW_ONLY
+    schedule: Schedule = "monotone"
+    max_sweeps: int = MAX_SWEEPS
+    tolerance: float | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.model, GaussMarkovPotts):
+            raise InputError(f"VBA takes a GaussMarkovPotts model, not {type(self.model).__name__}.")
+        checks.one_of("schedule", self.schedule, SCHEDULES)
+        checks.whole_number("max_sweeps", self.max_sweeps, 1)
+        if self.tolerance is not None:
+            checks.real_number("tolerance", self.tolerance, least=0)
+
+    def fit(
+        self,
+        data: ArrayLike,
+        *,
+        mask: ArrayLike | None = None,
+        start: Any = None,
+        support: ArrayLike | None = None,
+        progress: bool | None = None,
+        callback: Callable[[Sweep], object] | None = None,
+        checkpoint: str | Path | None = None,
+        resume: bool = False,
+    ) -> Posterior:
+        """Fit the model to `data`. Ctrl-C raises `Interrupted`, which holds the result so far.
+
+        Args:
+            data: the measurements. NaN leaves one out.
+            mask: True where a measurement is to be used.
+            start: a volume, a (volume, labels) pair or an earlier Posterior. None finds one.
+            support: False where there is only background. It guides the start; the data have the last word.
+            progress: whether to show a progress bar. None shows one in a terminal or a notebook.
+            callback: called with a `Sweep` after each sweep.
+            checkpoint: a file in which to keep the state of the run.
+            resume: whether to go on from `checkpoint`, if it exists.
+        """
+        memory.check_fits(self.model.operator, self.model.num_classes)
+        model, record = self.model, dict[str, Any]()
+        if model.is_automatic:
+            with progress_bar(progress) as report:
+                model, found, record = resolve(model, data, mask, report)
+            start = found if start is None and support is None else start
+        posed = pose(model, data, mask)
+        posterior = drive(
+            posed,
+            self.schedule,
+            Limits.of(posed.problem, self.tolerance, self.max_sweeps),
+            start=start,
+            support=support,
+            progress=progress,
+            callback=callback,
+            checkpoint=checkpoint,
+            resume=resume,
+        )
+        return posterior.replace(attrs=record)
+
+
+class Gibbs(GibbsKernel):
+    """MCMC over the whole hierarchy, for up to 2^20 voxels and 10^8 non-zero entries of the operator.
+
+    `fit` runs chains in parallel and keeps running moments. An instance is also a kernel for
+    `numpyro.infer.MCMC`, which stores every draw.
+    """
+
+    def fit(
+        self,
+        data: ArrayLike,
+        *,
+        mask: ArrayLike | None = None,
+        seed: int = 0,
+        num_chains: int = 4,
+        num_draws: int = 1000,
+        num_warmup: int | None = None,
+        num_voxel_draws: int | None = None,
+        track: Sequence[Sequence[int]] = (),
+        start: Any = None,
+        progress: bool | None = None,
+    ) -> Posterior:
+        """Sample the posterior given `data`. A `ResultWarning` says if the chains have not converged.
+
+        Args:
+            data: the measurements. NaN leaves one out.
+            mask: True where a measurement is to be used.
+            seed: the same seed gives the same result, on any number of cores.
+            num_chains: how many chains to run, each from a start of its own.
+            num_draws: the sweeps of each chain after its warm-up. All of them enter the moments.
+            num_warmup: the sweeps of each chain's warm-up. None is half of `num_draws`, and at least 500.
+            num_voxel_draws: how many evenly spaced volumes of each chain to store. Voxels' R-hat and ESS
+                come from these. None is 200, falling to 50 on large grids.
+            track: the indices of voxels whose every draw is stored, such as [(10, 12), (30, 31)].
+            start: what the chains are dispersed around, as for `VBA.fit`.
+            progress: whether to show a progress bar. None shows one in a terminal or a notebook.
+        """
+        return gibbs_driver.sample(
+            self.model,
+            data,
+            mask=mask,
+            seed=seed,
+            num_chains=num_chains,
+            num_draws=num_draws,
+            num_warmup=num_warmup,
+            num_voxel_draws=num_voxel_draws,
+            track=track,
+            start=start,
+            progress=progress,
+        )
+
+
+def refine(
+    posterior: Posterior,
+    data: ArrayLike | None = None,
+    *,
+    mask: ArrayLike | None = None,
+    partial_volume: bool | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Posterior:
+    """Correct a VBA fit's means, sds, label probabilities and parameters by expectation propagation.
+
+    If that goes astray, a `ResultWarning` says so and the VBA fit comes back.
+
+    Args:
+        posterior: from `VBA.fit`, or loaded.
+        data: the data that it was fitted to. None takes them from `posterior`.
+        mask: leaves out further measurements.
+        partial_volume: whether edges cut through voxels, as in every real scan. None lets the data say.
+        seed: for the label chain and the probes.
+        progress: whether to show a progress bar. None shows one in a terminal or a notebook.
+    """
+    if not isinstance(posterior, Posterior):
+        raise InputError(f"refine takes the Posterior of a fit, not {type(posterior).__name__}. Call VBA.fit first.")
+    memory.check_fits(posterior.model.operator, posterior.model.num_classes, refining=True)
+    seed = checks.whole_number("seed", seed, 0)
+    posed = pose(posterior.model, _own_data(posterior, data), mask)
+    return refinement_driver.drive(posed, posterior, partial_volume, seed, progress)
+
+
+def _own_data(posterior: Posterior, data: ArrayLike | None) -> np.ndarray:
+    if data is None:
+        return posterior.data
+    given, used = checks.real_array("data", data), posterior.mask
+    checks.same_shape("data", given.shape, used.shape, "the result was fitted to data of shape")
+    if not np.allclose(given[used], posterior.data[used], rtol=0, atol=1e-4 * np.nanmax(np.abs(posterior.data))):
+        raise InputError("These are not the data that the result was fitted to. Leave data out to use its own.")
+    return np.where(used, given, np.nan)

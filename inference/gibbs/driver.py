@@ -1,0 +1,71 @@
+"""From a model and data to chains, and from those to their Posterior."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from gmp_model import GaussMarkovPotts, InputError, ResultWarning, checks
+from inference.core.problem import pose
+from inference.gibbs.chains import Plan, run_chains
+from inference.gibbs.result import to_posterior
+from inference.gibbs.target import build_target, check_size
+from inference.gibbs.warmup import first_guess
+from inference.results.diagnostics import LEAST_DRAWS
+from inference.results.posterior import Posterior
+from inference.runtime import memory
+from inference.runtime.progress import progress_bar
+
+
+def sample(
+    model: GaussMarkovPotts,
+    data: ArrayLike,
+    *,
+    mask: ArrayLike | None,
+    seed: int,
+    num_chains: int,
+    num_draws: int,
+    num_warmup: int | None,
+    num_voxel_draws: int | None,
+    track: Sequence[Sequence[int]],
+    start: Any,
+    progress: bool | None,
+) -> Posterior:
+    """The options are those of `Gibbs.fit`."""
+    check_size(model.operator)
+    shape = model.operator.shape
+    num_draws = checks.whole_number("num_draws", num_draws, LEAST_DRAWS)
+    if num_voxel_draws is None:
+        num_voxel_draws = min(max(2**22 // math.prod(shape), 50), 200)
+    plan = Plan(
+        checks.whole_number("seed", seed, 0),
+        checks.whole_number("num_chains", num_chains, 1),
+        max(num_draws // 2, 500) if num_warmup is None else checks.whole_number("num_warmup", num_warmup, 0),
+        num_draws,
+        min(checks.whole_number("num_voxel_draws", num_voxel_draws, LEAST_DRAWS), num_draws),
+    )
+    bytes_a_voxel = plan.num_chains * (16 * plan.num_voxel_draws + 72 * model.num_classes)
+    memory.require(bytes_a_voxel * math.prod(shape), "Running these chains", "Lower num_voxel_draws or num_chains.")
+    tracked = _flat_indices(track, shape)
+    posed = pose(model, data, mask)
+    with progress_bar(progress) as report:
+        report("finding a start", 0)
+        guess = first_guess(posed, start)
+        traces = run_chains(build_target(posed.problem), guess, plan, tracked, report)
+        report("checking convergence", 1)
+        posterior = to_posterior(posed, traces, plan, tracked)
+    if not posterior.converged:
+        warnings.warn(f"Gibbs: {posterior.stop_reason}.", ResultWarning, stacklevel=3)
+    return posterior
+
+
+def _flat_indices(track: Any, shape: tuple[int, ...]) -> np.ndarray:
+    try:
+        return np.array([np.ravel_multi_index(tuple(index), shape) for index in track], np.int64)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"track must list indices within the grid {shape}, such as [{(0,) * len(shape)}], not {track!r}."
+        ) from None

@@ -1,0 +1,147 @@
+"""A Posterior as ArviZ's groups: an `InferenceData` under ArviZ 0.x, an `xarray.DataTree` under 1.x."""
+
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+import xarray
+from scipy import stats
+
+from gmp_model import InputError, ResultWarning, checks
+from inference.results.dims import data_dims, volume_dims
+from inference.results.result import Result
+
+_SAMPLE = ("chain", "draw")
+# Unless told otherwise, draws are cut to hold about this many values, but to no fewer than `_FEWEST_DRAWS`.
+_USUAL_VALUES = 2**24
+_FEWEST_DRAWS = 100
+# A gigabyte in single precision.
+_MOST_VALUES = 2**28
+
+
+def to_arviz(
+    posterior: Result,
+    *,
+    voxels: bool | None = None,
+    posterior_predictive: bool = False,
+    log_likelihood: bool = False,
+    num_draws: int | None = None,
+    seed: int = 0,
+) -> Any:
+    """The groups `posterior`, `observed_data` and `sample_stats`, and two more on request.
+
+    Args:
+        posterior: the result of any engine.
+        voxels: whether `volume` and `labels` join the parameters. For MCMC, that thins the chains to the
+            draws whose voxels were stored. None includes them unless they would take over a gigabyte or so.
+        posterior_predictive: add replicated data, with fresh noise.
+        log_likelihood: add each measurement's log likelihood, with its own precision integrated out.
+        num_draws: the most draws to keep of each chain.
+        seed: for the draws that are made here.
+    """
+    import arviz
+
+    rng = np.random.default_rng(checks.whole_number("seed", seed, 0))
+    needs_volumes = posterior_predictive or log_likelihood
+    if needs_volumes and posterior.mean.shape != posterior.model.operator.shape:
+        raise InputError("One slab of a result cannot predict the data. Load the whole result from its file.")
+    if voxels is None:
+        voxels = posterior.mean.size * min(num_draws or _FEWEST_DRAWS, _FEWEST_DRAWS) <= _MOST_VALUES
+        if not voxels:
+            message = "Draws of this volume are too large to include. Pass voxels=False, or a small num_draws."
+            warnings.warn(message, ResultWarning, stacklevel=3)
+
+    size = posterior.mean.size * bool(voxels or needs_volumes) + posterior.data.size * needs_volumes
+    draws = _choose_draws(posterior, size, num_draws)
+    groups: dict[str, Any] = {"sample_stats": _sample_stats(posterior, draws)}
+    if size:
+        draws = draws.merge(_voxel_draws(posterior, draws, rng), combine_attrs="override")
+    groups["observed_data"] = _measurements(posterior, posterior.data, draws)
+    if needs_volumes:
+        noise = _noise(posterior, draws)
+        projections = _project(posterior, draws["volume"].values)
+        if posterior_predictive:
+            replicated = projections + noise.rvs(projections.shape, random_state=rng)
+            groups["posterior_predictive"] = _measurements(posterior, replicated, draws)
+        if log_likelihood:
+            groups["log_likelihood"] = _measurements(posterior, noise.logpdf(posterior.data - projections), draws)
+    if size and not voxels:
+        draws = draws.drop_dims(volume_dims(posterior.mean.ndim))
+    groups["posterior"] = draws.assign_attrs(inference_library="gauss-markov-potts", engine=posterior.engine)
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**groups)
+    return xarray.DataTree.from_dict(groups)
+
+
+def _choose_draws(posterior: Result, values_a_draw: int, num_draws: int | None) -> xarray.Dataset:
+    draws = posterior.groups["posterior"]
+    if values_a_draw and _has_voxel_draws(posterior):
+        draws = draws.sel(draw=posterior.groups["voxel_draws"]["draw"].values)
+    if num_draws is None:
+        num_draws = max(_USUAL_VALUES // values_a_draw, _FEWEST_DRAWS) if values_a_draw else draws.sizes["draw"]
+    count = min(checks.whole_number("num_draws", num_draws, 1), draws.sizes["draw"])
+    return draws.isel(draw=np.arange(count) * draws.sizes["draw"] // count)
+
+
+def _has_voxel_draws(posterior: Result) -> bool:
+    stored = posterior.groups.get("voxel_draws")
+    return stored is not None and stored["volume"].shape[2:] == posterior.mean.shape
+
+
+def _voxel_draws(posterior: Result, draws: xarray.Dataset, rng: np.random.Generator) -> xarray.Dataset:
+    """The stored draws, or else independent ones: each voxel's label, then its value given that label."""
+    shape = posterior.mean.shape
+    coords = {name: np.arange(size) for name, size in zip(volume_dims(len(shape)), shape, strict=True)}
+    if _has_voxel_draws(posterior):
+        return posterior.groups["voxel_draws"].sel(draw=draws["draw"].values).assign_coords(coords)
+    sample = draws.sizes["chain"], draws.sizes["draw"]
+    volumes = np.empty(sample + shape, posterior.mean.dtype)
+    labels = np.empty(sample + shape, np.int16)
+    thresholds = np.cumsum(np.moveaxis(posterior.label_probabilities, -1, 0)[:-1], axis=0)
+    for index in np.ndindex(sample):
+        labels[index] = np.sum(rng.random(shape) >= thresholds, axis=0)
+        mean, std = (
+            np.take_along_axis(values, labels[index][..., None], axis=-1)[..., 0]
+            for values in (posterior.conditional_means, posterior.conditional_stds)
+        )
+        volumes[index] = mean + std * rng.standard_normal(shape)
+    dims = (*_SAMPLE, *coords)
+    return xarray.Dataset({"volume": (dims, volumes), "labels": (dims, labels)}, coords)
+
+
+def _sample_stats(posterior: Result, draws: xarray.Dataset) -> xarray.Dataset:
+    recorded = posterior.groups.get("sample_stats")
+    if recorded is not None:
+        return recorded.sel(draw=draws["draw"].values) if "draw" in recorded.dims else recorded
+    energy = posterior.free_energy
+    return xarray.Dataset({"free_energy": ("sweep", energy)}, {"sweep": np.arange(1, energy.size + 1)})
+
+
+def _project(posterior: Result, volumes: np.ndarray) -> np.ndarray:
+    operator = posterior.model.operator
+    forward = jax.jit(lambda operator, volume: operator.forward(volume))
+    projections = [np.asarray(forward(operator, volume)) for volume in volumes.reshape(-1, *operator.shape)]
+    return np.reshape(projections, volumes.shape[:2] + operator.data_shape)
+
+
+def _noise(posterior: Result, draws: xarray.Dataset) -> Any:
+    """The distribution of a new measurement's noise, for each draw."""
+    model = posterior.model
+    priors: Any = model.priors
+    std = draws["noise_std"].values.reshape(draws["noise_std"].shape + (1,) * posterior.data.ndim)
+    if model.noise_std is not None or model.noise == "shared":
+        return stats.norm(scale=std / np.sqrt(model.relative_precisions))
+    rate = priors.noise_rate if model.noise_variance_per_rate is None else std**2 / model.noise_variance_per_rate
+    return stats.t(2 * priors.noise_shape, scale=np.sqrt(rate / priors.noise_shape / model.relative_precisions))
+
+
+def _measurements(posterior: Result, values: np.ndarray, draws: xarray.Dataset) -> xarray.Dataset:
+    """`values` under the data's own axes. ArviZ cannot skip NaN, so a mask flattens them to those in use."""
+    mask = posterior.mask
+    coords = {name: draws[name].values for name in _SAMPLE[: values.ndim - mask.ndim]}
+    if mask.all():
+        coords |= dict(zip(data_dims(posterior.model.operator), map(np.arange, mask.shape), strict=True))
+    else:
+        coords["measurement"], values = np.flatnonzero(mask), values[..., mask]
+    return xarray.Dataset({"data": (tuple(coords), values)}, coords)

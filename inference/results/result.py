@@ -1,0 +1,141 @@
+"""What a fit found, and what follows from it by arithmetic."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from gmp_model import GaussMarkovPotts, InputError
+from gmp_model.checks import real_number
+from inference.results.mixture import quantile
+
+if TYPE_CHECKING:
+    import xarray
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """A reconstruction, its segmentation, and the uncertainty of both.
+
+    Each voxel's marginal is a mixture with one Gaussian a class; `mean`, `std`, `labels`, `estimate` and
+    `interval` follow from it. The class axis is last.
+
+    Attributes:
+        model: the model that was fitted, with every default filled in.
+        data: the measurements, NaN where one was left out.
+        label_probabilities: P(z_j = k).
+        conditional_means, conditional_stds: the mean and sd of f_j given z_j = k.
+        class_means, class_stds: one value a class. Inferred classes are sorted by rising mean.
+        noise_std: the sd of the noise on a measurement of weight one.
+        noise_precisions: the expected noise precision, of each measurement or shared, before any weights.
+        residuals: the data less the projection of `mean`.
+        engine, settings: what made this result, and with which options.
+        converged, stop_reason: whether the engine finished its job, and why it stopped.
+        free_energy: for VBA, one value a sweep, with every constant but the Potts log Z.
+        groups: draws and diagnostics as ArviZ groups. "posterior" holds at least `class_means`,
+            `class_stds`, `noise_std` and `volume_fractions`.
+        attrs: JSON values to keep with the result, such as where the data came from.
+    """
+
+    model: GaussMarkovPotts
+    data: np.ndarray
+    label_probabilities: np.ndarray
+    conditional_means: np.ndarray
+    conditional_stds: np.ndarray
+    class_means: np.ndarray
+    class_stds: np.ndarray
+    noise_std: float
+    noise_precisions: np.ndarray
+    residuals: np.ndarray
+    engine: str
+    settings: dict[str, Any]
+    converged: bool
+    stop_reason: str
+    free_energy: np.ndarray = field(default_factory=lambda: np.empty(0))
+    groups: "dict[str, xarray.Dataset]" = field(default_factory=dict)
+    attrs: dict[str, Any] = field(default_factory=dict)
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        return np.einsum("...k,...k", self.label_probabilities, self.conditional_means)
+
+    @cached_property
+    def std(self) -> np.ndarray:
+        total = np.zeros_like(self.mean)
+        for k in range(self.model.num_classes):
+            # hypot, as the squares of values in extreme units leave float32.
+            spread = np.hypot(self.conditional_stds[..., k], self.conditional_means[..., k] - self.mean)
+            np.hypot(total, np.sqrt(self.label_probabilities[..., k]) * spread, out=total)
+        return total
+
+    @cached_property
+    def labels(self) -> np.ndarray:
+        """The likeliest class of each voxel."""
+        return np.argmax(self.label_probabilities, axis=-1).astype(np.int16)
+
+    @cached_property
+    def estimate(self) -> np.ndarray:
+        """The paper's estimator: each voxel's mean given its likeliest class."""
+        return np.take_along_axis(self.conditional_means, self.labels[..., None], axis=-1)[..., 0]
+
+    @property
+    def label_doubt(self) -> np.ndarray:
+        """The probability that `labels` is wrong."""
+        return 1 - self.label_probabilities.max(axis=-1)
+
+    @property
+    def mask(self) -> np.ndarray:
+        """Which measurements were used."""
+        return ~np.isnan(self.data)
+
+    @property
+    def volume_fractions(self) -> np.ndarray:
+        """The expected share of the voxels in each class."""
+        return self.label_probabilities.mean(axis=tuple(range(self.mean.ndim)), dtype=float)
+
+    def interval(self, prob: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """The central credible interval of each voxel, from the quantiles of its mixture."""
+        mixture = self.label_probabilities, self.conditional_means, self.conditional_stds
+        lower, upper = _tails(prob)
+        return quantile(*mixture, lower), quantile(*mixture, upper)
+
+    def volume_fraction_interval(self, prob: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """The central credible interval of each class's share of the voxels."""
+        draws = self.groups["posterior"]["volume_fractions"].values
+        lower, upper = np.quantile(draws, _tails(prob), axis=(0, 1))
+        return lower, upper
+
+    def summary(self) -> str:
+        """The classes, the noise and why the engine stopped, as a few lines of text."""
+        rows = enumerate(zip(self.class_means, self.class_stds, self.volume_fractions, strict=True))
+        return "\n".join(
+            [
+                *_class_scores(self.attrs.get("class_scores", [])),
+                f"{'class':>5} {'mean':>11} {'sd':>11} {'volume':>8}",
+                *(f"{k:>5} {mean:>11.4g} {std:>11.3g} {share:>8.2%}" for k, (mean, std, share) in rows),
+                f"noise sd: {self.noise_std:.3g}",
+                f"{self.engine}: {self.stop_reason}",
+            ]
+        )
+
+    def replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+    def __repr__(self) -> str:
+        return f"Posterior of shape {self.label_probabilities.shape[:-1]}\n{self.summary()}"
+
+
+def _class_scores(rows: list[dict[str, Any]]) -> list[str]:
+    lines = [
+        f"{row['num_classes']:>7} {row['log_evidence']:>13.0f}  {'chosen' if row['chosen'] else row['objection'] or ''}"
+        for row in rows
+    ]
+    return ["classes  log evidence", *map(str.rstrip, lines), ""] if rows else []
+
+
+def _tails(prob: float) -> tuple[float, float]:
+    if not 0 < real_number("prob", prob) < 1:
+        raise InputError(f"prob must lie between 0 and 1, not {prob}. For a 95% interval, give 0.95.")
+    return (1 - prob) / 2, (1 + prob) / 2

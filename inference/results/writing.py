@@ -1,0 +1,76 @@
+"""Writing a result's netCDF file. docs/result-format.md describes it."""
+
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray
+
+from gmp_model.files import atomic_write
+from gmp_model.operators.storage import describe
+from gmp_model.storage import model_settings, to_json
+from inference.results.dims import CLASS_DIM, data_dims, volume_dims
+from inference.results.result import Result
+
+FORMAT = "gauss-markov-potts result"
+FORMAT_VERSION = 1
+
+VOXEL_MAPS = ("mean", "std", "estimate", "labels")
+MIXTURE = ("label_probabilities", "conditional_means", "conditional_stds")
+OWN_GROUPS = ("observed_data", "constant_data", "measurements", "operator")
+
+
+def save(posterior: Result, path: str | Path) -> None:
+    tree = to_tree(posterior)
+    with atomic_write(path) as scratch:
+        tree.to_netcdf(scratch, engine="h5netcdf", write_inherited_coords=True)
+
+
+def to_tree(posterior: Result, rows: slice | None = None) -> xarray.DataTree:
+    """`rows` are the detector rows that `posterior` holds, if not all."""
+    return xarray.DataTree.from_dict({"/": _root(posterior), **_own_groups(posterior, rows), **posterior.groups})
+
+
+def _root(posterior: Result) -> xarray.Dataset:
+    grid = volume_dims(posterior.mean.ndim)
+    variables: dict[str, Any] = {name: (grid, getattr(posterior, name)) for name in VOXEL_MAPS}
+    variables |= {name: ((*grid, CLASS_DIM), getattr(posterior, name)) for name in MIXTURE}
+    variables |= {name: (CLASS_DIM, getattr(posterior, name)) for name in ("class_means", "class_stds")}
+    variables |= {"noise_std": posterior.noise_std, "free_energy": ("sweep", posterior.free_energy)}
+    attrs = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "library_version": version("gauss-markov-potts"),
+        "engine": posterior.engine,
+        "converged": int(posterior.converged),
+        "stop_reason": posterior.stop_reason,
+        "settings": to_json("settings", posterior.settings),
+        "model": to_json("model", model_settings(posterior.model)),
+        "attrs": to_json("attrs", posterior.attrs),
+    }
+    return xarray.Dataset(variables, attrs=attrs)
+
+
+def _own_groups(posterior: Result, rows: slice | None) -> dict[str, xarray.Dataset]:
+    model = posterior.model
+    dims = data_dims(model.operator)
+    settings, arrays = describe(model.operator)
+    precisions = posterior.noise_precisions
+    groups = {
+        "observed_data": xarray.Dataset({"data": (dims, posterior.data)}),
+        "measurements": xarray.Dataset(
+            {
+                "residuals": (dims, posterior.residuals),
+                "noise_precisions": (dims[: precisions.ndim], precisions),
+            }
+        ),
+        "operator": xarray.Dataset(
+            {name: ([f"{name}_{axis}" for axis in range(np.ndim(array))], array) for name, array in arrays.items()},
+            attrs={"settings": to_json("operator", settings)},
+        ),
+    }
+    if model.noise_weights is not None:
+        weights = model.relative_precisions if rows is None else model.relative_precisions[:, rows]
+        groups["constant_data"] = xarray.Dataset({"noise_weights": (dims, weights)})
+    return groups
