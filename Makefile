@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: install demo test test-arviz1 examples studies lint
+.PHONY: install demo test test-arviz1 test-slow studies lint
 
 install: $(VENV)/installed
 
@@ -26,10 +26,11 @@ test-arviz1:
 	@if [ -z "$(NEWER_PYTHON)" ]; then echo "Skipping ArviZ 1.x: found no Python 3.12 or later."; else \
 	$(MAKE) install PYTHON="$(NEWER_PYTHON)" VENV=.venv-arviz1 && \
 	.venv-arviz1/bin/python -c "import arviz; assert not arviz.__version__.startswith('0.')" && \
-	.venv-arviz1/bin/pytest tests/inference/test_arviz_export.py tests/validation/test_comparison.py; fi
+	.venv-arviz1/bin/pytest tests/inference/test_arviz_export.py tests/validation/test_comparison.py \
+		tests/inference/test_handlers.py -k 'not test_handlers or arviz'; fi
 
-examples: install
-	$(BIN)/pytest --numprocesses 2 -m example
+test-slow: install
+	$(BIN)/pytest --numprocesses 2 -m slow
 
 studies: install
 	$(BIN)/pytest -m study --capture no

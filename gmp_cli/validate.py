@@ -5,9 +5,11 @@ from typing import Annotated
 
 import typer
 
+from gmp_cli.outputs import check_output
+
 _STUDY_HELP = (
-    "denoising, deconvolution, full-view, sparse-view, few-view, limited-angle, 3d, ablation, ablation-ct or "
-    "schedules; or a set of them: quick or all."
+    "denoising, deconvolution, full-view, sparse-view, few-view, limited-angle, 3d, ablation, ablation-ct, jmap, "
+    "paper or schedules; a set of them: quick or all; or ranks, for simulation-based calibration."
 )
 
 
@@ -22,9 +24,16 @@ def validate(
     ] = None,
 ) -> None:
     """Measure VBA against MCMC on simulated problems, and write a report of each."""
+    from validation.ranks import rank_study
     from validation.studies import run_set
     from validation.tables import text_table
 
+    if study == "ranks":
+        check_output(output / "ranks" / "ranks.png")
+        ranks = rank_study(seed=seed, num_draws=draws) if draws else rank_study(seed=seed)
+        ranks.save(output / "ranks")
+        typer.echo(f"{text_table(ranks.rows())}\nWrote {output / 'ranks' / 'ranks.png'}")
+        return
     rows = []
     for outcome in run_set(study, output, seed=seed, num_draws=draws):
         typer.echo(f"Wrote {output / outcome.name / 'report.html'}")

@@ -14,9 +14,12 @@ from gmp_model.operators import (
     check_operator,
 )
 from gmp_model.priors import Priors
+from gmp_model.terms import ClassMap, ContactCosts, Potentials, Term
 
 __all__ = [
+    "ClassMap",
     "ConeBeam",
+    "ContactCosts",
     "Convolution",
     "FanBeam",
     "GaussMarkovPotts",
@@ -25,8 +28,10 @@ __all__ = [
     "LinearOperator",
     "MatrixOperator",
     "ParallelBeam",
+    "Potentials",
     "Priors",
     "Projector",
     "ResultWarning",
+    "Term",
     "check_operator",
 ]

@@ -5,9 +5,15 @@ import numbers
 from collections.abc import Collection
 from typing import Any
 
+import jax
 import numpy as np
 
 from gmp_model.errors import InputError
+
+
+def is_traced(*values: Any) -> bool:
+    """Whether any of these is hidden under `jit`, `grad` or a sampler."""
+    return any(isinstance(value, jax.core.Tracer) for value in values)
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -80,6 +86,8 @@ def broadcast(name: str, array: np.ndarray, data_shape: tuple[int, ...]) -> np.n
 
 def measurements(data: Any, mask: Any, data_shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """The data, and which of them to use: those that `mask` keeps and that are not NaN."""
+    if data is None:
+        raise InputError("There are no data. Give them to the fit, or condition the model on 'data'.")
     data = real_array("data", data)
     same_shape("data", data.shape, data_shape, "the operator gives data of shape")
     used = ~np.isnan(data)

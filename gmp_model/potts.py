@@ -5,7 +5,7 @@ Each pair of neighbours counts once: log p(z) = sum_j alpha[z_j] + gamma sum_pai
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Literal
 
@@ -28,13 +28,21 @@ class Lattice:
 
     shape: tuple[int, ...]
     neighbourhood: Neighbourhood = "full"
+    axis_weights: tuple[float, ...] | None = None
+    """A step along an axis counts as one over its weight. Zero leaves no neighbours along it."""
 
     @property
     def offsets(self) -> dict[Offset, float]:
         """The step to each neighbour, and its weight."""
-        steps = itertools.product(*[(-1, 0, 1) if size > 1 else (0,) for size in self.shape])
+        weights = self.axis_weights or (1.0,) * len(self.shape)
+        axes = zip(self.shape, weights, strict=True)
+        steps = itertools.product(*[(-1, 0, 1) if size > 1 and weight else (0,) for size, weight in axes])
         most_axes = 1 if self.neighbourhood == "faces" else len(self.shape)
-        return {step: 1 / math.hypot(*step) for step in steps if 0 < np.count_nonzero(step) <= most_axes}
+        return {
+            step: 1 / math.hypot(*(by / weight for by, weight in zip(step, weights, strict=True) if by))
+            for step in steps
+            if 0 < np.count_nonzero(step) <= most_axes
+        }
 
     @property
     def default_granularity(self) -> float:
@@ -45,7 +53,7 @@ class Lattice:
             for step, weight in self.offsets.items()
             if all(0 <= at + by < size for at, by, size in zip(centre, step, self.shape, strict=True))
         )
-        is_volume = sum(size > 1 for size in self.shape) == 3
+        is_volume = sum(map(any, zip(*self.offsets, strict=True))) == 3
         return _DEFAULT_PULL[self.neighbourhood][is_volume] / total if total else 0.0
 
     @property
@@ -69,12 +77,21 @@ class Lattice:
 
     def agreement(self, labels: ArrayLike) -> Array:
         """sum_pairs w_ij [z_i = z_j], over the trailing axes of `labels`."""
+        return self.pair_sum(labels, jnp.equal)
+
+    def pair_sum(self, labels: ArrayLike, score: Callable[[Array, Array], Array]) -> Array:
+        """sum_pairs w_ij score(z_i, z_j), over the trailing axes of `labels`."""
         labels = jnp.asarray(labels)
         grid_axes = tuple(range(-len(self.shape), 0))
         total = jnp.zeros(labels.shape[: -len(self.shape)])
         for first, second, weight in self._pair_windows():
-            total += weight * jnp.sum(labels[..., *first] == labels[..., *second], axis=grid_axes)
+            total += weight * jnp.sum(score(labels[..., *first], labels[..., *second]), axis=grid_axes)
         return total
+
+    def colours(self) -> Array:
+        """A number below 2^ndim for each voxel, which it shares with none of its neighbours."""
+        parities = jnp.indices(self.shape, sparse=True)
+        return sum((index % 2 << axis for axis, index in enumerate(parities)), start=jnp.zeros(self.shape, int))
 
     def pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Every pair once: the flat indices of its two voxels, and its weight."""
@@ -103,6 +120,22 @@ class Lattice:
             _, cluster = connected_components(bonds, directed=False)
             log_odds = np.outer(np.bincount(cluster), np.log(class_weights))
             labels = np.argmax(log_odds + rng.gumbel(size=log_odds.shape), axis=1)[cluster]
+        return labels.reshape(self.shape)
+
+    def sample_by_voxels(
+        self, rng: np.random.Generator, log_weights: np.ndarray, couplings: np.ndarray, num_sweeps: int
+    ) -> np.ndarray:
+        """Draw a field with any log weights (*grid, class) and couplings (class, class), by Gibbs sweeps."""
+        from scipy.sparse import coo_array
+
+        size, colours = math.prod(self.shape), np.ravel(self.colours())
+        first, second, weight = self.pairs()
+        pairs = coo_array((weight, (first, second)), shape=(size, size))
+        log_weights, neighbours = log_weights.reshape(size, -1), (pairs + pairs.T).tocsr()
+        labels = np.argmax(log_weights + rng.gumbel(size=log_weights.shape), axis=1)
+        for _, colour in itertools.product(range(num_sweeps), np.unique(colours)):
+            log_odds = (log_weights + neighbours @ couplings[labels])[colours == colour]
+            labels[colours == colour] = np.argmax(log_odds + rng.gumbel(size=log_odds.shape), axis=1)
         return labels.reshape(self.shape)
 
     def _pair_windows(self) -> Iterator[tuple[tuple[slice, ...], tuple[slice, ...], float]]:

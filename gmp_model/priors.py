@@ -1,9 +1,14 @@
 """The fixed numbers at the top of the hierarchy, and their defaults."""
 
 from dataclasses import asdict, dataclass, fields, replace
+from typing import Any
+
+import numpy as np
 
 from gmp_model import checks
 from gmp_model.scales import Scales
+
+CLASS_FIELDS = ("mean_loc", "mean_std", "class_shape", "class_rate")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,12 +21,14 @@ class Priors:
 
     With `noise_rate_shape`, the noise rate is learned: it gets a Gamma prior of that shape whose mean is
     `noise_rate`. That is the default; a `noise_rate` given without it is fixed, as in the paper.
+
+    Each of the first four fields may list one value a class, with None where the default is wanted.
     """
 
-    mean_loc: float | None = None
-    mean_std: float | None = None
-    class_shape: float | None = None
-    class_rate: float | None = None
+    mean_loc: Any = None
+    mean_std: Any = None
+    class_shape: Any = None
+    class_rate: Any = None
     noise_shape: float | None = None
     noise_rate: float | None = None
     noise_rate_shape: float | None = None
@@ -29,33 +36,54 @@ class Priors:
     def __post_init__(self) -> None:
         for field in fields(self):
             if (value := getattr(self, field.name)) is not None:
-                bound = {} if field.name == "mean_loc" else {"above": 0.0}
-                object.__setattr__(self, field.name, checks.real_number(field.name, value, **bound))
+                object.__setattr__(self, field.name, _cleaned(field.name, value))
 
     @classmethod
-    def paper(cls, snr_db: float, *, shape: float = 1e-3) -> "Priors":
-        """The paper's recipe: near-Jeffreys priors whose mean precisions are 1 (noise) and 1 / SNR (classes).
+    def paper(cls, snr_db: float, *, shape: float = 1e-3, unit: float = 1.0) -> "Priors":
+        """The paper's equations 42 and 43: near-Jeffreys priors of mean precision 1 (noise) and 1 / SNR (classes).
 
-        It depends on the data's units, and with a precision per measurement it underestimates the noise.
+        They suit a volume whose materials differ by about `unit`. With a precision per measurement they
+        underestimate the noise.
         """
         snr = 10 ** (checks.real_number("snr_db", snr_db, least=0, most=200) / 10)
-        return cls(class_shape=shape, class_rate=shape * snr, noise_shape=shape, noise_rate=shape)
+        rate = shape * checks.real_number("unit", unit, above=0) ** 2
+        return cls(class_shape=shape, class_rate=rate * snr, noise_shape=shape, noise_rate=rate)
+
+    @property
+    def by_class(self) -> dict[str, tuple[float | None, ...]]:
+        """The fields that list one value a class."""
+        return {name: value for name in CLASS_FIELDS if isinstance(value := getattr(self, name), tuple)}
 
     @property
     def complete(self) -> bool:
-        return None not in (value for name, value in asdict(self).items() if name != "noise_rate_shape")
+        values = (value for name, value in asdict(self).items() if name != "noise_rate_shape")
+        return not any(None in np.atleast_1d(value) for value in values)
 
     def filled(self, scales: Scales) -> "Priors":
-        """These priors, with what is missing set to weak values in proportion to the problem's scales."""
-        class_shape = self.class_shape or 2.0
-        noise_shape = self.noise_shape or 5.0
-        defaults = Priors(
-            mean_loc=scales.level,
-            mean_std=3 * scales.contrast,
+        """These priors, with what is missing set to weak values in proportion to the problem's scales.
+
+        The class sd of 0.018 contrasts is tuned on the calibration cases, whose materials have 0.02.
+        """
+        class_shape, noise_shape = _or(self.class_shape, 2.0), self.noise_shape or 5.0
+        return replace(
+            self,
+            mean_loc=_or(self.mean_loc, scales.level),
+            mean_std=_or(self.mean_std, 3 * scales.contrast),
             class_shape=class_shape,
-            class_rate=class_shape * (0.018 * scales.contrast) ** 2,
+            class_rate=_or(self.class_rate, class_shape * (0.018 * scales.contrast) ** 2),
             noise_shape=noise_shape,
-            noise_rate=noise_shape * scales.signal**2,
-            noise_rate_shape=None if self.noise_rate else 1.0,
+            noise_rate=self.noise_rate or noise_shape * scales.signal**2,
+            noise_rate_shape=self.noise_rate_shape or (None if self.noise_rate else 1.0),
         )
-        return replace(defaults, **{name: value for name, value in asdict(self).items() if value is not None})
+
+
+def _cleaned(name: str, value: Any) -> float | tuple[float | None, ...]:
+    bound = {} if name == "mean_loc" else {"above": 0.0}
+    if name in CLASS_FIELDS and not isinstance(value, str) and (array := checks.real_array(name, value)).ndim == 1:
+        return tuple(None if np.isnan(each) else checks.real_number(name, each, **bound) for each in array.tolist())
+    return checks.real_number(name, value, **bound)
+
+
+def _or(given: Any, default: Any) -> Any:
+    values = np.array(given, float)
+    return np.where(np.isnan(values), default, values)

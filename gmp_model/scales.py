@@ -49,11 +49,12 @@ def _measure(operator: LinearOperator, data: Array, weights: Array) -> tuple[Arr
     data = jnp.where(weights > 0, data, 0)
     peak = jnp.max(jnp.abs(data))
     signal = jnp.sqrt(jnp.sum(weights * (data / peak) ** 2) / jnp.sum(weights > 0, dtype=float))
-    return peak, signal, *_value_range(operator, data / peak, weights / jnp.max(weights))
+    volume = least_squares(operator, data / peak, weights / jnp.max(weights))
+    return peak, signal, jnp.min(volume), jnp.max(volume)
 
 
-def _value_range(operator: LinearOperator, data: Array, weights: Array) -> tuple[Array, Array]:
-    """The extremes of the volume after a few conjugate-gradient steps on the normal equations."""
+def least_squares(operator: LinearOperator, data: Array, weights: Array) -> Array:
+    """The volume after a few conjugate-gradient steps on the normal equations."""
     # Dividing out the operator's gain keeps the squared norms below within float32.
     gain = jnp.max(jnp.abs(operator.adjoint(weights * data)))
 
@@ -63,4 +64,4 @@ def _value_range(operator: LinearOperator, data: Array, weights: Array) -> tuple
 
     gradient = operator.adjoint(weights * data) / gain
     volume, _ = conjugate_gradients((0 * gradient, gradient), lambda state: state[1], along, _LEAST_SQUARES_STEPS)
-    return jnp.min(volume) / gain, jnp.max(volume) / gain
+    return volume / gain

@@ -9,6 +9,7 @@ from gmp_model import checks
 from gmp_model.errors import InputError
 from gmp_model.operators import LinearOperator
 from gmp_model.priors import Priors
+from gmp_model.terms import Term, checked_potentials
 
 # Labels are bytes, and the label chain keeps one for the border.
 MOST_CLASSES = 255
@@ -23,14 +24,24 @@ def cleaned_settings(model: Any) -> dict[str, Any]:
         )
     if model.priors is not None and not isinstance(model.priors, Priors):
         raise InputError(f"priors must be None, Priors(...) or Priors.paper(snr_db), not {model.priors!r}.")
+    by_class = {} if model.priors is None else model.priors.by_class
     automatic = [name for name in ("num_classes", "granularity") if _is_auto(getattr(model, name))]
     if "num_classes" in automatic:
-        if any(given is not None for given in (model.class_weights, model.class_means, model.class_stds)):
-            raise InputError('With num_classes "auto", leave out class_weights, class_means and class_stds.')
+        given_by_class = model.class_weights, model.class_means, model.class_stds, model.known_labels
+        if any(given is not None for given in given_by_class) or model.terms or by_class:
+            raise InputError(
+                'With num_classes "auto", leave out class_weights, class_means, class_stds, known_labels, terms '
+                "and priors for each class."
+            )
     elif checks.whole_number("num_classes", model.num_classes, 1) > MOST_CLASSES:
         raise InputError(f"num_classes is {model.num_classes}, but labels hold at most {MOST_CLASSES}. Use fewer.")
     checks.one_of("neighbourhood", model.neighbourhood, ("full", "faces"))
     checks.one_of("noise", model.noise, ("per_measurement", "shared"))
+    for name, values in by_class.items():
+        if len(values) != model.num_classes:
+            raise InputError(f"The priors' {name} lists {len(values)} values. Give one, or {model.num_classes}.")
+    if model.photons is not None and not (model.noise_std is None and model.noise_weights is None):
+        raise InputError("With photons, the counts set their own noise. Leave out noise_std and noise_weights.")
     cleaners: dict[str, Callable[[Any, str, Any], Any]] = {
         "num_classes": lambda *given: int(given[-1]),
         "granularity": lambda _, name, value: checks.real_number(name, value, least=0),
@@ -39,9 +50,13 @@ def cleaned_settings(model: Any) -> dict[str, Any]:
         "class_means": _per_class,
         "class_stds": _clean_class_stds,
         "noise_weights": _clean_noise_weights,
+        "photons": _clean_noise_weights,
+        "axis_weights": _clean_axis_weights,
+        "known_labels": clean_known_labels,
     }
     given = {name: value for name in cleaners.keys() - automatic if (value := getattr(model, name)) is not None}
-    return {name: cleaners[name](model, name, value) for name, value in sorted(given.items())}
+    cleaned = {name: cleaners[name](model, name, value) for name, value in sorted(given.items())}
+    return cleaned | {"terms": _clean_terms(model)}
 
 
 def _per_class(model: Any, name: str, values: Any) -> np.ndarray:
@@ -58,7 +73,11 @@ def _clean_class_stds(model: Any, name: str, values: Any) -> np.ndarray:
     return stds
 
 
-def _clean_class_weights(model: Any, name: str, values: Any) -> np.ndarray:
+def _clean_class_weights(model: Any, name: str, values: Any) -> np.ndarray | str:
+    if isinstance(values, str) and values == "start":
+        return values
+    if checks.real_array(name, values).ndim > 1:
+        raise InputError(f"{name} holds one number a class. Give a map of them as terms=[ClassMap(weights)].")
     weights = _per_class(model, name, values)
     if not (weights > 0).all():
         raise InputError(f"{name} must all be above zero, not {values!r}. Leave out a class that cannot occur.")
@@ -71,6 +90,34 @@ def _clean_noise_weights(model: Any, name: str, values: Any) -> np.ndarray:
     if not (np.isfinite(weights) & (weights > 0)).all():
         raise InputError(f"{name} must be finite and above zero. Leave measurements out with mask instead.")
     return weights
+
+
+def _clean_axis_weights(model: Any, name: str, values: Any) -> tuple[float, ...]:
+    weights, count = checks.real_array(name, values), len(model.operator.shape)
+    if weights.shape != (count,) or not (np.isfinite(weights) & (weights >= 0)).all():
+        raise InputError(f"{name} must hold {count} numbers of at least zero, one an axis, not {values!r}.")
+    return tuple(weights.tolist())
+
+
+def clean_known_labels(model: Any, name: str, values: Any) -> np.ndarray:
+    """With -1 where a label is not known, which NaN and masked entries also say."""
+    labels = np.nan_to_num(checks.real_array(name, values), nan=-1)
+    checks.same_shape(name, labels.shape, model.operator.shape, "the operator takes volumes of shape")
+    if not np.isin(labels, np.arange(-1, model.num_classes)).all():
+        raise InputError(f"{name} must be whole numbers from 0 to {model.num_classes - 1}, or -1 where not known.")
+    return labels.astype(np.int16)
+
+
+def _clean_terms(model: Any) -> tuple[Term, ...]:
+    terms = (model.terms,) if isinstance(model.terms, Term) else model.terms or ()
+    if not isinstance(terms, list | tuple) or not all(isinstance(term, Term) for term in terms):
+        raise InputError(f"terms must list instances of Term, such as [ClassMap(weights)], not {terms!r:.80}.")
+    names = [term.name for term in terms]
+    for term in terms:
+        if names.count(term.name) > 1:
+            raise InputError(f"Two terms are called {term.name!r}. Merge them, or give one another name.")
+        checked_potentials(term, model)
+    return tuple(terms)
 
 
 def _is_auto(value: Any) -> bool:

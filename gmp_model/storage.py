@@ -1,4 +1,4 @@
-"""A model's settings as JSON, for result files and checkpoints."""
+"""A model as JSON and arrays, for result files and checkpoints."""
 
 import dataclasses
 import json
@@ -8,15 +8,39 @@ from typing import Any
 import numpy as np
 
 from gmp_model.errors import InputError
-from gmp_model.model import GaussMarkovPotts
+from gmp_model.model import ARRAY_FIELDS, GaussMarkovPotts
+from gmp_model.operators import LinearOperator
 from gmp_model.priors import Priors
+from gmp_model.terms import Potentials, StoredTerm, checked_potentials
 
 
-def model_settings(model: GaussMarkovPotts) -> dict[str, Any]:
-    stored_apart = ("operator", "noise_weights")
-    return {
-        field.name: getattr(model, field.name) for field in dataclasses.fields(model) if field.name not in stored_apart
+def describe_model(model: GaussMarkovPotts) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """All but the operator and the noise weights, as settings that JSON can hold and as arrays.
+
+    A variant that is not in use is left out, so that a plain model is described as it always was.
+    """
+    settings = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
+    del settings["operator"], settings["noise_weights"]
+    arrays = {
+        name: np.asarray(value) for name in ("known_labels", "photons") if (value := settings.pop(name)) is not None
     }
+    settings["terms"] = [term.name for term in model.terms]
+    for number, term in enumerate(model.terms):
+        parts = checked_potentials(term, model)._asdict()
+        arrays |= {f"term_{number}_{name}": part for name, part in parts.items() if part is not None}
+    return {name: value for name, value in settings.items() if name not in ("axis_weights", "terms") or value}, arrays
+
+
+def rebuild_model(
+    operator: LinearOperator, settings: dict[str, Any], arrays: dict[str, np.ndarray]
+) -> GaussMarkovPotts:
+    terms = [
+        StoredTerm(site, Potentials(*(arrays.get(f"term_{number}_{name}") for name in Potentials._fields)))
+        for number, site in enumerate(settings.get("terms", []))
+    ]
+    given: dict[str, Any] = settings | {name: arrays[name] for name in ARRAY_FIELDS if name in arrays}
+    given |= {"priors": Priors(**settings["priors"]), "terms": terms}
+    return GaussMarkovPotts(operator, **given)
 
 
 def to_json(name: str, value: Any) -> str:

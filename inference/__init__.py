@@ -1,13 +1,26 @@
 """How the model is solved, and the result."""
 
 from inference import gibbs, refinement, vba
-from inference.engines import VBA, Gibbs, refine
+from inference.engines import JMAP, VBA, Gibbs, refine
+from inference.problem import Problem, pose
 from inference.results.posterior import Interrupted, Posterior
 from inference.results.reading import load
 from inference.selection import log_evidence
 from inference.slabs import fit_in_slabs
 
-__all__ = ["VBA", "Gibbs", "Interrupted", "Posterior", "fit_in_slabs", "load", "log_evidence", "refine"]
+__all__ = [
+    "JMAP",
+    "VBA",
+    "Gibbs",
+    "Interrupted",
+    "Posterior",
+    "Problem",
+    "fit_in_slabs",
+    "load",
+    "log_evidence",
+    "pose",
+    "refine",
+]
 
 # Each engine is also public under its algorithm's package, which lies below `engines` and cannot import it.
 for _package, _engine in ((vba, VBA), (gibbs, Gibbs), (refinement, refine)):

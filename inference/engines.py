@@ -8,16 +8,20 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from gmp_model import GaussMarkovPotts, InputError, checks
-from inference.core.problem import pose
+from gmp_model import InputError, checks
+from gmp_model.declaration import Model, check_is_model, declared
+from inference.core.prior_check import warn_of_misfit_priors
+from inference.core.problem import pose, pose_declared
 from inference.gibbs import driver as gibbs_driver
 from inference.gibbs.kernel import GibbsKernel
+from inference.jmap import driver as jmap_driver
 from inference.refinement import driver as refinement_driver
 from inference.results.posterior import Posterior
 from inference.runtime import memory
 from inference.runtime.progress import progress_bar
 from inference.runtime.stopping import MAX_SWEEPS, Limits
 from inference.selection import resolve
+from inference.start import usual_start
 from inference.vba.algorithm import SCHEDULES, Schedule
 from inference.vba.driver import Sweep, drive
 
@@ -27,30 +31,26 @@ class VBA:
     """Mean-field variational Bayes that keeps each voxel's value coupled to its label.
 
     Args:
-        model: what to fit.
+        model: a `GaussMarkovPotts`, perhaps under `condition` or `substitute`.
         schedule: "monotone" never lowers the free energy; "paper" runs the printed order literally.
         max_sweeps: the most sweeps to run.
         tolerance: stop once the free energy moves by less than this many nats a voxel, twice in a row.
             None is 1e-4, or 1e-3 on large problems, times the measurements a voxel if those are more than one.
     """
 
-    model: GaussMarkovPotts
+    model: Model
     _: KW_ONLY
     schedule: Schedule = "monotone"
     max_sweeps: int = MAX_SWEEPS
     tolerance: float | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.model, GaussMarkovPotts):
-            raise InputError(f"VBA takes a GaussMarkovPotts model, not {type(self.model).__name__}.")
+        _check_settings(self)
         checks.one_of("schedule", self.schedule, SCHEDULES)
-        checks.whole_number("max_sweeps", self.max_sweeps, 1)
-        if self.tolerance is not None:
-            checks.real_number("tolerance", self.tolerance, least=0)
 
     def fit(
         self,
-        data: ArrayLike,
+        data: ArrayLike | None = None,
         *,
         mask: ArrayLike | None = None,
         start: Any = None,
@@ -63,22 +63,25 @@ class VBA:
         """Fit the model to `data`. Ctrl-C raises `Interrupted`, which holds the result so far.
 
         Args:
-            data: the measurements. NaN leaves one out.
+            data: the measurements. NaN leaves one out. None takes those that the model is conditioned on.
             mask: True where a measurement is to be used.
-            start: a volume, a (volume, labels) pair or an earlier Posterior. None finds one.
+            start: a volume, a (volume, labels) pair, an earlier Posterior, "annealed" or "paper". None is
+                "annealed", or "paper" where the class weights come from that start.
             support: False where there is only background. It guides the start; the data have the last word.
             progress: whether to show a progress bar. None shows one in a terminal or a notebook.
             callback: called with a `Sweep` after each sweep.
             checkpoint: a file in which to keep the state of the run.
             resume: whether to go on from `checkpoint`, if it exists.
         """
-        memory.check_fits(self.model.operator, self.model.num_classes)
-        model, record = self.model, dict[str, Any]()
+        model, data = declared(self.model, data, mask)
+        memory.check_fits(model.operator, model.num_classes)
+        start, record = start if support is not None else usual_start(model, start), dict[str, Any]()
         if model.is_automatic:
             with progress_bar(progress) as report:
                 model, found, record = resolve(model, data, mask, report)
             start = found if start is None and support is None else start
-        posed = pose(model, data, mask)
+        posed = pose_declared(model, data, mask)
+        warn_of_misfit_priors(posed)
         posterior = drive(
             posed,
             self.schedule,
@@ -93,6 +96,40 @@ class VBA:
         return posterior.replace(attrs=record)
 
 
+@dataclass(frozen=True)
+class JMAP:
+    """The joint maximum a posteriori, the baseline that the paper argues against. Its result has no spread.
+
+    Args:
+        model, max_sweeps, tolerance: as for `VBA`, with the log density in place of the free energy.
+    """
+
+    model: Model
+    _: KW_ONLY
+    max_sweeps: int = MAX_SWEEPS
+    tolerance: float | None = None
+
+    def __post_init__(self) -> None:
+        _check_settings(self)
+
+    def fit(
+        self,
+        data: ArrayLike | None = None,
+        *,
+        mask: ArrayLike | None = None,
+        start: Any = None,
+        progress: bool | None = None,
+    ) -> Posterior:
+        """The arguments are those of `VBA.fit`."""
+        model, data = declared(self.model, data, mask)
+        memory.check_fits(model.operator, model.num_classes)
+        posed = pose_declared(model, data, mask)
+        posed.problem.require_gaussian_noise("JMAP")
+        warn_of_misfit_priors(posed)
+        limits = Limits.of(posed.problem, self.tolerance, self.max_sweeps)
+        return jmap_driver.drive(posed, limits, usual_start(model, start), progress)
+
+
 class Gibbs(GibbsKernel):
     """MCMC over the whole hierarchy, for up to 2^20 voxels and 10^8 non-zero entries of the operator.
 
@@ -102,7 +139,7 @@ class Gibbs(GibbsKernel):
 
     def fit(
         self,
-        data: ArrayLike,
+        data: ArrayLike | None = None,
         *,
         mask: ArrayLike | None = None,
         seed: int = 0,
@@ -117,7 +154,7 @@ class Gibbs(GibbsKernel):
         """Sample the posterior given `data`. A `ResultWarning` says if the chains have not converged.
 
         Args:
-            data: the measurements. NaN leaves one out.
+            data: the measurements. NaN leaves one out. None takes those that the model is conditioned on.
             mask: True where a measurement is to be used.
             seed: the same seed gives the same result, on any number of cores.
             num_chains: how many chains to run, each from a start of its own.
@@ -129,8 +166,9 @@ class Gibbs(GibbsKernel):
             start: what the chains are dispersed around, as for `VBA.fit`.
             progress: whether to show a progress bar. None shows one in a terminal or a notebook.
         """
+        model, data = declared(self.model, data, mask)
         return gibbs_driver.sample(
-            self.model,
+            model,
             data,
             mask=mask,
             seed=seed,
@@ -139,7 +177,7 @@ class Gibbs(GibbsKernel):
             num_warmup=num_warmup,
             num_voxel_draws=num_voxel_draws,
             track=track,
-            start=start,
+            start=usual_start(model, start),
             progress=progress,
         )
 
@@ -167,10 +205,22 @@ def refine(
     """
     if not isinstance(posterior, Posterior):
         raise InputError(f"refine takes the Posterior of a fit, not {type(posterior).__name__}. Call VBA.fit first.")
+    if "VBA" not in posterior.engine:
+        raise InputError(
+            f"refine corrects VBA's error bars, and this is a result of {posterior.engine}. "
+            "Give it VBA(result.model).fit(result.data)."
+        )
     memory.check_fits(posterior.model.operator, posterior.model.num_classes, refining=True)
     seed = checks.whole_number("seed", seed, 0)
     posed = pose(posterior.model, _own_data(posterior, data), mask)
     return refinement_driver.drive(posed, posterior, partial_volume, seed, progress)
+
+
+def _check_settings(engine: VBA | JMAP) -> None:
+    check_is_model(type(engine).__name__, engine.model)
+    checks.whole_number("max_sweeps", engine.max_sweeps, 1)
+    if engine.tolerance is not None:
+        checks.real_number("tolerance", engine.tolerance, least=0)
 
 
 def _own_data(posterior: Posterior, data: ArrayLike | None) -> np.ndarray:

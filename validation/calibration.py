@@ -15,7 +15,9 @@ _BIN_EDGES = np.array([0.01, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 0.99])
 
 def coverage(posterior: Posterior, volume: np.ndarray, where: Any = ..., levels: Any = LEVELS) -> np.ndarray:
     """For each level, the share of the voxels `where` whose central interval holds `volume`."""
-    scores = (volume[..., None] - posterior.conditional_means) / posterior.conditional_stds
+    # A point estimate covers nothing.
+    stds = np.maximum(posterior.conditional_stds.astype(float), 1e-100)
+    scores = (volume[..., None] - posterior.conditional_means) / stds
     below = np.sum(posterior.label_probabilities * ndtr(scores), axis=-1)[where].ravel()
     return np.mean(np.abs(2 * below[:, None] - 1) <= levels, axis=0)
 

@@ -1,15 +1,20 @@
 """How far one Posterior lies from another."""
 
 import dataclasses
+import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gmp_model import InputError
+from gmp_model import InputError, ResultWarning
 from inference import Posterior
 from inference.results.diagnostics import PARAMETERS, R_HAT_LIMIT
+from validation.differences import model_differences
 from validation.tables import text_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure as Picture
 
 DOUBTFUL_BELOW = 0.95
 """A voxel is doubtful if the reference gives its likeliest label less probability than this."""
@@ -61,7 +66,10 @@ class ParameterFigures:
 
 @dataclass(frozen=True)
 class Comparison:
-    """What `compare` found. `verdict` is None unless the reference is exact or converged MCMC."""
+    """What `compare` found. `verdict` is None unless the reference is exact or converged MCMC.
+
+    `model_differences` names the settings in which the two models differ, and `fits` holds the two results.
+    """
 
     approximate: str
     reference: str
@@ -73,10 +81,30 @@ class Comparison:
     parameters: dict[str, ParameterFigures]
     voxel_diagnostics: dict[str, float]
     verdict: str | None
+    model_differences: tuple[str, ...] = ()
+    fits: tuple[Posterior, ...] = dataclasses.field(default=(), repr=False, compare=False)
+
+    def plot(self, z: int | None = None) -> "Picture":
+        """Means and sds against each other, maps of how they differ, and the parameters' intervals."""
+        from validation.comparison_figure import plot_comparison
+
+        return plot_comparison(self._named_fits(), is_doubtful(self.fits[1]), z)
+
+    def to_arviz(self, **options: Any) -> dict[str, Any]:
+        """Both fits by name, as ArviZ's forest and density plots take them. See `Posterior.to_arviz` for options."""
+        return {name: fit.to_arviz(**{"voxels": False} | options) for name, fit in self._named_fits().items()}
+
+    def _named_fits(self) -> dict[str, Posterior]:
+        if not self.fits:
+            raise InputError("This Comparison holds only figures. Make it with compare.")
+        reference = self.reference + " (reference)" * (self.reference == self.approximate)
+        return dict(zip((self.approximate, reference), self.fits, strict=True))
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, ready for JSON."""
-        return dataclasses.asdict(self)
+        values = dataclasses.asdict(dataclasses.replace(self, fits=()))
+        del values["fits"]
+        return values | {"model_differences": list(self.model_differences)}
 
     def voxel_rows(self) -> list[dict[str, Any]]:
         groups = {"all": self.overall, "doubtful": self.doubtful, "rest": self.rest}
@@ -91,6 +119,7 @@ class Comparison:
     def __str__(self) -> str:
         parts = [
             f"{self.approximate} against {self.reference} ({self.reference_status})",
+            _differing(self.model_differences),
             text_table(self.voxel_rows()),
             text_table(self.parameter_rows()),
             self.verdict or "No verdict: the reference is neither exact nor MCMC that has converged.",
@@ -101,6 +130,8 @@ class Comparison:
 def compare(approximate: Posterior, reference: Posterior) -> Comparison:
     """Measure `approximate` against `reference`. Any engines will do, on the same data."""
     _check_comparable(approximate, reference)
+    if differences := model_differences(approximate.model, reference.model):
+        warnings.warn(_differing(differences), ResultWarning, stacklevel=2)
     doubtful = is_doubtful(reference)
     overall, in_doubt, rest = (
         _voxels(approximate, reference, where) for where in (doubtful | True, doubtful, ~doubtful)
@@ -118,11 +149,18 @@ def compare(approximate: Posterior, reference: Posterior) -> Comparison:
         parameters=_parameters(approximate, reference),
         voxel_diagnostics={} if diagnostics is None else _summarise(diagnostics),
         verdict=_verdict(overall, {"doubtful voxels": in_doubt, "the rest": rest}) if trusted else None,
+        model_differences=differences,
+        fits=(approximate, reference),
     )
 
 
 def is_doubtful(posterior: Posterior) -> np.ndarray:
     return posterior.label_probabilities.max(axis=-1) < DOUBTFUL_BELOW
+
+
+def _differing(settings: tuple[str, ...]) -> str:
+    text = f"The two models differ in {', '.join(settings)}, so not all that differs is due to the engines."
+    return f"{text} To compare those, fit the reference to the approximation's own model." * bool(settings)
 
 
 def _check_comparable(approximate: Posterior, reference: Posterior) -> None:
@@ -135,6 +173,8 @@ def _check_comparable(approximate: Posterior, reference: Posterior) -> None:
             f"The two differ in grid or classes: {first[:-1]} with {first[-1]} against {second[:-1]} with "
             f"{second[-1]}. Fit the reference to the approximation's own model."
         )
+    if not reference.std.any():
+        raise InputError(f"A result of {reference.engine} has no spread to measure by. Give it first, not second.")
     ours, theirs = approximate.data, reference.data
     if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=1e-5, atol=0, equal_nan=True):
         raise InputError("The results come from different data or masks. Fit the reference to approximate.data.")

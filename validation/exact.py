@@ -4,13 +4,15 @@ It shares no arithmetic with the engines that it checks.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.typing import ArrayLike
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 from gmp_model import GaussMarkovPotts, InputError, checks
+from gmp_model.declaration import Model, declared
+from gmp_model.terms import IMPOSSIBLE
 from inference import Posterior
 from inference.results.draws import DRAWS, parameter_draws
 from inference.results.voxel_groups import voxel_draws
@@ -30,11 +32,15 @@ class _Gaussians(NamedTuple):
     log_likelihoods: np.ndarray
 
 
-def exact_posterior(model: GaussMarkovPotts, data: ArrayLike, *, mask: ArrayLike | None = None) -> Posterior:
+def exact_posterior(model: Model, data: ArrayLike | None = None, *, mask: ArrayLike | None = None) -> Posterior:
     """The posterior of a model with known class means, class sds and noise, and up to 2^20 labellings.
 
-    Its `attrs` hold `log_evidence`, which is log p(data), and `log_partition`, the Potts log Z.
+    Its `attrs` hold `log_evidence`, which is log p(data, any known labels), and `log_partition`, the Potts log Z.
     """
+    return _enumerate(*declared(model, data, mask), mask)
+
+
+def _enumerate(model: GaussMarkovPotts, data: Any, mask: ArrayLike | None) -> Posterior:
     _check(model)
     shape, num_classes = model.operator.shape, model.num_classes
     data, used = checks.measurements(data, mask, model.operator.data_shape)
@@ -53,6 +59,9 @@ def exact_posterior(model: GaussMarkovPotts, data: ArrayLike, *, mask: ArrayLike
         means.append(given.means)
         variances.append(np.einsum("njj->nj", given.covariances).copy())
     log_joint = np.concatenate(log_priors) + np.concatenate(log_likelihoods)
+    if model.known_labels is not None:
+        known = model.known_labels.ravel()
+        log_joint[((known >= 0) & (labellings != known)).any(axis=1)] = IMPOSSIBLE
     log_partition = float(logsumexp(np.concatenate(log_priors)))
     mixture = _mix(labellings, log_joint, np.concatenate(means), np.concatenate(variances), num_classes)
     probabilities, conditional_means, conditional_stds = mixture.reshape(3, *shape, num_classes)
@@ -90,6 +99,8 @@ def _check(model: GaussMarkovPotts) -> None:
             f"{size} voxels of {model.num_classes} classes are too many: the limit is "
             f"{MOST_LABELLINGS:,} labellings and {MOST_VOXELS} voxels. Use fewer, or inference.Gibbs."
         )
+    if model.photons is not None:
+        raise InputError("With photons, the site 'data' is Poisson and has no closed form. Use stock_posterior.")
     if model.noise_std is None or np.isnan([model.known_means, model.known_stds]).any():
         raise InputError(
             "Exact answers need known parameters. Give the model class_means, class_stds and noise_std, "
@@ -100,7 +111,12 @@ def _check(model: GaussMarkovPotts) -> None:
 def _log_prior(model: GaussMarkovPotts, labellings: np.ndarray) -> np.ndarray:
     first, second, weights = model.lattice.pairs()
     agreement = (labellings[:, first] == labellings[:, second]) @ weights
-    return np.log(model.class_weights)[labellings].sum(axis=1) + model.granularity * agreement
+    total = np.log(model.class_weights)[labellings].sum(axis=1) + model.granularity * agreement
+    on_labels, on_pairs = model.replace(known_labels=None).potentials()
+    if on_labels is not None:
+        each = np.broadcast_to(on_labels, (*model.operator.shape, model.num_classes)).reshape(-1, model.num_classes)
+        total += each[np.arange(len(each)), labellings].sum(axis=1, dtype=float)
+    return total if on_pairs is None else total + on_pairs[labellings[:, first], labellings[:, second]] @ weights
 
 
 def _given_labels(model: GaussMarkovPotts, matrix: np.ndarray, data: np.ndarray, labels: np.ndarray) -> _Gaussians:
@@ -131,7 +147,7 @@ def _mix(
     for j, k in np.ndindex(mixture.shape[1:]):
         members = labellings[:, j] == k
         log_mass = logsumexp(log_joint[members])
-        weights = np.exp(log_joint[members] - log_mass)
+        weights = softmax(log_joint[members])
         mean = weights @ means[members, j]
         variance = weights @ (variances[members, j] + (means[members, j] - mean) ** 2)
         mixture[:, j, k] = np.exp(log_mass - log_total), mean, np.sqrt(variance)

@@ -1,11 +1,13 @@
 """What a study found."""
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from gmp_model import ResultWarning
 from gmp_model.phantoms import Phantom
 from inference import Posterior
 from validation.calibration import against_truth
@@ -22,7 +24,10 @@ class Findings:
 
     @cached_property
     def comparisons(self) -> dict[str, Comparison]:
-        return {name: compare(fit, self.reference) for name, fit in self.approximations.items()}
+        with warnings.catch_warnings():
+            # A study may fit other models on purpose, and each comparison says so itself.
+            warnings.simplefilter("ignore", ResultWarning)
+            return {name: compare(fit, self.reference) for name, fit in self.approximations.items()}
 
     @property
     def posteriors(self) -> dict[str, Posterior]:

@@ -6,10 +6,8 @@ from matplotlib.ticker import MaxNLocator
 
 from inference.results.diagnostics import PARAMETERS, R_HAT_LIMIT
 from validation.comparison import is_doubtful
+from validation.comparison_figure import plot_against
 from validation.findings import Findings
-
-# More only slow the drawing down.
-_MOST_POINTS = 20_000
 
 
 def side_by_side(outcome: Findings) -> Figure:
@@ -36,16 +34,10 @@ def side_by_side(outcome: Findings) -> Figure:
 
 def scatter(outcome: Findings) -> Figure:
     reference, fits = outcome.reference, outcome.approximations
-    doubtful = is_doubtful(reference).ravel()
-    groups = {"the rest": np.flatnonzero(~doubtful), "doubtful": np.flatnonzero(doubtful)}
     figure = Figure((11, 3.8 * len(fits)), layout="constrained")
     for row, (name, fit) in zip(figure.subplots(len(fits), 2, squeeze=False), fits.items(), strict=True):
         for axis, title, attribute in zip(row, ("mean", "sd"), ("mean", "std"), strict=True):
-            theirs, ours = (getattr(side, attribute).ravel() for side in (reference, fit))
-            for label, where in groups.items():
-                shown = where[:: 1 + where.size // _MOST_POINTS]
-                axis.plot(theirs[shown], ours[shown], ".", markersize=3, alpha=0.6, label=label)
-            axis.plot(*[[theirs.min(), theirs.max()]] * 2, "k", linewidth=0.8)
+            plot_against(axis, getattr(reference, attribute), getattr(fit, attribute), is_doubtful(reference))
             axis.set(xlabel=f"reference {title}", ylabel=f"{name}: {title}")
         row[0].legend(markerscale=4)
     return figure

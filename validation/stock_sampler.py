@@ -8,23 +8,27 @@ import jax
 import numpy as np
 import xarray
 from jax.typing import ArrayLike
-from numpyro.infer import MCMC, NUTS, DiscreteHMCGibbs, init_to_median
+from numpyro.infer import MCMC, NUTS, DiscreteHMCGibbs, init_to_median, init_to_value
 
 from gmp_model import GaussMarkovPotts, InputError, ResultWarning, checks
+from gmp_model.classical import classical_start
+from gmp_model.declaration import LATENT_PARAMETERS, Model, find_model
 from inference import Posterior
 from inference.gibbs.target import class_kinds
-from inference.results.class_order import class_order
-from inference.results.diagnostics import LEAST_DRAWS, judge
+from inference.results.class_order import class_order, unless_known
+from inference.results.diagnostics import LEAST_DRAWS, PARAMETERS, judge
 from inference.results.draws import parameter_draws
 from inference.results.voxel_groups import voxel_diagnostics, voxel_draws
 
 # A sweep runs the whole model once for each label, so its cost is quadratic.
 MOST_VOXELS = 100
+# The draws of any other site are a user's, and are kept under its name.
+_OWN_SITES = {*PARAMETERS, *LATENT_PARAMETERS, "volume", "labels", "inferred_labels"}
 
 
 def stock_posterior(
-    model: GaussMarkovPotts,
-    data: ArrayLike,
+    model: Model,
+    data: ArrayLike | None = None,
     *,
     mask: ArrayLike | None = None,
     seed: int = 0,
@@ -32,14 +36,17 @@ def stock_posterior(
     num_draws: int = 2000,
     num_warmup: int = 500,
 ) -> Posterior:
-    """Sample up to 100 voxels by `DiscreteHMCGibbs` and `NUTS`.
+    """Sample up to 100 voxels by `DiscreteHMCGibbs` and `NUTS`, or any number by `NUTS` if all labels are known.
 
-    These change a label with its voxel's value held fixed, so they mix only where the classes overlap.
+    `model` runs as it is, with any sites and factors of its own. A label changes with its voxel's value held
+    fixed, so labels mix only where the classes overlap.
     """
-    if (size := math.prod(model.operator.shape)) > MOST_VOXELS:
+    found, data, arguments = find_model(model, data, mask)
+    has_labels = found.known_labels is not None and (found.known_labels >= 0).all()
+    if (size := math.prod(found.operator.shape)) > MOST_VOXELS and not has_labels:
         raise InputError(
             f"The stock samplers run the whole model for each label and are limited to {MOST_VOXELS} voxels, "
-            f"and this grid has {size}. Use inference.Gibbs."
+            f"and this grid has {size}. Use inference.Gibbs, or give all the labels."
         )
     settings = {
         "seed": checks.whole_number("seed", seed, 0),
@@ -47,11 +54,13 @@ def stock_posterior(
         "num_warmup": checks.whole_number("num_warmup", num_warmup, 0),
         "num_draws": checks.whole_number("num_draws", num_draws, LEAST_DRAWS),
     }
-    data, used = checks.measurements(data, mask, model.operator.data_shape)
+    data, used = checks.measurements(data, mask, found.operator.data_shape)
     data = np.where(used, data, np.nan)
-    model = model.with_defaults(data)
+    found = found.with_defaults(data)
+    nuts = NUTS(lambda: model(*arguments), target_accept_prob=0.9, init_strategy=_start(found, data, has_labels))
+    energy = "potential_energy" if has_labels else "hmc_state.potential_energy"
     mcmc = MCMC(
-        DiscreteHMCGibbs(NUTS(model, target_accept_prob=0.9, init_strategy=init_to_median)),
+        nuts if has_labels else DiscreteHMCGibbs(nuts),
         num_warmup=num_warmup,
         num_samples=num_draws,
         num_chains=num_chains,
@@ -62,22 +71,43 @@ def stock_posterior(
     # Under jit the set-up compiles as one piece, and not as hundreds of small ones.
     @jax.jit
     def run(key: jax.Array) -> tuple[dict, dict]:
-        mcmc.run(key, data, extra_fields=("hmc_state.potential_energy",))
+        mcmc.run(key, extra_fields=(energy,))
         return mcmc.get_samples(group_by_chain=True), mcmc.get_extra_fields(group_by_chain=True)
 
     sites, extra = jax.tree.map(np.array, run(jax.random.PRNGKey(seed)))
-    stats = {"lp": -extra["hmc_state.potential_energy"]}
-    posterior = _to_posterior(_sort_classes(model, sites), data, sites, stats, settings)
+    if has_labels:
+        sites["labels"] = np.broadcast_to(found.known_labels, sites["volume"].shape)
+    stats = {"lp": -extra[energy]}
+    posterior = _to_posterior(_sort_classes(found, sites), data, sites, stats, settings)
     if not posterior.converged:
         warnings.warn(f"NumPyro: {posterior.stop_reason}.", ResultWarning, stacklevel=2)
     return posterior
+
+
+def _start(model: GaussMarkovPotts, data: np.ndarray, has_labels: bool) -> Any:
+    """On a large grid, a draw from the prior is too far out for the warm-up. Known labels give a better point."""
+    if not has_labels:
+        return init_to_median
+    volume, _ = classical_start(model.operator, *model.linearised(data), 1)
+    levels = [
+        volume[model.known_labels == k].mean() if k in model.known_labels else 0 for k in range(model.num_classes)
+    ]
+    means = unless_known(model.known_means, np.array(levels))
+    priors: Any = model.priors
+    precisions = np.broadcast_to(np.divide(priors.class_shape, priors.class_rate), means.shape)
+    values = {
+        "volume": means[model.known_labels],
+        "inferred_class_means": means[np.isnan(model.known_means)],
+        "inferred_class_precisions": precisions[np.isnan(model.known_stds)],
+    }
+    return init_to_value(values=values)
 
 
 def _sort_classes(model: GaussMarkovPotts, sites: dict[str, np.ndarray]) -> GaussMarkovPotts:
     """Rename the classes in `sites` as the engines do. Returns the model that goes with the new names."""
     means = sites["class_means"]
     order = np.broadcast_to(np.arange(model.num_classes), means.shape).copy()
-    kinds = class_kinds(model.known_means, model.known_stds, model.class_weights)
+    kinds = class_kinds(model.known_means, model.known_stds, model.class_weights, model.names_its_classes)
     for kind in set(kinds):
         alike = np.flatnonzero(kinds == kind)
         order[..., alike] = alike[np.argsort(means[..., alike])]
@@ -107,9 +137,16 @@ def _to_posterior(
         volume_fractions=members.mean(axis=tuple(range(2, volumes.ndim))),
         independent=False,
     )
+    for name in sites.keys() - _OWN_SITES:
+        draws[name] = ("chain", "draw", *(f"{name}_{axis}" for axis in range(sites[name].ndim - 2))), sites[name]
     diagnostics = voxel_diagnostics(volumes, volumes)
     verdict = judge(draws, diagnostics["r_hat"].values)
     sample = {name: draws[name].values for name in ("chain", "draw")}
+    predicted = np.asarray(model.operator.forward(volumes.mean(axis=(0, 1))))
+    precisions = np.asarray(sites.get("noise_precision", sites["noise_std"] ** -2).mean(axis=(0, 1)))
+    if model.photons is not None:
+        predicted = model.photons * np.exp(-predicted)
+        precisions = 1 / predicted
     return Posterior(
         model=model,
         data=data,
@@ -120,8 +157,8 @@ def _to_posterior(
         class_means=class_means,
         class_stds=class_stds,
         noise_std=float(sites["noise_std"].mean(dtype=float)),
-        noise_precisions=np.asarray(sites.get("noise_precision", sites["noise_std"] ** -2).mean(axis=(0, 1))),
-        residuals=data - np.asarray(model.operator.forward(volumes.mean(axis=(0, 1)))),
+        noise_precisions=precisions,
+        residuals=data - predicted,
         engine="NumPyro",
         settings=settings,
         converged=verdict.converged,

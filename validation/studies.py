@@ -12,13 +12,12 @@ import numpy as np
 
 from gmp_model import GaussMarkovPotts, InputError, ResultWarning, checks
 from gmp_model.files import check_writable
-from inference import VBA, Gibbs, Posterior, refine
+from inference import JMAP, VBA, Gibbs, Posterior, refine
 from validation import cases
 from validation.cases import Case
 from validation.outcome import Outcome
+from validation.ranks import Fit
 from validation.uncoupled import fit_uncoupled
-
-Fit = Callable[[GaussMarkovPotts, np.ndarray], Posterior]
 
 
 def _vba(model: GaussMarkovPotts, data: np.ndarray, *, schedule: Any = "monotone", start: Any = None) -> Posterior:
@@ -31,6 +30,20 @@ def _from_the_data(fit: Callable[..., Posterior], **options: Any) -> Fit:
 
 def _refined(model: GaussMarkovPotts, data: np.ndarray) -> Posterior:
     return refine(_vba(model, data), progress=False)
+
+
+def _jmap(model: GaussMarkovPotts, data: np.ndarray) -> Posterior:
+    return JMAP(model).fit(data, progress=False)
+
+
+def _paper(*ours: str, start: str = "paper") -> Fit:
+    """The paper's choices for a scan at 30 dB, but for these settings, which are ours."""
+
+    def fit(model: GaussMarkovPotts, data: np.ndarray) -> Posterior:
+        paper = GaussMarkovPotts.paper(model.operator, model.num_classes, 30)
+        return _vba(paper.replace(**{name: getattr(model, name) for name in ours}), data, start=start)
+
+    return fit
 
 
 DEFAULT: dict[str, Fit] = {"VBA": _vba, "refined": _refined}
@@ -87,6 +100,23 @@ STUDIES = {
         "Is VBA unstable without the coupling of each value to its label? Sparse-view CT.",
         _SPARSE,
         {"VBA": _vba, "uncoupled": fit_uncoupled},
+    ),
+    "jmap": Study(
+        "The joint maximum a posteriori, which the paper argues against, on sparse-view CT.",
+        _SPARSE,
+        {"VBA": _vba, "JMAP": _jmap},
+    ),
+    "paper": Study(
+        "The paper's own choices on sparse-view CT, and then ours in their place, one after another. "
+        "The reference is of our model.",
+        _SPARSE,
+        {
+            "paper": _paper(),
+            "with our start": _paper(start="annealed"),
+            "and our priors": _paper("priors", start="annealed"),
+            "and our neighbours": _paper("priors", "neighbourhood", start="annealed"),
+            "and equal weights: VBA": _vba,
+        },
     ),
     "schedules": Study(
         "The schedule as the paper prints it, beside the default, on sparse-view CT.",

@@ -35,6 +35,7 @@ def fit_uncoupled(
 ) -> Posterior:
     """From the same start as `VBA`, to the same stopping rule. A diverged run gives its best sweep."""
     posed = pose(model, data)
+    posed.problem.require_gaussian_noise("The uncoupled ablation")
     ascent, verdict = run_sweeps(
         lambda state: _sweep(posed.problem, state, schedule),
         Ascent(init(posed.problem, *start_from(posed, start), "paper")),
@@ -74,11 +75,11 @@ def _sweep(problem: Problem, state: State, schedule: Schedule) -> tuple[State, t
 
     # With one Gaussian for all classes, the data no longer enter the labels' update.
     scores = updates.class_terms(problem, Voxels(q, *shared), classes)
-    scores += problem.granularity * q.map(problem.lattice.neighbour_sum)
+    scores += problem.prior_field(q.map(problem.lattice.neighbour_sum), problem.label_potential)
     log_target = ByClass(jax.nn.log_softmax(jnp.stack(scores.parts), axis=0))
     change = log_target.map(jnp.exp) - q
     gain = jnp.maximum((q.map(xlogy, q) - q * log_target).total(), 0)
-    coupling = -problem.granularity * (change * change.map(problem.lattice.neighbour_sum)).total()
+    coupling = -(change * problem.prior_field(change.map(problem.lattice.neighbour_sum))).total()
     q += change * (1 if schedule == "paper" else jnp.where(coupling > gain, gain / coupling, 1))
     voxels = Voxels(q, *shared)
 

@@ -1,13 +1,13 @@
 """One run: checked when it is built, and fitted when it is called."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 from gmp_cli.experiments import schema
+from gmp_cli.experiments.models import model_options
 from gmp_cli.experiments.operators import KEYS, build_operator
 from gmp_cli.experiments.plan import Settings
-from gmp_model import GaussMarkovPotts, InputError, Priors, checks
+from gmp_model import GaussMarkovPotts, InputError
 from gmp_model.scans import ScanOptions, read_scan
 from gmp_model.scans.formats import read_array
 from gmp_model.scans.simulation import check_simulation, simulate_scan
@@ -22,8 +22,7 @@ Job = Callable[[], tuple[Posterior, dict[str, float]]]
 
 def build_job(settings: Settings, operator_kinds: list[str]) -> Job:
     solver = Solver(**settings["engine"])
-    options: dict[str, Any] = dict(settings["model"], priors=_priors(dict(settings.get("priors", {}))))
-    num_classes = options.pop("classes")
+    num_classes, options = model_options(settings["model"], settings.get("priors", {}))
     if "operator" not in settings:
         return _scan_job(settings["data"], num_classes, options, solver)
 
@@ -36,41 +35,45 @@ def build_job(settings: Settings, operator_kinds: list[str]) -> Job:
         data = _plain_data(settings)
         operator = build_operator(settings["operator"], data.shape, operator_kinds)
         data = data.ravel() if len(operator.data_shape) == 1 and data.size == max(data.shape) else data
-        checks.measurements(data, None, operator.data_shape)
     model = GaussMarkovPotts(operator, num_classes, **options)
     solver.check(model)
     if "phantom" in settings:
         check_simulation(operator, **phantom)
+        if model.photons is not None and "photons" not in phantom:
+            raise InputError("A model with photons fits counts. Give photons in [phantom] too.")
+    else:
+        model.linearised(data)
 
     def simulated() -> tuple[Posterior, dict[str, float]]:
         truth, data = simulate_scan(operator, **phantom)
-        posterior = solver.fit(model, data)
+        fitted = model
+        if "photons" in phantom and model.photons is None:
+            # Counts under a Gaussian model: their logs, weighted by the counts.
+            data, weights = GaussMarkovPotts(operator, 1, photons=phantom["photons"]).linearised(data)
+            fitted = model.replace(noise_weights=weights)
+        posterior = solver.fit(fitted, data)
         return posterior, score_against_truth(posterior, truth)
 
     return simulated if "phantom" in settings else lambda: (solver.fit(model, data), {})
 
 
-def _scan_job(table: dict[str, Any], num_classes: Any, model_options: dict[str, Any], solver: Solver) -> Job:
+def _scan_job(table: dict[str, Any], num_classes: Any, fit_options: dict[str, Any], solver: Solver) -> Job:
     scan = read_scan(table["file"], **{key: value for key, value in table.items() if key in schema.READING})
     options = ScanOptions(**{key: value for key, value in table.items() if key in schema.PREPARING})
-    plan_model(scan, num_classes, options, solver, **model_options)
-    return lambda: (fit_scan(scan, num_classes, options, solver=solver, **model_options), {})
+    plan_model(scan, num_classes, options, solver, **fit_options)
+    return lambda: (fit_scan(scan, num_classes, options, solver=solver, **fit_options), {})
 
 
 def _plain_data(settings: Settings) -> Any:
     table, kind = settings["data"], settings["operator"]["type"]
-    if "views" in KEYS[kind]:
+    is_ct = "views" in KEYS[kind]
+    if is_ct and "photons" not in settings["model"]:
         raise InputError(
             "A measured CT scan takes its geometry from its file and from [data]. Remove [operator], and "
             "give angle_range, pixel_size, source_origin and source_detector in [data] as needed."
         )
     if extra := sorted(table.keys() - {"file", "dataset"}):
         raise InputError(f'{", ".join(extra)} in [data] is for CT scans, not for type "{kind}". Remove it.')
-    if kind == "matrix" and "shape" not in settings["operator"]:
-        raise InputError("A matrix needs the volume's shape. Add it to [operator], such as shape = [64, 64].")
+    if (is_ct or kind == "matrix") and "shape" not in settings["operator"]:
+        raise InputError("This operator needs the volume's shape. Add it to [operator], such as shape = [64, 64].")
     return read_array(table["file"], table.get("dataset"))
-
-
-def _priors(table: dict[str, float]) -> Priors:
-    base = Priors.paper(table.pop("paper_snr_db")) if "paper_snr_db" in table else Priors()
-    return replace(base, **table)

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 from pydantic import TypeAdapter, ValidationError
 
 from gmp_model import InputError, Priors
+from gmp_model.priors import CLASS_FIELDS
 
 
 class Kind(NamedTuple):
@@ -57,7 +58,7 @@ SECTIONS = {
     "data": {"file": FILE, **READING, **PREPARING},
     "phantom": {
         **dict.fromkeys(("seed", "oversample", "num_inclusions"), WHOLE),
-        **dict.fromkeys(("snr_db", "class_std"), NUMBER),
+        **dict.fromkeys(("snr_db", "class_std", "photons"), NUMBER),
         "shape": SHAPE,
         "levels": NUMBERS,
     },
@@ -74,13 +75,22 @@ SECTIONS = {
         "classes": Kind(int | Literal["auto"], 'a whole number or "auto"'),
         "granularity": AUTO,
         "noise_std": NUMBER,
-        **dict.fromkeys(("class_means", "class_stds", "class_weights"), NUMBERS),
+        **dict.fromkeys(("class_means", "class_stds", "axis_weights"), NUMBERS),
+        "class_weights": Kind(list[float] | Literal["start"], 'a list of numbers or "start"'),
+        "contact_costs": Kind(list[list[float]], "a matrix, as a list of rows"),
+        **dict.fromkeys(("class_map", "support", "known_labels"), FILE),
+        **dict.fromkeys(("photons", "paper_snr_db"), NUMBER),
         "neighbourhood": _choice("full", "faces"),
         "noise": _choice("per_measurement", "shared"),
     },
-    "priors": {"paper_snr_db": NUMBER, **{field.name: NUMBER for field in dataclasses.fields(Priors)}},
+    "priors": {
+        **dict.fromkeys(("paper_snr_db", *(field.name for field in dataclasses.fields(Priors))), NUMBER),
+        # A list under the singular name is a sweep.
+        **{f"{name}s": NUMBERS for name in CLASS_FIELDS},
+    },
     "engine": {
-        "name": _choice("vba", "gibbs"),
+        "name": _choice("vba", "gibbs", "jmap"),
+        "start": _choice("annealed", "paper"),
         "schedule": _choice("monotone", "paper"),
         "tolerance": NUMBER,
         **dict.fromkeys(("refine", "partial_volume"), FLAG),

@@ -75,7 +75,7 @@ def largest_shadow(beam: Beam, ny: int, nx: int) -> tuple[float, float]:
     """The most columns and the most rows that a voxel of this grid spans."""
     reach = beam.divergence * math.hypot(ny - 1, nx - 1) / 2
     tallest = beam.scale / (1 - reach)
-    return tallest / math.sqrt(1 - reach**2) / beam.tilt_cos, tallest
+    return tallest / (1 - reach**2) ** 0.5 / beam.tilt_cos, tallest
 
 
 def slant(beam: Beam) -> Any:

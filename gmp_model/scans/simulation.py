@@ -13,16 +13,27 @@ from gmp_model.phantoms import Phantom, ellipses
 
 
 def simulate_scan(
-    operator: Any, *, snr_db: float = 30, oversample: int = 1, seed: int = 0, **phantom: Any
+    operator: Any,
+    *,
+    snr_db: float = 30,
+    oversample: int = 1,
+    seed: int = 0,
+    photons: float | None = None,
+    **phantom: Any,
 ) -> tuple[Phantom, np.ndarray]:
     """An `ellipses` phantom on the operator's grid, and its data with Gaussian noise.
 
     `snr_db` compares the data's rms with the noise sd. With `oversample`, a CT scan is simulated on a grid
-    that much finer, so that edges cut through voxels as real ones do.
+    that much finer, so that edges cut through voxels as real ones do. With `photons` through air, the data are
+    Poisson counts instead.
     """
-    check_simulation(operator, snr_db=snr_db, oversample=oversample, seed=seed, **phantom)
+    check_simulation(operator, snr_db=snr_db, oversample=oversample, seed=seed, photons=photons, **phantom)
     fine = ellipses([size * oversample for size in operator.shape], seed=seed, **phantom)
     clean = project_finer(operator, fine.volume)
+    if photons is not None:
+        if not clean.min() > -10:
+            raise InputError("These levels would make rays far brighter than air. Give attenuations of at least zero.")
+        return fine.coarsened(oversample), np.random.default_rng([seed, 1]).poisson(photons * np.exp(-clean))
     noise_std = np.sqrt(np.mean(clean**2)) * 10 ** (-snr_db / 20)
     noise = np.random.default_rng([seed, 1]).standard_normal(clean.shape, np.float32)
     return fine.coarsened(oversample), clean + np.float32(noise_std) * noise
@@ -41,6 +52,8 @@ def project_finer(operator: Any, volume: np.ndarray) -> np.ndarray:
 
 def check_simulation(operator: LinearOperator, *, snr_db: float = 30, oversample: int = 1, **phantom: Any) -> None:
     """Refuse what `simulate_scan` would, without the work."""
+    if (photons := phantom.pop("photons", None)) is not None:
+        checks.real_number("photons", photons, above=0, most=1e12)
     checks.real_number("snr_db", snr_db, least=-100, most=200)
     if checks.whole_number("oversample", oversample, 1) > 1 and not isinstance(operator, Projector):
         raise InputError("oversample needs a CT operator. Leave it out for a blur or a matrix.")

@@ -35,7 +35,7 @@ class Holding:
 
     def lattice(self, lattice: Lattice) -> Lattice:
         is_volume = len(lattice.shape) == 3 and math.prod(lattice.shape) > _SMALL_VOLUME
-        return VolumeLattice(lattice.shape, lattice.neighbourhood) if is_volume else lattice
+        return VolumeLattice(lattice.shape, lattice.neighbourhood, lattice.axis_weights) if is_volume else lattice
 
     def own_part(self, array: Any, axis: int) -> Any:
         """What this process needs of a whole array, which may be in a file."""

@@ -4,7 +4,7 @@ Most voxels and their neighbours seldom change. So each keeps its conditional pr
 it will next change, and is left alone until then or until a neighbour changes.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,12 +37,13 @@ class LabelChain:
     def labels(self) -> np.ndarray:
         return self._padded[self._inner]
 
-    def run(self, log_evidence: np.ndarray, granularity: float, num_sweeps: int) -> Visit:
-        """`log_evidence` is (class, *grid), or broadcasts to that."""
+    def run(self, log_evidence: np.ndarray, granularity: float, num_sweeps: int, pairs: Any = None) -> Visit:
+        """`log_evidence` is (class, *grid), or broadcasts to that. `pairs` is a potential on pairs of classes."""
         evidence = np.zeros((len(log_evidence), *self._padded.shape), np.float32)
         evidence[:, *self._inner] = log_evidence
         chances, flat = np.zeros(evidence.shape, np.float32), (len(evidence), -1)
-        arguments = self._steps, self._weights, float(granularity), num_sweeps, self._rng
+        pairs = np.empty((0, 0)) if pairs is None else np.array(pairs, float)
+        arguments = self._steps, self._weights, float(granularity), pairs, num_sweeps, self._rng
         agreement = _run(self._padded.ravel(), evidence.reshape(flat), chances.reshape(flat), *arguments)
         return Visit(np.clip(chances[:, *self._inner], 0, 1), agreement)
 
@@ -65,7 +66,7 @@ def _survey(labels: np.ndarray, steps: np.ndarray, weights: np.ndarray) -> tuple
 @compiled
 def _run(
     labels: np.ndarray, evidence: np.ndarray, average: np.ndarray, steps: np.ndarray, weights: np.ndarray,
-    granularity: float, num_sweeps: int, rng: np.random.Generator,
+    granularity: float, pairs: np.ndarray, num_sweeps: int, rng: np.random.Generator,
 ) -> float:  # fmt: skip
     """Fill in the `average` conditional probabilities, and return the average agreement."""
     num_classes, size = evidence.shape
@@ -92,6 +93,8 @@ def _run(
                 top, mass = -np.inf, 0.0
                 for k in range(num_classes):
                     scores[k] = evidence[k, voxel] + granularity * support[k]
+                    for other in range(len(pairs)):
+                        scores[k] += pairs[k, other] * support[other]
                     top = max(top, scores[k])
                 for k in range(num_classes):
                     gap = scores[k] - top

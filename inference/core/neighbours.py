@@ -13,16 +13,20 @@ from gmp_model.potts import Lattice
 
 @dataclass(frozen=True)
 class VolumeLattice(Lattice):
-    """A lattice of three axes, whose neighbour sums cannot be differentiated."""
+    """A lattice of three axes."""
 
     def neighbour_sum(self, field: Array) -> Array:
-        by_axes = {sum(map(abs, step)): weight for step, weight in self.offsets.items()}
-        weights = np.array([by_axes.get(count, 0) for count in range(4)], field.dtype)
-        return jax.lax.platform_dependent(
-            field,
-            cpu=lambda field: foreign.call(_neighbour_sum, field.shape, field, weights),
-            default=super().neighbour_sum,
-        )
+        weights = np.array([self.offsets.get(step, 0) for step in np.ndindex(2, 2, 2)], field.dtype).reshape(2, 2, 2)
+        in_jax = super().neighbour_sum
+
+        @jax.custom_jvp
+        def add_up(field: Array) -> Array:
+            return jax.lax.platform_dependent(
+                field, cpu=lambda field: foreign.call(_neighbour_sum, field.shape, field, weights), default=in_jax
+            )
+
+        add_up.defjvp(lambda primals, tangents: (add_up(*primals), in_jax(*tangents)))
+        return add_up(field)
 
 
 def _neighbour_sum(result: np.ndarray, field: np.ndarray, weights: np.ndarray) -> None:
@@ -31,7 +35,7 @@ def _neighbour_sum(result: np.ndarray, field: np.ndarray, weights: np.ndarray) -
 
 @compiled(fastmath={"contract"})
 def _add_up(result: np.ndarray, field: np.ndarray, weights: np.ndarray, start: int, stop: int) -> None:
-    """`weights[n]` is that of a neighbour that lies off along n axes."""
+    """`weights` are by how far a neighbour lies off along each axis."""
     nz, ny, nx = field.shape
     # What the nine rows give to the voxels beside each x, with a zero at both ends.
     beside = np.zeros(nx + 2, field.dtype)
@@ -40,8 +44,7 @@ def _add_up(result: np.ndarray, field: np.ndarray, weights: np.ndarray, start: i
             result[z, y], beside[:] = 0, 0
             for other_z in range(max(z - 1, 0), min(z + 2, nz)):
                 for other_y in range(max(y - 1, 0), min(y + 2, ny)):
-                    off = abs(other_z - z) + abs(other_y - y)
-                    level, aside = weights[off], weights[off + 1]
+                    level, aside = weights[abs(other_z - z), abs(other_y - y)]
                     for x in range(nx):
                         value = field[np.uintp(other_z), np.uintp(other_y), x]
                         result[np.uintp(z), np.uintp(y), x] += level * value

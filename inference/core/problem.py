@@ -15,10 +15,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from gmp_model import GaussMarkovPotts, LinearOperator, Priors
+from gmp_model import GaussMarkovPotts, InputError, LinearOperator, Priors
 from gmp_model.checks import measurements
+from gmp_model.declaration import Model, declared
 from gmp_model.potts import Lattice
 from gmp_model.scales import measure_scales
+from inference.core import counts
+from inference.core.by_class import ByClass
+from inference.core.counts import Counts
 from inference.core.holding import DATA_AXIS, VOLUME_AXIS, Holding
 
 _WHOLE = Holding()
@@ -36,7 +40,7 @@ class Units(NamedTuple):
     noise: float
     """The noise sd on a measurement of weight one."""
     log_density: float
-    """What to add to a log density of the scaled data to get that of the user's."""
+    """What to add to a log density of the problem's data to get that of the user's."""
 
 
 class Problem(eqx.Module):
@@ -63,6 +67,11 @@ class Problem(eqx.Module):
     noise_rate_shape: Array | None
     """None where the noise rate is fixed."""
     known_noise_precision: Array | None
+    counts: Counts | None
+    label_potential: ByClass | None
+    pair_potential: Array | None
+    """These two are the model's `potentials`."""
+    names_its_classes: bool = eqx.field(static=True)
     holding: Holding = eqx.field(static=True)
     lattice: Lattice = eqx.field(static=True)
     noise: Literal["per_measurement", "shared"] = eqx.field(static=True)
@@ -91,6 +100,20 @@ class Problem(eqx.Module):
     def zeros(self) -> Array:
         return self.holding.zeros(self.lattice.shape)
 
+    def prior_field(self, neighbours: ByClass, potential: ByClass | None = None) -> ByClass:
+        """What each label gains from these neighbour sums of q(z), and from this part of `label_potential`."""
+        field = self.granularity * neighbours
+        if self.pair_potential is not None:
+            field += ByClass((neighbours * ByClass(row)).over_classes() for row in self.pair_potential)
+        return field if potential is None else field + potential
+
+    def require_gaussian_noise(self, engine: str) -> None:
+        if self.counts is not None:
+            raise InputError(
+                f"{engine} needs Gaussian noise, but with photons the site 'data' is Poisson. "
+                "Fit it with VBA's default schedule, or given the labels with validation.stock_posterior."
+            )
+
     # Algorithms reach devices and processes through the methods below, and otherwise know nothing of them.
 
     @property
@@ -102,7 +125,7 @@ class Problem(eqx.Module):
         return self.holding.suits(geometry)
 
     def regridded(self, geometry: LinearOperator, data: Array, weights: Array, num_measurements: Array) -> "Problem":
-        """The same priors and units, for another operator and its data."""
+        """The same priors and units for another operator and its data, without what lay on the old grid."""
         return dataclasses.replace(
             self,
             operator=self.holding.operator(geometry),
@@ -110,6 +133,8 @@ class Problem(eqx.Module):
             data=data,
             weights=weights,
             num_measurements=num_measurements,
+            counts=None,
+            label_potential=None,
         )
 
     def slicewise(self, function: Callable[..., tuple[Any, Any]], *volumes: Any) -> tuple[Any, Any]:
@@ -141,24 +166,42 @@ class Posed(NamedTuple):
     """In the user's units, NaN where masked."""
 
 
-def pose(model: GaussMarkovPotts, data: ArrayLike, mask: ArrayLike | None = None, holding: Holding = _WHOLE) -> Posed:
-    """Check the data against the model, fill in the model's defaults, and rescale both."""
+def pose(
+    model: Model, data: ArrayLike | None = None, mask: ArrayLike | None = None, holding: Holding = _WHOLE
+) -> Posed:
+    """Take the model as NumPyro runs it, check the data against it, fill in its defaults, and rescale both."""
+    return pose_declared(*declared(model, data, mask), mask, holding)
+
+
+def pose_declared(
+    model: GaussMarkovPotts, data: Any, mask: ArrayLike | None = None, holding: Holding = _WHOLE
+) -> Posed:
+    """`pose`, for a model that is known to be all that its settings say."""
     operator = holding.operator(model.operator)
     own_weights = holding.own_part(model.relative_precisions, DATA_AXIS)
     own_data, used = measurements(holding.own_part(data, DATA_AXIS), mask, own_weights.shape)
-    own_data, own_weights = np.where(used, own_data, np.nan), own_weights * used
+    own_data = np.where(used, own_data, np.nan)
+    linear, own_weights = (own_data, own_weights * used) if model.photons is None else model.linearised(own_data)
     count, mass = holding.total([np.count_nonzero(used), own_weights.sum(dtype=float)]).tolist()
-    data, weights = holding.place(own_data, DATA_AXIS), holding.place(own_weights, DATA_AXIS)
+    data, weights = holding.place(linear, DATA_AXIS), holding.place(own_weights, DATA_AXIS)
     scales = measure_scales(operator, data, weights)
+    model = model.with_defaults(own_data) if model.follows_the_papers_start else model
     priors: Any = (model.priors or Priors()).filled(scales)
     model = model.replace(priors=priors).with_defaults()
+    on_labels, on_pairs = model.potentials()
 
     typical_weight = mass / count
     data_unit = scales.signal / math.sqrt(typical_weight)
-    units = Units(scales.contrast, data_unit, scales.signal, -count * math.log(data_unit))
+    log_density = -count * math.log(data_unit) if model.photons is None else counts.constant(own_data[used])
+    units = Units(scales.contrast, data_unit, scales.signal, log_density)
+    # The weights of counts are their whole precisions.
+    noise_std = model.noise_std if model.photons is None else 1.0
 
-    def number(value: Any) -> Array:
-        return jnp.asarray(value, dtype=jnp.result_type(float))
+    def number(value: Any, unit: float = 1.0) -> Array:
+        return jnp.asarray(np.divide(value, unit), dtype=jnp.result_type(float))
+
+    def on_grid(values: np.ndarray) -> Array:
+        return number(np.broadcast_to(values, model.operator.shape))
 
     scaled_data, weights, coherence = _rescale(operator, data, units.data, weights, typical_weight)
     problem = Problem(
@@ -172,14 +215,20 @@ def pose(model: GaussMarkovPotts, data: ArrayLike, mask: ArrayLike | None = None
         log_class_weights=number(np.log(model.class_weights)),
         known_means=number(model.known_means / units.volume),
         known_precisions=number((units.volume / model.known_stds) ** 2),
-        mean_loc=number(priors.mean_loc / units.volume),
-        mean_variance=number((priors.mean_std / units.volume) ** 2),
+        mean_loc=number(priors.mean_loc, units.volume),
+        mean_variance=number(np.divide(priors.mean_std, units.volume) ** 2),
         class_shape=number(priors.class_shape),
-        class_rate=number(priors.class_rate / units.volume**2),
+        class_rate=number(priors.class_rate, units.volume**2),
         noise_shape=number(priors.noise_shape),
         noise_rate=number(priors.noise_rate / units.noise**2),
         noise_rate_shape=None if priors.noise_rate_shape is None else number(priors.noise_rate_shape),
-        known_noise_precision=None if model.noise_std is None else number((units.noise / model.noise_std) ** 2),
+        known_noise_precision=None if noise_std is None else number((units.noise / noise_std) ** 2),
+        counts=None
+        if model.photons is None
+        else Counts(number(np.nan_to_num(own_data)), weights > 0, number(data_unit)),
+        label_potential=None if on_labels is None else ByClass(map(on_grid, np.moveaxis(on_labels, -1, 0))),
+        pair_potential=None if on_pairs is None else number(on_pairs),
+        names_its_classes=model.names_its_classes,
         holding=holding,
         lattice=holding.lattice(model.lattice),
         noise=model.noise,

@@ -9,7 +9,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from gmp_model import GaussMarkovPotts, InputError, ResultWarning, checks
-from inference.core.problem import pose
+from inference.core.prior_check import warn_of_misfit_priors
+from inference.core.problem import pose_declared
 from inference.gibbs.chains import Plan, run_chains
 from inference.gibbs.result import to_posterior
 from inference.gibbs.target import build_target, check_size
@@ -50,11 +51,12 @@ def sample(
     bytes_a_voxel = plan.num_chains * (16 * plan.num_voxel_draws + 72 * model.num_classes)
     memory.require(bytes_a_voxel * math.prod(shape), "Running these chains", "Lower num_voxel_draws or num_chains.")
     tracked = _flat_indices(track, shape)
-    posed = pose(model, data, mask)
+    posed = pose_declared(model, data, mask)
+    warn_of_misfit_priors(posed)
     with progress_bar(progress) as report:
         report("finding a start", 0)
-        guess = first_guess(posed, start)
-        traces = run_chains(build_target(posed.problem), guess, plan, tracked, report)
+        target, guess = build_target(posed.problem), first_guess(posed, start)
+        traces = run_chains(target, guess, plan, tracked, report)
         report("checking convergence", 1)
         posterior = to_posterior(posed, traces, plan, tracked)
     if not posterior.converged:

@@ -1,4 +1,7 @@
-"""The same sweep as a kernel for `numpyro.infer.MCMC`, called from its compiled loop."""
+"""The same sweep as a kernel for `numpyro.infer.MCMC`, called from its compiled loop.
+
+`MCMC` may keep that loop for other data. So it holds nothing but shapes, and all values are looked up on the host.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,20 +10,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from gmp_model import GaussMarkovPotts, InputError
-from inference.core.problem import pose
+from gmp_model.declaration import Model, check_is_model, declared
+from inference.core.problem import pose_declared
 from inference.gibbs.target import Chain, build_target, check_size
 from inference.gibbs.warmup import disperse, first_guess, warm
+from inference.results.class_order import unless_known
 
 
 class KernelState(NamedTuple):
     z: dict[str, Array]
-    """The model's latent sites."""
+    """The model's latent and deterministic sites."""
     chain: Chain
     warmed: Array
     """The share of the warm-up that is done."""
@@ -33,10 +37,9 @@ class GibbsKernel(MCMCKernel):
     sample_field = "z"
     default_fields = ("z",)
 
-    def __init__(self, model: GaussMarkovPotts) -> None:
-        if not isinstance(model, GaussMarkovPotts):
-            raise InputError(f"Gibbs takes a GaussMarkovPotts model, not {type(model).__name__}.")
-        if model.is_automatic:
+    def __init__(self, model: Model) -> None:
+        check_is_model("Gibbs", model)
+        if isinstance(model, GaussMarkovPotts) and model.is_automatic:
             raise InputError('Gibbs cannot choose what is "auto". Fit with VBA first, and sample its `model`.')
         self.model = model
 
@@ -49,41 +52,36 @@ class GibbsKernel(MCMCKernel):
         self._warmup_step = 1 / max(num_warmup, 1)
 
         def start(key: Array) -> KernelState:
-            key, chain = self._on_host(self._disperse, key)
-            return KernelState(self._sites(chain), chain, jnp.asarray(float(num_warmup == 0)), key)
+            key, (sites, chain) = self._on_host(self._disperse, key)
+            return KernelState(sites, chain, jnp.asarray(float(num_warmup == 0)), key)
 
         return start(rng_key) if is_prng_key(rng_key) else jax.vmap(start)(rng_key)
 
     def sample(self, state: KernelState, model_args: Any, model_kwargs: Any) -> KernelState:
         def step(state: KernelState) -> KernelState:
-            key, chain = self._on_host(self._sweep, state.rng_key, state.chain, state.warmed)
-            return KernelState(self._sites(chain), chain, state.warmed + self._warmup_step, key)
+            key, (sites, chain) = self._on_host(self._sweep, state.rng_key, state.chain, state.warmed)
+            return KernelState(sites, chain, state.warmed + self._warmup_step, key)
 
         return jax.vmap(step)(state) if state.warmed.ndim else step(state)
 
-    def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[dict], dict]:
-        def with_deterministic_sites(sites: dict) -> dict:
-            model = numpyro.handlers.substitute(self._posed.model, sites)
-            trace = numpyro.handlers.trace(model).get_trace(self._posed.data)
-            return sites | {name: site["value"] for name, site in trace.items() if site["type"] == "deterministic"}
-
-        return with_deterministic_sites
-
     def _prepare(self, data: Any = None, mask: Any = None) -> None:
+        model, data = declared(self.model, data, mask)
         if data is None:
             raise InputError("Gibbs needs data: call run(key, data). To draw from the prior, use model.simulate.")
-        check_size(self.model.operator)
-        self._posed = pose(self.model, data, mask)
+        check_size(model.operator)
+        # An earlier run that is still under way reads what is replaced here.
+        jax.block_until_ready([array for array in jax.live_arrays() if not array.is_deleted()])
+        self._posed = pose_declared(model, data, mask)
         self._target = build_target(self._posed.problem)
-        self._guess = first_guess(self._posed, None)
+        self._guess = first_guess(self._posed, "paper" if model.follows_the_papers_start else None)
 
-    def _on_host(self, move: Callable[..., Chain], key: Array, *arguments: Any) -> tuple[Array, Chain]:
-        canonical = jax.dtypes.canonicalize_dtype
-        shapes = jax.tree.map(lambda part: jax.ShapeDtypeStruct(part.shape, canonical(part.dtype)), self._guess)
+    def _on_host(self, move: Callable[..., Chain], key: Array, *arguments: Any) -> tuple[Array, Any]:
+        canonical, example = jax.dtypes.canonicalize_dtype, (self._sites(self._guess), self._guess)
+        shapes = jax.tree.map(lambda part: jax.ShapeDtypeStruct(part.shape, canonical(part.dtype)), example)
 
-        def call(seed: Array, *arguments: Any) -> Chain:
+        def call(seed: Array, *arguments: Any) -> Any:
             chain = move(np.random.default_rng(np.asarray(seed)), *arguments)
-            return Chain(*(part.astype(shape.dtype) for part, shape in zip(chain, shapes, strict=True)))
+            return jax.tree.map(lambda part, like: np.asarray(part, like.dtype), (self._sites(chain), chain), shapes)
 
         key, subkey = jax.random.split(key)
         callback = partial(jax.pure_callback, vmap_method="sequential")
@@ -97,17 +95,26 @@ class GibbsKernel(MCMCKernel):
         warm(self._target, chain, float(np.asarray(warmed)), 1, rng)
         return chain
 
-    def _sites(self, chain: Any) -> dict[str, Array]:
-        target, units, operator = self._target, self._posed.units, self.model.operator
+    def _sites(self, chain: Chain) -> dict[str, np.ndarray]:
+        target, (_, units, model, _) = self._target, self._posed
+        labels, precisions = chain.labels.reshape(model.operator.shape).astype(int), chain.noise_precisions
+        variance = 1 / precisions[target.weights > 0].mean()
+        if model.noise_variance_per_rate is not None:
+            variance = chain.noise_rate[0] * model.noise_variance_per_rate
         sites = {
-            "labels": chain.labels.reshape(operator.shape).astype(int),
-            "volume": chain.volume.reshape(operator.shape) * units.volume,
+            "labels": labels,
+            "volume": chain.volume.reshape(labels.shape) * units.volume,
             "inferred_class_means": chain.means[target.infer_means] * units.volume,
             "inferred_class_precisions": chain.precisions[target.infer_precisions] / units.volume**2,
+            "class_means": unless_known(model.known_means, chain.means * units.volume),
+            "class_stds": unless_known(model.known_stds, units.volume / np.sqrt(chain.precisions)),
+            "noise_std": np.asarray(model.noise_std or units.noise * np.sqrt(variance)),
         }
+        if model.known_labels is not None:
+            sites["inferred_labels"] = labels[model.known_labels < 0]
         if target.infer_noise:
-            precisions = chain.noise_precisions / units.noise**2
-            sites["noise_precision"] = precisions[0] if target.shared_noise else precisions.reshape(operator.data_shape)
+            each = precisions[0] if target.shared_noise else precisions.reshape(model.operator.data_shape)
+            sites["noise_precision"] = each / units.noise**2
         if target.noise_rate_shape > 0:
             sites["noise_rate"] = chain.noise_rate[0] * units.noise**2
         return {name: value for name, value in sites.items() if value.size}

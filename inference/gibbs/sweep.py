@@ -82,15 +82,15 @@ def log_density(target: Target, chain: Chain, weights: np.ndarray, residual: np.
     starts, neighbours, couplings = target.couplings
     constants, total = np.empty(len(means)), 0.0
     for k in range(len(means)):
-        constants[k] = 2 * target.log_class_weights[k] + math.log(precisions[k] / (2 * math.pi))
+        constants[k] = math.log(precisions[k] / (2 * math.pi))
     for i in range(len(residual)):
         if weights[i] > 0:
             total += math.log(weights[i] / (2 * math.pi)) - weights[i] * residual[i] ** 2
     for j in range(len(volume)):
         k = labels[j]
-        total += constants[k] - precisions[k] * (volume[j] - means[k]) ** 2
+        total += 2 * target.log_class_weights[j, k] + constants[k] - precisions[k] * (volume[j] - means[k]) ** 2
         for at in range(starts[j], starts[j + 1]):
-            total += couplings[at] * (labels[neighbours[at]] == k)
+            total += couplings[at] * target.pair_scores[k, labels[neighbours[at]]]
     return total / 2
 
 

@@ -36,7 +36,9 @@ class Target(NamedTuple):
 
     matrix: Columns
     couplings: Columns
-    """gamma w_ij for each voxel's neighbours."""
+    """w_ij for each voxel's neighbours."""
+    pair_scores: np.ndarray
+    """What a pair of neighbours of these classes gains: gamma if they are alike, and what the terms add."""
     data: np.ndarray
     weights: np.ndarray
     """Zero where a measurement is masked."""
@@ -45,14 +47,15 @@ class Target(NamedTuple):
     coherence: float
     """How much more the data resist moving all voxels together than one by one."""
     log_class_weights: np.ndarray
+    """(voxel, class), with the terms' potentials."""
     infer_means: np.ndarray
     infer_precisions: np.ndarray
     kinds: np.ndarray
     """Classes of one kind are exchangeable: the model cannot tell them apart."""
-    mean_loc: float
-    mean_variance: float
-    class_shape: float
-    class_rate: float
+    mean_loc: np.ndarray
+    mean_variance: np.ndarray
+    class_shape: np.ndarray
+    class_rate: np.ndarray
     infer_noise: bool
     shared_noise: bool
     noise_shape: float
@@ -87,19 +90,20 @@ def check_size(operator: LinearOperator) -> None:
     raise InputError(f"The problem is too large: Gibbs {excess}. Use a coarser grid, fewer slices or views, or VBA.")
 
 
-def class_kinds(known_means: np.ndarray, known_spreads: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def class_kinds(known_means: np.ndarray, known_spreads: np.ndarray, weights: np.ndarray, all_named: bool) -> np.ndarray:
     """A number for each class, shared by those that the model cannot tell apart. A known mean is a name."""
-    names = np.where(np.isnan(known_means), -1, np.arange(known_means.size))
+    names = np.where(np.isnan(known_means) & (not all_named), -1, np.arange(known_means.size))
     traits = np.stack([names, np.nan_to_num(known_spreads), weights], axis=1)
     return np.unique(traits, axis=0, return_inverse=True)[1].ravel()
 
 
 def build_target(problem: Problem) -> Target:
+    problem.require_gaussian_noise("Gibbs")
     matrix = sparse.csc_array(problem.operator.to_sparse(), dtype=np.float32) * np.float32(problem.gain)
     matrix.sum_duplicates()
     size = matrix.shape[1]
     first, second, weight = problem.lattice.pairs()
-    pairs = sparse.coo_array((float(problem.granularity) * weight, (first, second)), shape=(size, size))
+    pairs = sparse.coo_array((weight, (first, second)), shape=(size, size))
     data, weights, log_class_weights, means, precisions = (
         np.array(values, float).ravel()
         for values in (
@@ -112,21 +116,32 @@ def build_target(problem: Problem) -> Target:
     )
     infer_noise = problem.known_noise_precision is None
     rate_shape = float(problem.noise_rate_shape or 0) if infer_noise else 0.0
+    each_voxel = np.tile(log_class_weights, (size, 1))
+    if problem.label_potential is not None:
+        each_voxel += np.stack([np.ravel(part) for part in problem.label_potential], axis=1)
+    pair_scores = float(problem.granularity) * np.eye(problem.num_classes)
+    if problem.pair_potential is not None:
+        pair_scores += np.asarray(problem.pair_potential)
+
+    def each_class(values: Any) -> np.ndarray:
+        return np.zeros(problem.num_classes) + np.asarray(values)
+
     return Target(
         matrix=Columns.of(matrix),
         couplings=Columns.of(pairs + pairs.T),
+        pair_scores=pair_scores,
         data=data,
         weights=weights,
         curvature=float(np.mean(problem.adjoint_squared(problem.weights))),
         coherence=float(problem.coherence),
-        log_class_weights=log_class_weights,
+        log_class_weights=each_voxel,
         infer_means=np.isnan(means),
         infer_precisions=np.isnan(precisions),
-        kinds=class_kinds(means, precisions, log_class_weights),
-        mean_loc=float(problem.mean_loc),
-        mean_variance=float(problem.mean_variance),
-        class_shape=float(problem.class_shape),
-        class_rate=float(problem.class_rate),
+        kinds=class_kinds(means, precisions, log_class_weights, problem.names_its_classes),
+        mean_loc=each_class(problem.mean_loc),
+        mean_variance=each_class(problem.mean_variance),
+        class_shape=each_class(problem.class_shape),
+        class_rate=each_class(problem.class_rate),
         infer_noise=infer_noise,
         shared_noise=problem.noise == "shared",
         noise_shape=float(problem.noise_shape),

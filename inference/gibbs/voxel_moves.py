@@ -33,7 +33,8 @@ def draw_voxels(
     matrix, (starts, neighbours, couplings) = target.matrix, target.couplings
     num_classes = len(class_means)
     odds, means, variances = np.empty(num_classes), np.empty(num_classes), np.empty(num_classes)
-    log_class_weights, changes = target.log_class_weights, 0
+    log_class_weights, pair_scores, changes = target.log_class_weights, target.pair_scores, 0
+    support = np.empty(num_classes)
     for j in range(len(volume)):
         pull, curvature = pull_and_curvature(matrix, j, weights, residual)
         best = -1e300
@@ -42,10 +43,13 @@ def draw_voxels(
             variances[k] = 1 / (precisions[k] + curvature)
             means[k] = volume[j] + variances[k] * (precisions[k] * gap + pull)
             evidence = pull**2 + precisions[k] * gap * (2 * pull - curvature * gap)
-            odds[k] = log_class_weights[k] + variances[k] * evidence / 2
+            odds[k] = log_class_weights[j, k] + variances[k] * evidence / 2
+            support[k] = 0
         for at in range(starts[j], starts[j + 1]):
-            odds[labels[neighbours[at]]] += couplings[at]
+            support[labels[neighbours[at]]] += couplings[at]
         for k in range(num_classes):
+            for other in range(num_classes):
+                odds[k] += pair_scores[k, other] * support[other]
             best = max(best, odds[k])
         total = 0.0
         for k in range(num_classes):
@@ -79,14 +83,18 @@ def swap_neighbours(target: Target, chain: Chain, weights: np.ndarray, residual:
     labels, volume = chain.labels, chain.volume
     matrix, couplings = target.matrix, target.couplings
     starts, neighbours, strengths = couplings
+    scores, log_weights = target.pair_scores, target.log_class_weights
     scratch, swaps = np.zeros_like(residual), 0
     for j in range(len(volume)):
         for at in range(starts[j], starts[j + 1]):
             i = np.int64(neighbours[at])
             if i < j or labels[i] == labels[j]:
                 continue
-            potts = _potts_gain(couplings, labels, j, labels[i]) + _potts_gain(couplings, labels, i, labels[j])
-            potts -= 2 * strengths[at]
+            a, b = labels[i], labels[j]
+            potts = _prior_gain(couplings, scores, log_weights, labels, j, a)
+            potts += _prior_gain(couplings, scores, log_weights, labels, i, b)
+            # Each was told that it would come to match the other, but the pair itself stays as it is.
+            potts -= strengths[at] * (scores[a, a] + scores[b, b] - 2 * scores[a, b])
             # Delayed acceptance: half of the Potts term turns most swaps down before any column is read.
             if potts / 2 < -rng.standard_exponential():
                 continue
@@ -126,10 +134,13 @@ def _add_column(matrix: Columns, j: int, factor: float, out: np.ndarray) -> None
 
 
 @compiled
-def _potts_gain(couplings: Columns, labels: np.ndarray, j: int, label: int) -> float:
-    """What the Potts term gains if voxel j alone takes `label`."""
-    gain = 0.0
+def _prior_gain(
+    couplings: Columns, scores: np.ndarray, log_weights: np.ndarray, labels: np.ndarray, j: int, label: int
+) -> float:
+    """What the prior on the labels gains if voxel j alone takes `label`."""
+    own = labels[j]
+    gain = log_weights[j, label] - log_weights[j, own]
     for at in range(couplings.starts[j], couplings.starts[j + 1]):
         other = labels[couplings.rows[at]]
-        gain += couplings.values[at] * (int(other == label) - int(other == labels[j]))
+        gain += couplings.values[at] * (scores[label, other] - scores[own, other])
     return gain

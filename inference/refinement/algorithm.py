@@ -124,7 +124,8 @@ def _sample_labels(state: State) -> np.ndarray | Array:
     """Each voxel's label probabilities, class axis first."""
     setting, beliefs, chain, granularity, *_ = state
     evidence, before = rounds.label_evidence(setting, beliefs, granularity), chain.labels.copy()
-    probabilities = chain.run(np.asarray(evidence), granularity, effort_for(setting.problem).label_sweeps).probabilities
+    sweeps = effort_for(setting.problem).label_sweeps
+    probabilities, _ = chain.run(np.asarray(evidence), granularity, sweeps, setting.problem.pair_potential)
     if setting.crosstalk.nearby < _BLURRED:
         return probabilities
     accepted, rejected = rounds.reject_joint_changes(setting, beliefs, probabilities)

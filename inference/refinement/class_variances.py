@@ -52,7 +52,8 @@ def _each_alone(
     candidates = variances[:, None] * np.exp(_LOG_RATIOS)
     scale = 1 + signal_share[:, None] * np.expm1(_LOG_RATIOS)
     log_density = -count[:, None] / 2 * (np.log(scale) + excess[:, None] / scale)
-    log_density -= float(problem.class_shape) * np.log(candidates) + float(problem.class_rate) / candidates
+    shape, rate = (np.asarray(part, float)[..., None] for part in (problem.class_shape, problem.class_rate))
+    log_density -= shape * np.log(candidates) + rate / candidates
     # A prior with no mean would let a class that the data do not see grow without end.
     log_density = np.where(candidates > np.maximum(variances[:, None], 0.25), -np.inf, log_density)
     mass = np.exp(log_density - log_density.max(axis=1, keepdims=True)) * np.gradient(_LOG_RATIOS)

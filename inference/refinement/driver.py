@@ -99,7 +99,7 @@ def _refined(
 def _fault(start: Posterior, refined: Posterior) -> str | None:
     if not all(np.isfinite(part).all() for part in (refined.mean, refined.std, refined.class_stds)):
         return "its numbers overflowed"
-    errors = [np.nanmedian(np.abs(fit.residuals) * np.sqrt(fit.model.relative_precisions)) for fit in (start, refined)]
+    errors = [np.nanmedian(np.abs(fit.scaled_residuals)) * fit.noise_std for fit in (start, refined)]
     if errors[1] > _MOST_NOISE_GROWTH * max(errors[0], 0.67 * start.noise_std):
         return "it fitted the data much worse"
     kept = np.take_along_axis(refined.label_probabilities, start.labels[..., None], axis=-1)

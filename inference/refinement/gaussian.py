@@ -93,7 +93,7 @@ def solve(
         distances, shifts = direction
         change = distances + spread(system, shifts)
         projected = problem.forward(change)
-        curvature = jnp.vdot(system.weights * projected, projected) + jnp.vdot(shifts, shifts) / problem.mean_variance
+        curvature = jnp.vdot(system.weights * projected, projected) + jnp.sum(shifts**2 / problem.mean_variance)
         return Solution(change, shifts, -projected), curvature + jnp.vdot(system.site_precisions * distances, distances)
 
     def goes_on(gradient: tuple[Array, Array], done: Array) -> Array:

@@ -16,7 +16,7 @@ from inference.results.class_order import class_order, reordered, unless_known
 from inference.results.draws import DRAWS, parameter_draws, relative_gamma
 from inference.results.posterior import Posterior
 from inference.vba.factors import Voxels
-from inference.vba.result import noise_level
+from inference.vba.result import measurement_fields, noise_level
 
 Moments = tuple[ByClass, ByClass, ByClass]
 """Sums over rounds of q, and of q times the first two moments about the class mean."""
@@ -58,6 +58,8 @@ def to_posterior(
     variances = voxels.variances + _grid_variance(problem, beliefs.materials, voxels.probabilities)
     variances += ByClass(np.diag(mean_covariance).tolist())
 
+    residual = np.asarray(problem.data - problem.forward(voxels.mean))
+
     def stacked(field: ByClass) -> np.ndarray:
         return np.stack([field.parts[k] for k in order], axis=-1)
 
@@ -70,8 +72,6 @@ def to_posterior(
         class_means=unless_known(model.known_means, units.volume * means)[order],
         class_stds=unless_known(model.known_stds, np.mean(per_class["class_stds"] ** -2, axis=(0, 1)) ** -0.5)[order],
         noise_std=noise_std,
-        noise_precisions=np.asarray(beliefs.noise.precisions.mean, float) / units.noise**2,
-        residuals=data - units.data * np.asarray(problem.forward(voxels.mean)),
         groups={
             "posterior": parameter_draws(
                 **{name: draws[..., order] for name, draws in per_class.items()},
@@ -79,6 +79,7 @@ def to_posterior(
                 independent=True,
             )
         },
+        **measurement_fields(posed, residual, np.asarray(beliefs.noise.precisions.mean)),
         **record,
     )
 
@@ -101,7 +102,7 @@ def _normal(rng: np.random.Generator, mean: np.ndarray, covariance: np.ndarray) 
 
 def _noise_shape(posed: Posed, leverage: float) -> np.ndarray:
     """The Fisher information on the log of the noise variance, from the freedom that the volume leaves."""
-    if posed.model.noise_std is not None:
+    if posed.model.has_known_noise:
         return np.array(np.inf)
     freedom = 2 * float(posed.problem.noise_shape)
     efficiency = 1 if posed.model.noise == "shared" else freedom / (freedom + 3)

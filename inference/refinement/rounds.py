@@ -141,9 +141,7 @@ def _sites(
 ) -> tuple[Solution, Array, Array]:
     mean, cavity = voxels.mean, beliefs.cavity
     site_means = mean - cavity.precision * (cavity.mean - mean) / system.site_precisions
-    # Shifted data keep the slope of the likelihood, now that the weights are its curvature.
-    shift = (1 / _curvature_share(problem, beliefs) - 1) * beliefs.residual
-    start = Solution(mean, jnp.zeros_like(force), problem.data + shift - problem.forward(mean))
+    start = Solution(mean, jnp.zeros_like(force), problem.data + _data_shift(problem, beliefs) - problem.forward(mean))
     return start, site_means, force + (problem.mean_loc - beliefs.materials.means) / problem.mean_variance
 
 
@@ -153,7 +151,7 @@ def _update_cavities(
 ) -> Beliefs:
     (mean, precision), materials = beliefs.cavity, beliefs.materials
     target = solution.volume + solution.pull(system, site_means) / precision
-    residual = solution.residual - (1 / _curvature_share(problem, beliefs) - 1) * beliefs.residual
+    residual = solution.residual - _data_shift(problem, beliefs)
     residual = _damped(beliefs.residual, residual)
 
     # Var(Hf) has the pattern of independent voxels, and the total that the cavities imply.
@@ -178,6 +176,8 @@ def _update_cavities(
 
 def _refit_noise(problem: Problem, residual: Array, spread: Array, rate: Gamma) -> Noise:
     """For residuals of this mean and variance. The precisions returned give the likelihood's mean slope."""
+    if problem.counts is not None:
+        return updates.noise_of_counts(problem, residual, spread)
     if problem.noise == "shared" or not updates.learns_noise_rate(problem):
         return fit_noise(problem, problem.weights * (residual**2 + spread), rate)
     # Mean squares have lighter tails than squares, and would inflate Student's scale. Two points do not.
@@ -187,10 +187,17 @@ def _refit_noise(problem: Problem, residual: Array, spread: Array, rate: Gamma) 
     return Noise(Gamma(shape, jnp.maximum(mean - problem.weights * spread * above * below / shape, mean / 2)), rate)
 
 
+def _data_shift(problem: Problem, beliefs: Beliefs) -> Array:
+    """Shifted data keep the slope of the likelihood, now that the weights are its curvature."""
+    if problem.counts is None:
+        return (1 / _curvature_share(problem, beliefs) - 1) * beliefs.residual
+    return updates.working_residual(problem, beliefs.noise) - beliefs.residual
+
+
 def _curvature_share(problem: Problem, beliefs: Beliefs) -> Array | float:
     """The curvature of Student's log likelihood, over the mean precision of its scale mixture."""
     shape, precisions = beliefs.noise.precisions
-    if precisions.ndim == 0:
+    if precisions.ndim == 0 or problem.counts is not None:
         return 1.0
     precisions = jnp.where(problem.weights > 0, precisions, 0)
     bent = jnp.sum(problem.weights * (precisions * beliefs.residual) ** 2) / shape

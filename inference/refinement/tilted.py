@@ -80,7 +80,8 @@ def label_evidence(problem: Problem, cavity: Cavity, materials: Materials, q: By
         hold += (materials.cut_share > 0) * _SKIN_NATS * _sandwiched(materials.means, neighbours)
         return top + _add(masses).map(jnp.log) + ByClass(problem.log_class_weights) - hold, ()
 
-    return jnp.stack(blockwise(problem, on_block, cavity, q.map(problem.lattice.neighbour_sum), q, reaction)[0].parts)
+    evidence, _ = blockwise(problem, on_block, cavity, q.map(problem.lattice.neighbour_sum), q, reaction)
+    return jnp.stack((evidence if problem.label_potential is None else evidence + problem.label_potential).parts)
 
 
 def moments(

@@ -44,6 +44,13 @@ def to_arviz(
 
     rng = np.random.default_rng(checks.whole_number("seed", seed, 0))
     needs_volumes = posterior_predictive or log_likelihood
+    if (
+        log_likelihood
+        and posterior.groups["posterior"].attrs.get("sampling") == "independent"
+        and posterior.engine != "Exact"
+    ):
+        message = f"Draws of {posterior.engine} lack the correlations between voxels, so do not trust LOO from them."
+        warnings.warn(f"{message} Use Gibbs, or compare models by log_evidence.", ResultWarning, stacklevel=3)
     if needs_volumes and posterior.mean.shape != posterior.model.operator.shape:
         raise InputError("One slab of a result cannot predict the data. Load the whole result from its file.")
     if voxels is None:
@@ -59,13 +66,14 @@ def to_arviz(
         draws = draws.merge(_voxel_draws(posterior, draws, rng), combine_attrs="override")
     groups["observed_data"] = _measurements(posterior, posterior.data, draws)
     if needs_volumes:
-        noise = _noise(posterior, draws)
         projections = _project(posterior, draws["volume"].values)
+        likelihood = _likelihood(posterior, draws, projections)
         if posterior_predictive:
-            replicated = projections + noise.rvs(projections.shape, random_state=rng)
+            replicated = likelihood.rvs(projections.shape, random_state=rng)
             groups["posterior_predictive"] = _measurements(posterior, replicated, draws)
         if log_likelihood:
-            groups["log_likelihood"] = _measurements(posterior, noise.logpdf(posterior.data - projections), draws)
+            log_density = likelihood.logpdf if posterior.model.photons is None else likelihood.logpmf
+            groups["log_likelihood"] = _measurements(posterior, log_density(posterior.data), draws)
     if size and not voxels:
         draws = draws.drop_dims(volume_dims(posterior.mean.ndim))
     groups["posterior"] = draws.assign_attrs(inference_library="gauss-markov-potts", engine=posterior.engine)
@@ -125,15 +133,17 @@ def _project(posterior: Result, volumes: np.ndarray) -> np.ndarray:
     return np.reshape(projections, volumes.shape[:2] + operator.data_shape)
 
 
-def _noise(posterior: Result, draws: xarray.Dataset) -> Any:
-    """The distribution of a new measurement's noise, for each draw."""
+def _likelihood(posterior: Result, draws: xarray.Dataset, projections: np.ndarray) -> Any:
+    """The distribution of a new measurement, for each draw."""
     model = posterior.model
+    if model.photons is not None:
+        return stats.poisson(model.photons * np.exp(-projections))
     priors: Any = model.priors
     std = draws["noise_std"].values.reshape(draws["noise_std"].shape + (1,) * posterior.data.ndim)
     if model.noise_std is not None or model.noise == "shared":
-        return stats.norm(scale=std / np.sqrt(model.relative_precisions))
+        return stats.norm(projections, std / np.sqrt(model.relative_precisions))
     rate = priors.noise_rate if model.noise_variance_per_rate is None else std**2 / model.noise_variance_per_rate
-    return stats.t(2 * priors.noise_shape, scale=np.sqrt(rate / priors.noise_shape / model.relative_precisions))
+    return stats.t(2 * priors.noise_shape, projections, np.sqrt(rate / priors.noise_shape / model.relative_precisions))
 
 
 def _measurements(posterior: Result, values: np.ndarray, draws: xarray.Dataset) -> xarray.Dataset:

@@ -6,9 +6,13 @@ from gmp_model import GaussMarkovPotts
 
 
 def class_order(model: GaussMarkovPotts, means: np.ndarray) -> np.ndarray:
-    """The permutation that sorts the inferred classes by rising mean and leaves the known in their places."""
+    """The permutation that sorts the inferred classes by rising mean and leaves the known in their places.
+
+    It moves none where the model says which class is which.
+    """
     order, inferred = np.arange(model.num_classes), np.flatnonzero(np.isnan(model.known_means))
-    order[inferred] = inferred[np.argsort(means[inferred], kind="stable")]
+    if not model.names_its_classes:
+        order[inferred] = inferred[np.argsort(means[inferred], kind="stable")]
     return order
 
 

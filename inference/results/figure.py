@@ -14,7 +14,7 @@ from inference.results.result import Result
 
 def plot_posterior(posterior: Result, z: int | None = None) -> Figure:
     """Made without pyplot, so it needs no display and leaves no window open: call `savefig` on it."""
-    index, where = _choose_slice(posterior.mean.shape, z)
+    index, where = choose_slice(posterior.mean.shape, z)
     traced = posterior.free_energy.size > 0
     figure = Figure(figsize=(12.5, 7), layout="constrained", dpi=110)
     axes = figure.subplot_mosaic(
@@ -26,19 +26,19 @@ def plot_posterior(posterior: Result, z: int | None = None) -> Figure:
     num_classes = posterior.model.num_classes
     colours = colormaps["viridis"].resampled(max(num_classes, 2))
     # A speck of metal would otherwise leave all the rest black.
-    _show(axes["mean"], mean, f"Posterior mean{where}", cmap="gray", vmax=np.quantile(mean, 0.998))
-    bar = _show(axes["labels"], posterior.labels[index], "Labels", cmap=colours, vmin=-0.5, vmax=colours.N - 0.5)
+    show_image(axes["mean"], mean, f"Posterior mean{where}", cmap="gray", vmax=np.quantile(mean, 0.998))
+    bar = show_image(axes["labels"], posterior.labels[index], "Labels", cmap=colours, vmin=-0.5, vmax=colours.N - 0.5)
     bar.set_ticks(range(0, num_classes, 1 + num_classes // 13))
-    _show(axes["std"], std, "Posterior sd", cmap="magma", vmin=0, vmax=np.quantile(std, 0.9995))
+    show_image(axes["std"], std, "Posterior sd", cmap="magma", vmin=0, vmax=np.quantile(std, 0.9995))
     doubt = 1 - posterior.label_probabilities[index].max(axis=-1)
-    _show(axes["doubt"], doubt, "Probability that the label is wrong", cmap="magma", vmin=0, vmax=0.5)
+    show_image(axes["doubt"], doubt, "Probability that the label is wrong", cmap="magma", vmin=0, vmax=0.5)
     _histogram(axes["histogram"], posterior, colours)
     if traced:
         _free_energy(axes["energy"], posterior)
     return figure
 
 
-def _choose_slice(shape: tuple[int, ...], z: int | None) -> tuple[tuple[int, ...], str]:
+def choose_slice(shape: tuple[int, ...], z: int | None) -> tuple[tuple[int, ...], str]:
     if len(shape) < 3:
         return (), ""
     z = shape[0] // 2 if z is None else z
@@ -47,7 +47,7 @@ def _choose_slice(shape: tuple[int, ...], z: int | None) -> tuple[tuple[int, ...
     return (z,), f", slice {z}"
 
 
-def _show(axis: Axes, image: np.ndarray, title: str, **style: Any) -> Any:
+def show_image(axis: Axes, image: np.ndarray, title: str, **style: Any) -> Any:
     picture = axis.imshow(
         np.atleast_2d(image),
         aspect="equal" if image.ndim == 2 else "auto",

@@ -6,8 +6,9 @@ from typing import Any
 
 import xarray
 
-from gmp_model import GaussMarkovPotts, InputError, Priors
+from gmp_model import InputError
 from gmp_model.operators.storage import rebuild
+from gmp_model.storage import rebuild_model
 from inference.results.posterior import Posterior
 from inference.results.writing import FORMAT, FORMAT_VERSION, MIXTURE, OWN_GROUPS, VOXEL_MAPS
 
@@ -41,14 +42,12 @@ def _check_format(path: str | Path, attrs: dict[Any, Any]) -> None:
 
 
 def _posterior(root: xarray.Dataset, groups: dict[str, xarray.Dataset]) -> Posterior:
-    arrays = {str(name): array.values for name, array in groups["operator"].items()}
-    operator = rebuild(json.loads(groups["operator"].attrs["settings"]), arrays)
-    settings = json.loads(root.attrs["model"])
-    settings["priors"] = Priors(**settings["priors"])
-    if "constant_data" in groups:
-        settings["noise_weights"] = groups["constant_data"]["noise_weights"].values
+    def arrays(*names: str) -> dict[str, Any]:
+        return {str(key): array.values for name in names if name in groups for key, array in groups[name].items()}
+
+    operator = rebuild(json.loads(groups["operator"].attrs["settings"]), arrays("operator"))
     return Posterior(
-        model=GaussMarkovPotts(operator, **settings),
+        model=rebuild_model(operator, json.loads(root.attrs["model"]), arrays("constant_data", "model")),
         data=groups["observed_data"]["data"].values,
         residuals=groups["measurements"]["residuals"].values,
         noise_precisions=groups["measurements"]["noise_precisions"].values,

@@ -28,9 +28,9 @@ class Result:
         label_probabilities: P(z_j = k).
         conditional_means, conditional_stds: the mean and sd of f_j given z_j = k.
         class_means, class_stds: one value a class. Inferred classes are sorted by rising mean.
-        noise_std: the sd of the noise on a measurement of weight one.
+        noise_std: the sd of the noise on a measurement of weight one. For counts it is one, in Poisson sds.
         noise_precisions: the expected noise precision, of each measurement or shared, before any weights.
-        residuals: the data less the projection of `mean`.
+        residuals: the data less what `mean` predicts.
         engine, settings: what made this result, and with which options.
         converged, stop_reason: whether the engine finished its job, and why it stopped.
         free_energy: for VBA, one value a sweep, with every constant but the Potts log Z.
@@ -91,6 +91,12 @@ class Result:
         return ~np.isnan(self.data)
 
     @property
+    def scaled_residuals(self) -> np.ndarray:
+        """In noise sds."""
+        precisions = self.model.relative_precisions if self.model.photons is None else self.noise_precisions
+        return self.residuals * np.sqrt(precisions) / self.noise_std
+
+    @property
     def volume_fractions(self) -> np.ndarray:
         """The expected share of the voxels in each class."""
         return self.label_probabilities.mean(axis=tuple(range(self.mean.ndim)), dtype=float)
@@ -115,7 +121,7 @@ class Result:
                 *_class_scores(self.attrs.get("class_scores", [])),
                 f"{'class':>5} {'mean':>11} {'sd':>11} {'volume':>8}",
                 *(f"{k:>5} {mean:>11.4g} {std:>11.3g} {share:>8.2%}" for k, (mean, std, share) in rows),
-                f"noise sd: {self.noise_std:.3g}",
+                f"noise sd: {self.noise_std:.3g}" if self.model.photons is None else "noise: Poisson",
                 f"{self.engine}: {self.stop_reason}",
             ]
         )

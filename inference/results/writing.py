@@ -9,16 +9,17 @@ import xarray
 
 from gmp_model.files import atomic_write
 from gmp_model.operators.storage import describe
-from gmp_model.storage import model_settings, to_json
+from gmp_model.storage import describe_model, to_json
 from inference.results.dims import CLASS_DIM, data_dims, volume_dims
 from inference.results.result import Result
 
 FORMAT = "gauss-markov-potts result"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""The newest. A result of a model without variants is written as version 1, which earlier releases open too."""
 
 VOXEL_MAPS = ("mean", "std", "estimate", "labels")
 MIXTURE = ("label_probabilities", "conditional_means", "conditional_stds")
-OWN_GROUPS = ("observed_data", "constant_data", "measurements", "operator")
+OWN_GROUPS = ("observed_data", "constant_data", "measurements", "operator", "model")
 
 
 def save(posterior: Result, path: str | Path) -> None:
@@ -38,15 +39,17 @@ def _root(posterior: Result) -> xarray.Dataset:
     variables |= {name: ((*grid, CLASS_DIM), getattr(posterior, name)) for name in MIXTURE}
     variables |= {name: (CLASS_DIM, getattr(posterior, name)) for name in ("class_means", "class_stds")}
     variables |= {"noise_std": posterior.noise_std, "free_energy": ("sweep", posterior.free_energy)}
+    settings, arrays = describe_model(posterior.model)
+    has_variants = arrays or posterior.model.names_its_classes or posterior.model.axis_weights
     attrs = {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format_version": 2 if has_variants else 1,
         "library_version": version("gauss-markov-potts"),
         "engine": posterior.engine,
         "converged": int(posterior.converged),
         "stop_reason": posterior.stop_reason,
         "settings": to_json("settings", posterior.settings),
-        "model": to_json("model", model_settings(posterior.model)),
+        "model": to_json("model", settings),
         "attrs": to_json("attrs", posterior.attrs),
     }
     return xarray.Dataset(variables, attrs=attrs)
@@ -65,12 +68,18 @@ def _own_groups(posterior: Result, rows: slice | None) -> dict[str, xarray.Datas
                 "noise_precisions": (dims[: precisions.ndim], precisions),
             }
         ),
-        "operator": xarray.Dataset(
-            {name: ([f"{name}_{axis}" for axis in range(np.ndim(array))], array) for name, array in arrays.items()},
-            attrs={"settings": to_json("operator", settings)},
-        ),
+        "operator": _loose(arrays).assign_attrs(settings=to_json("operator", settings)),
     }
+    if arrays := describe_model(model)[1]:
+        groups["model"] = _loose(arrays)
     if model.noise_weights is not None:
         weights = model.relative_precisions if rows is None else model.relative_precisions[:, rows]
         groups["constant_data"] = xarray.Dataset({"noise_weights": (dims, weights)})
     return groups
+
+
+def _loose(arrays: dict[str, np.ndarray]) -> xarray.Dataset:
+    """Arrays that share no axes."""
+    return xarray.Dataset(
+        {name: ([f"{name}_{axis}" for axis in range(np.ndim(array))], array) for name, array in arrays.items()}
+    )

@@ -12,7 +12,7 @@ import numpy as np
 from gmp_model import InputError
 from gmp_model.files import atomic_write, check_writable
 from gmp_model.operators.storage import describe
-from gmp_model.storage import model_settings, to_json
+from gmp_model.storage import describe_model, to_json
 from inference.core.holding import DATA_AXIS
 from inference.core.problem import Posed
 
@@ -79,13 +79,14 @@ def _fingerprint(posed: Posed, schedule: str) -> dict[str, Any]:
     """Arrays enter by a few random sums, not by a hash, as their last digits differ between machines."""
     model = posed.model
     settings, arrays = describe(model.operator)
-    arrays |= {
+    model_settings, model_arrays = describe_model(model)
+    arrays |= model_arrays | {
         "data": posed.data,
         "weights": posed.problem.holding.own_part(model.relative_precisions, DATA_AXIS),
     }
     sketches = {name: _sketch(array) for name, array in arrays.items()}
     used = hashlib.sha256(np.packbits(np.isnan(posed.data)).tobytes()).hexdigest()
-    described = {"model": model_settings(model), "operator": settings, "arrays": sketches}
+    described = {"model": model_settings, "operator": settings, "arrays": sketches}
     return json.loads(to_json("checkpoint", described | {"schedule": schedule, "mask": used}))
 
 
@@ -101,8 +102,7 @@ def _sketch(array: np.ndarray) -> list[float]:
 
 def _same(stored: Any, current: Any) -> bool:
     if isinstance(stored, dict) and isinstance(current, dict):
-        # A setting that the file lacks is one that a later release added.
-        return all(name in current and _same(value, current[name]) for name, value in stored.items())
+        return stored.keys() == current.keys() and all(_same(value, current[name]) for name, value in stored.items())
     if isinstance(stored, list) and isinstance(current, list):
         return len(stored) == len(current) and all(map(_same, stored, current))
     if isinstance(stored, float) and isinstance(current, float):

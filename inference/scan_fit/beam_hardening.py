@@ -10,7 +10,7 @@ from gmp_model import GaussMarkovPotts
 from gmp_model.scans import PreparedScan
 from gmp_model.scans.miniature import miniature
 from gmp_model.scans.robust import margins, spread
-from inference.core.problem import pose
+from inference.core.problem import pose_declared
 from inference.start import start_from
 
 _TRIAL_SAGS = (0.0, 0.1, 0.2, 0.3, 0.4)
@@ -81,7 +81,7 @@ def _refit(small: PreparedScan, curve: Curve, num_classes: int) -> Curve:
 def _segment(scan: PreparedScan, num_classes: int) -> np.ndarray:
     """A volume of uniform materials, in any unit, with a material near zero taken as air."""
     model = GaussMarkovPotts(scan.operator, num_classes, noise_weights=scan.noise_weights)
-    volume, labels = map(np.asarray, start_from(pose(model, scan.line_integrals), None))
+    volume, labels = map(np.asarray, start_from(pose_declared(model, scan.line_integrals), None))
     present, labels = np.unique(labels, return_inverse=True)
     levels = np.array([np.median(volume[labels == k]) for k in range(present.size)])
     if levels.size > 1 and abs(levels[0]) < 0.25 * levels[1]:

@@ -8,7 +8,7 @@ from gmp_model import GaussMarkovPotts, InputError
 from gmp_model.scans import Scan, ScanOptions
 from gmp_model.scans.geometry import plan_operator
 from gmp_model.scans.preparation import correct, describe, read_line_integrals
-from inference.core.problem import pose
+from inference.core.problem import pose_declared
 from inference.results.posterior import Interrupted, Posterior
 from inference.runtime import memory
 from inference.runtime.progress import progress_bar
@@ -76,7 +76,7 @@ def fit_scan(
 
         # Start.
         report("finding a start", 0)
-        volume, labels = start_in_users_units(pose(model, data), start)
+        volume, labels = start_in_users_units(pose_declared(model, data), solver.start_for(model, start))
         model, labels = with_inclusions(model, data, volume, labels)
 
     try:
@@ -99,6 +99,11 @@ def plan_model(
 ) -> GaussMarkovPotts:
     """The model before any reading is loaded. This refuses bad settings, and a problem that is too large."""
     model = GaussMarkovPotts(plan_operator(scan, options), num_classes, **model_options)
+    if model.photons is not None:
+        raise InputError(
+            "A scan is fitted as corrected line integrals, which photons cannot go with. "
+            "Give the raw counts and an operator to VBA, or in an experiment file as [data] with [operator]."
+        )
     with _naming_scan_options():
         solver.check(model)
     return model

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmp_model import GaussMarkovPotts
-from inference.core.problem import pose
+from inference.core.problem import pose_declared
 from inference.start.thresholds import segment
 
 # Fewer than a 2 x 2 x 2 block may be a streak.
@@ -20,13 +20,18 @@ def with_inclusions(
 
     That class also gets a small prior weight. It is broad, so it would otherwise gather every stray voxel.
     """
-    if model.num_classes < 3 or model.class_means is not None or model.class_weights is not None:
+    if (
+        model.num_classes < 3
+        or model.class_means is not None
+        or model.class_weights is not None
+        or model.names_its_classes
+    ):
         return model, labels
     common = [np.median(volume[labels == k]) for k in np.unique(labels) if np.mean(labels == k) > _RARE]
     far_out = volume > max(common) + 2 * np.ptp(common)
     if len(common) < 2 or not _LEAST_VOXELS <= far_out.sum() < _RARE * volume.size:
         return model, labels
-    others = pose(GaussMarkovPotts(model.operator, model.num_classes - 1), data)
+    others = pose_declared(GaussMarkovPotts(model.operator, model.num_classes - 1), data)
     rest = jnp.minimum(volume, max(common)) / others.units.volume
     labels = np.asarray(segment(others.problem, rest))
     # An inclusion's edge lies halfway up to its own level, not where its blur ends.

@@ -14,7 +14,7 @@ _LIMIT = 4
 
 def plot_residuals(posterior: Posterior) -> Figure:
     """The data and their residuals in noise sds, for the middle row or slice, and a histogram of them all."""
-    scaled = posterior.residuals * np.sqrt(posterior.model.relative_precisions) / posterior.noise_std
+    scaled = posterior.scaled_residuals
     is_ct = isinstance(posterior.model.operator, Projector)
     figure = Figure(figsize=(12.5, 3.8), layout="constrained", dpi=100)
     *pictures, histogram = figure.subplots(1, 3)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from gmp_model import InputError
 from gmp_model.phantoms import Phantom
 from inference.results.posterior import Posterior
 from inference.selection import log_evidence
@@ -33,5 +34,12 @@ def describe_fit(posterior: Posterior) -> dict[str, Any]:
         "label_doubt": float(posterior.label_doubt.mean(dtype=float)),
         "num_classes": posterior.model.num_classes,
         "granularity": posterior.model.granularity,
-        "log_evidence": log_evidence(posterior) if posterior.free_energy.size else None,
+        "log_evidence": _log_evidence(posterior),
     }
+
+
+def _log_evidence(posterior: Posterior) -> float | None:
+    try:
+        return log_evidence(posterior)
+    except InputError:
+        return None

@@ -6,32 +6,35 @@ from typing import Any, Literal
 
 import numpy as np
 
-from gmp_model import GaussMarkovPotts, checks
-from inference.engines import VBA, Gibbs, refine
+from gmp_model import GaussMarkovPotts, InputError, checks
+from inference.engines import JMAP, VBA, Gibbs, refine
 from inference.gibbs.target import check_size
 from inference.results.posterior import Interrupted, Posterior
 from inference.runtime import memory
 from inference.selection import resolve
+from inference.start import usual_start
 
 _SETTINGS = {
-    "vba": ("schedule", "max_sweeps", "tolerance", "refine", "partial_volume"),
-    "gibbs": ("seed", "num_chains", "num_draws", "num_warmup"),
+    "vba": ("schedule", "max_sweeps", "tolerance", "refine", "partial_volume", "start"),
+    "gibbs": ("seed", "num_chains", "num_draws", "num_warmup", "start"),
+    "jmap": ("max_sweeps", "tolerance", "start"),
 }
 
 
 @dataclass(frozen=True)
 class Solver:
-    """An engine and its settings. None leaves the engine's default; each engine ignores the other's.
+    """An engine and its settings. None leaves the engine's default; each engine ignores the others'.
 
     Attributes:
-        name: "vba" or "gibbs".
+        name: "vba", "gibbs" or "jmap".
         schedule, max_sweeps, tolerance: see `VBA`.
         refine, partial_volume: whether `refine` follows VBA, and with which option.
         checkpoint, resume: see `VBA.fit`.
         seed, num_chains, num_draws, num_warmup: see `Gibbs.fit`.
+        start: "annealed" or "paper".
     """
 
-    name: Literal["vba", "gibbs"] = "vba"
+    name: Literal["vba", "gibbs", "jmap"] = "vba"
     _: KW_ONLY
     schedule: Literal["monotone", "paper"] | None = None
     max_sweeps: int | None = None
@@ -44,11 +47,14 @@ class Solver:
     num_chains: int | None = None
     num_draws: int | None = None
     num_warmup: int | None = None
+    start: Literal["annealed", "paper"] | None = None
 
     def __post_init__(self) -> None:
         checks.one_of("The engine", self.name, _SETTINGS)
-        for name in self.settings.keys() - {"schedule", "tolerance", "refine", "partial_volume"}:
+        for name in self.settings.keys() - {"schedule", "tolerance", "refine", "partial_volume", "start"}:
             checks.whole_number(name, getattr(self, name), 0 if name in ("seed", "num_warmup") else 1)
+        if self.start is not None:
+            checks.one_of("start", self.start, ("annealed", "paper"))
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -57,6 +63,8 @@ class Solver:
 
     def check(self, model: GaussMarkovPotts) -> None:
         """Refuse, before any long work, a model that is too large for this engine or this machine."""
+        if model.photons is not None and (self.name != "vba" or self.schedule == "paper"):
+            raise InputError("With photons the site 'data' is Poisson, which only VBA's default schedule fits. Use it.")
         if self.name == "gibbs":
             check_size(model.operator)
         memory.check_fits(model.operator, model.num_classes, refining=self.settings.get("refine", False))
@@ -66,12 +74,23 @@ class Solver:
 
     def run(self, model: GaussMarkovPotts, data: np.ndarray, start: Any = None) -> Posterior:
         """The engine alone."""
+        settings = {
+            key: value for key, value in self.settings.items() if key not in ("refine", "partial_volume", "start")
+        }
+        start = self.start if start is None else start
+        if self.name == "vba":
+            return VBA(model, **settings).fit(data, start=start, checkpoint=self.checkpoint, resume=self.resume)
+        model, found, record = resolve(model, data, None)
+        start = found if start is None else start
         if self.name == "gibbs":
-            model, found, record = resolve(model, data, None)
-            posterior = Gibbs(model).fit(data, start=found if start is None else start, **self.settings)
-            return posterior.replace(attrs=posterior.attrs | record)
-        settings = {name: value for name, value in self.settings.items() if name not in ("refine", "partial_volume")}
-        return VBA(model, **settings).fit(data, start=start, checkpoint=self.checkpoint, resume=self.resume)
+            posterior = Gibbs(model).fit(data, start=start, **settings)
+        else:
+            posterior = JMAP(model, **settings).fit(data, start=start)
+        return posterior.replace(attrs=posterior.attrs | record)
+
+    def start_for(self, model: GaussMarkovPotts, found: Any) -> Any:
+        """This solver's own, or else the one that was `found` for "auto", or else the model's."""
+        return self.start or usual_start(model, found)
 
     def refined(self, posterior: Posterior, partial_volume: bool | None = None) -> Posterior:
         """`posterior`, refined if that is wanted. `partial_volume` serves where this solver has none of its own."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from gmp_model import ConeBeam, GaussMarkovPotts
 from gmp_model.scans import PreparedScan
-from inference.core.problem import Problem, pose
+from inference.core.problem import Problem, pose_declared
 from inference.start import coarse
 from inference.start.annealing import FINE_ITERATIONS, Smoother, anneal
 
@@ -21,7 +21,7 @@ def without_surroundings(prepared: PreparedScan, num_classes: int) -> PreparedSc
     if wide is None:
         return prepared
     model = GaussMarkovPotts(wide, num_classes, noise_weights=prepared.noise_weights)
-    posed = pose(model, prepared.line_integrals)
+    posed = pose_declared(model, prepared.line_integrals)
     outside = posed.units.volume * _reconstruct(posed.problem)
     sizes = zip(wide.shape, operator.shape, strict=True)
     outside[tuple(slice((outer - inner) // 2, (outer + inner) // 2) for outer, inner in sizes)] = 0

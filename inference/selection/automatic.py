@@ -8,7 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from gmp_model import GaussMarkovPotts
-from inference.core.problem import Problem, pose
+from inference.core.problem import Problem, pose_declared
 from inference.runtime.progress import Report
 from inference.runtime.stopping import Limits
 from inference.runtime.sweeps import Ascent, run_sweeps
@@ -17,6 +17,7 @@ from inference.selection.granularity import learn_granularity
 from inference.selection.partition import log_z
 from inference.start import coarse
 from inference.start.annealing import Smoother, anneal
+from inference.start.naming import allowed, named
 from inference.start.thresholds import segment
 from inference.vba.algorithm import init, step
 from inference.vba.state import State
@@ -40,12 +41,12 @@ def resolve(
     start, record, finds_granularity = None, {}, model.granularity == "auto"
     model = model.replace(granularity=None) if finds_granularity else model
     if model.num_classes == "auto":
-        posed = pose(model.replace(num_classes=1), data, mask)
+        posed = pose_declared(model.replace(num_classes=1), data, mask)
         record["class_scores"] = rows = _try_classes(posed.problem, report)
         model = model.replace(num_classes=next(row["num_classes"] for row in rows if row["chosen"]))
     if finds_granularity:
         report("finding the granularity", 0)
-        posed = pose(model, data, mask)
+        posed = pose_declared(model, data, mask)
         problem, state = _smooth_or_rough(posed.problem)
         model = model.replace(granularity=round(learn_granularity(problem, state), 3))
         start = posed.units.volume * np.asarray(state.mean), np.argmax(state.probabilities.parts, axis=0)
@@ -80,7 +81,9 @@ def _smooth_or_rough(problem: Problem) -> tuple[Problem, State]:
 
 def _fit(problem: Problem, volume: Any, levels: np.ndarray | None) -> tuple[State, float]:
     """The fitted state, and its log evidence in the problem's units."""
-    state = init(problem, volume, segment(problem, volume, levels), "monotone")
+    state = init(
+        problem, volume, allowed(problem, named(problem, volume, segment(problem, volume, levels))), "monotone"
+    )
     limits = Limits(volume.size, _TRIAL_TOLERANCE, _TRIAL_SWEEPS)
     (state, energies), _ = run_sweeps(lambda state: step(problem, state, "monotone"), Ascent(state), limits)
     weights = np.exp(np.asarray(problem.log_class_weights, float))

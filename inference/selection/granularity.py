@@ -4,11 +4,14 @@ The likelihood itself would be a poor guide. Real objects are not Potts fields, 
 regions it peaks just above the critical gamma, where edges are rough.
 """
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from inference.core.by_class import ByClass
 from inference.core.problem import Problem
 from inference.refinement import algorithm as propagation
 from inference.vba.state import State
@@ -42,8 +45,13 @@ def _pseudo_likelihood_peak(problem: Problem, labels: Array, start: float, most:
     members = jnp.stack([(labels == k).astype(float) for k in range(problem.num_classes)], axis=-1)
     support = jax.vmap(problem.lattice.neighbour_sum, -1, -1)(members)
 
+    rest = dataclasses.replace(problem, granularity=jnp.zeros(())).prior_field(
+        ByClass(jnp.moveaxis(support, -1, 0)), problem.label_potential
+    )
+    log_weights = problem.log_class_weights + jnp.stack(rest.parts, axis=-1)
+
     def newton(_: Array, gamma: Array) -> Array:
-        chances = jax.nn.softmax(problem.log_class_weights + gamma * support)
+        chances = jax.nn.softmax(log_weights + gamma * support)
         centred = support - jnp.sum(chances * support, axis=-1, keepdims=True)
         step = jnp.sum(members * centred) / (jnp.sum(chances * centred**2) + 1e-6)
         return jnp.clip(gamma + jnp.clip(step, -most / 10, most / 10), 0, most)

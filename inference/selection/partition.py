@@ -24,12 +24,23 @@ def log_evidence(posterior: Posterior) -> float:
     """VBA's lower bound on log p(data | model), which compares across granularities and numbers of classes."""
     if not posterior.free_energy.size:
         raise InputError(f"A result of {posterior.engine} has no free energy. Fit the model with VBA.")
+    # A refined result has a reason of its own, but still the free energies of its fit.
+    lost = (posterior.free_energy.max() - posterior.free_energy[-1]) / posterior.mean.size
+    if posterior.stop_reason.startswith("diverged") or lost > 0.1:
+        raise InputError(
+            "This fit diverged, so its free energy says nothing of the model. Fit it with the default schedule."
+        )
     return float(posterior.free_energy[-1]) - log_partition(posterior.model)
 
 
 def log_partition(model: GaussMarkovPotts) -> float:
     """log of the sum over labellings of prod_j class_weights[z_j] * exp(gamma * agreement)."""
-    weights = np.ones(model.num_classes) if model.class_weights is None else model.class_weights
+    if model.terms:
+        raise InputError(
+            f"The normaliser of the term {model.terms[0].name!r} is not known, and so neither is the evidence. "
+            "Compare such models by LOO on Gibbs's draws."
+        )
+    weights = model.class_weights if isinstance(model.class_weights, np.ndarray) else np.ones(model.num_classes)
     granularity = model.lattice.default_granularity if model.granularity is None else model.granularity
     return log_z(model.lattice, granularity, tuple(weights / weights.sum()))
 
@@ -78,4 +89,4 @@ def _shrunk(lattice: Lattice) -> Lattice:
     shape = list(lattice.shape)
     while math.prod(shape) > _MOST_VOXELS:
         shape[shape.index(max(shape))] = max(shape) * 15 // 16
-    return Lattice(tuple(shape), lattice.neighbourhood)
+    return Lattice(tuple(shape), lattice.neighbourhood, lattice.axis_weights)

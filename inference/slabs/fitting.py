@@ -5,9 +5,11 @@ from typing import Any, Protocol
 
 import jax
 
-from gmp_model import GaussMarkovPotts, InputError, Projector, checks
+from gmp_model import InputError, Projector, checks
+from gmp_model.declaration import is_plain
 from gmp_model.files import check_writable
-from inference.core.problem import pose
+from gmp_model.storage import describe_model
+from inference.core.problem import pose_declared
 from inference.results.posterior import Posterior
 from inference.runtime import memory
 from inference.runtime.stopping import Limits
@@ -21,7 +23,7 @@ class Settings(Protocol):
     """What is read of a `VBA`."""
 
     @property
-    def model(self) -> GaussMarkovPotts: ...
+    def model(self) -> Any: ...
     @property
     def schedule(self) -> Schedule: ...
     @property
@@ -47,7 +49,13 @@ def fit_in_slabs(
     Returns:
         This process's slab of the result.
     """
-    slabs, operator = Slabs.over_all_devices(), engine.model.operator
+    model = engine.model
+    if not is_plain(model) or model.terms or model.follows_the_papers_start or describe_model(model)[1]:
+        raise InputError(
+            "Slabs take a plain model: no handlers, subclass, terms, known_labels, photons or class weights from "
+            "the start, each of which needs the whole volume. Use VBA.fit."
+        )
+    slabs, operator = Slabs.over_all_devices(), model.operator
     if not isinstance(operator, Projector) or len(operator.shape) != 3:
         raise InputError("Only a 3D ParallelBeam, FanBeam or ConeBeam can be split into slabs. Use VBA.fit.")
     if not slabs.suits(operator):
@@ -55,12 +63,12 @@ def fit_in_slabs(
             f"The {operator.shape[0]} slices and {operator.data_shape[1]} detector rows must both divide evenly "
             f"among the {slabs.mesh.size} devices. Trim them to a multiple, or use another number of devices."
         )
-    if engine.model.is_automatic:
+    if model.is_automatic:
         raise InputError('"auto" settings need the whole volume. Find them on a few slices, and give the numbers.')
     checks.same_shape("data", tuple(data.shape), operator.data_shape, "the operator gives data of shape")
     output = check_writable(output)
-    memory.check_fits(operator, engine.model.num_classes, jax.process_count())
-    posed = pose(engine.model, data, holding=slabs)
+    memory.check_fits(operator, model.num_classes, jax.process_count())
+    posed = pose_declared(model, data, holding=slabs)
     limits = Limits.of(posed.problem, engine.tolerance, engine.max_sweeps)
     progress = None if jax.process_index() == 0 else False
     own = drive(posed, engine.schedule, limits, progress=progress, checkpoint=checkpoint, resume=resume)

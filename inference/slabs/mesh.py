@@ -52,7 +52,7 @@ class Slabs(Holding):
         return operator.whole
 
     def lattice(self, lattice: Lattice) -> Lattice:
-        return HaloLattice(lattice.shape, lattice.neighbourhood, mesh=self.mesh)
+        return HaloLattice(lattice.shape, lattice.neighbourhood, lattice.axis_weights, mesh=self.mesh)
 
     def own_range(self, size: int) -> slice:
         own = [place for place, device in enumerate(self.mesh.devices) if device.process_index == jax.process_index()]

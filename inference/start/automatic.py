@@ -8,10 +8,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from gmp_model import InputError, checks
+from gmp_model import GaussMarkovPotts, InputError, checks
+from gmp_model.classical import classical_start
 from inference.core.problem import Posed, Problem
 from inference.results.posterior import Posterior
 from inference.start.annealing import anneal
+from inference.start.naming import allowed, named
 from inference.start.thresholds import segment
 
 
@@ -22,18 +24,27 @@ class Start(NamedTuple):
     labels: Array
 
 
+def usual_start(model: GaussMarkovPotts, start: Any) -> Any:
+    """`start`, or with None the one that `model` calls for."""
+    return "paper" if start is None and model.follows_the_papers_start else start
+
+
 def start_from(
     posed: Posed, start: Any, support: ArrayLike | None = None, check_interrupt: Callable[[], object] = lambda: None
 ) -> Start:
-    """From None (automatic), a volume, a (volume, labels) pair or an earlier Posterior, in the user's units."""
+    """From None or "annealed", "paper", a volume, a (volume, labels) pair or a Posterior, in the user's units."""
     problem = posed.problem
-    if start is None:
+    if isinstance(start, str):
+        checks.one_of("A start that is a word", start, ("annealed", "paper"))
+    if start is None or (isinstance(start, str) and start == "annealed"):
         inside = None if support is None else jnp.asarray(_on_grid("support", support, problem) > 0)
         volume, levels = anneal(problem, inside, check_interrupt)
-        return Start(volume, segment(problem, volume, levels))
+        return Start(volume, allowed(problem, named(problem, volume, segment(problem, volume, levels))))
     if support is not None:
         raise InputError("support guides the automatic start, so it cannot go with start. Leave one of them out.")
     labels = None
+    if isinstance(start, str):
+        return _papers_start(posed)
     if isinstance(start, Posterior):
         start = (start.mean, start.labels) if start.model.num_classes == problem.num_classes else start.mean
     if isinstance(start, tuple) and len(start) == 2 and np.ndim(start[0]) == len(problem.lattice.shape):
@@ -41,7 +52,16 @@ def start_from(
         if not np.isin(labels, np.arange(problem.num_classes)).all():
             raise InputError(f"The start's labels must be whole numbers from 0 to {problem.num_classes - 1}.")
     volume = jnp.asarray(_on_grid("start", start, problem) / posed.units.volume, problem.data.dtype)
-    return Start(volume, segment(problem, volume) if labels is None else jnp.asarray(labels, jnp.uint8))
+    found = named(problem, volume, segment(problem, volume)) if labels is None else jnp.asarray(labels, jnp.uint8)
+    return Start(volume, allowed(problem, found))
+
+
+def _papers_start(posed: Posed) -> Start:
+    problem, units, model, data = posed
+    values, by_level = classical_start(model.operator, *model.linearised(data), model.num_classes)
+    volume = jnp.asarray(values / units.volume, problem.data.dtype)
+    labels = jnp.asarray(by_level, jnp.uint8) if model.class_means is None else segment(problem, volume)
+    return Start(volume, allowed(problem, named(problem, volume, labels)))
 
 
 def start_in_users_units(posed: Posed, start: Any = None) -> tuple[np.ndarray, np.ndarray]:

@@ -6,11 +6,9 @@ import numpy as np
 from jax import Array
 from scipy.optimize import linear_sum_assignment
 
+from gmp_model.classical import BINS, cluster
 from inference.core.problem import Problem
 from inference.start.differences import edge_strength
-
-# Otsu's usual number. Levels are then means over many bins.
-_BINS = 256
 
 
 def segment(problem: Problem, volume: Array, levels: np.ndarray | None = None) -> Array:
@@ -37,27 +35,6 @@ def find_levels(problem: Problem, volume: Array) -> np.ndarray:
     return levels
 
 
-def cluster(values: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
-    """The rising centres of the best `count` clusters of sorted values: Otsu's criterion, solved exactly.
-
-    Dynamic programming keeps this fast for any number of classes, where a search over thresholds is not.
-    """
-    mass, total = (np.concatenate([[0], np.cumsum(part)]) for part in (weights, weights * values))
-    span_mass, span_total = mass - mass[:, None], total - total[:, None]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        score = np.where(span_mass > 0, span_total**2 / span_mass, -np.inf)
-    best, starts = score[0], []
-    for _ in range(count - 1):
-        options = best[:, None] + score
-        starts.append(options.argmax(axis=0))
-        best = options.max(axis=0)
-    ends = [len(values)]
-    for start in reversed(starts):
-        ends.insert(0, start[ends[0]])
-    begins = [0, *ends[:-1]]
-    return span_total[begins, ends] / span_mass[begins, ends]
-
-
 def _climb(values: np.ndarray, counts: np.ndarray, centres: np.ndarray) -> np.ndarray:
     """Each cluster's mean under the true counts."""
     nearest = np.abs(values[:, None] - centres).argmin(axis=1)
@@ -68,16 +45,16 @@ def _climb(values: np.ndarray, counts: np.ndarray, centres: np.ndarray) -> np.nd
 @jax.jit
 def _histogram(volume: Array) -> tuple[Array, Array]:
     """Bin centres and counts, in which voxels on edges count for little: they mix two materials."""
-    low, width = volume.min(), jnp.maximum(jnp.ptp(volume), 1e-6) / _BINS
+    low, width = volume.min(), jnp.maximum(jnp.ptp(volume), 1e-6) / BINS
     edges = edge_strength(volume)
     flatness = 1 / (1 + (edges / jnp.maximum(2 * edges.mean(), 1e-6)) ** 2)
-    bins = jnp.minimum(((volume - low) / width).astype(jnp.int32), _BINS - 1)
+    bins = jnp.minimum(((volume - low) / width).astype(jnp.int32), BINS - 1)
     # One histogram a slab, as a single float32 count stops growing at 2^24.
     slabs = len(volume)
-    counts = jax.vmap(lambda b, w: jnp.bincount(b, w, length=_BINS))(
+    counts = jax.vmap(lambda b, w: jnp.bincount(b, w, length=BINS))(
         bins.reshape(slabs, -1), flatness.reshape(slabs, -1)
     )
-    return low + (jnp.arange(_BINS) + 0.5) * width, counts.sum(axis=0)
+    return low + (jnp.arange(BINS) + 0.5) * width, counts.sum(axis=0)
 
 
 @jax.jit

@@ -36,6 +36,7 @@ def init(problem: Problem, volume: Array, labels: Array, schedule: Schedule = "m
     residual = problem.data - problem.forward(volume)
     squared_errors = problem.weights * residual**2
     noise = monotone_schedule.fit_noise(problem, squared_errors, _initial_noise_rate(problem, squared_errors))
+    noise = noise if problem.counts is None else updates.noise_of_counts(problem, residual, 0.0)
 
     curvature = problem.adjoint_squared(problem.weights * problem.noise_shape / noise.rate.mean)
     if problem.known_noise_precision is not None:

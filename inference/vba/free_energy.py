@@ -5,14 +5,16 @@ are paired, factor by factor, so that large numbers cancel before they are added
 """
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln, xlogy
+from jax.scipy.special import gammaln
 
 from inference.core.by_class import ByClass
 from inference.core.problem import Problem
 from inference.vba.factors import Classes, Gamma, Noise, Voxels
+from inference.vba.state import State
 from inference.vba.updates import active_precisions, class_terms, learns_noise_rate
 
 
@@ -26,11 +28,12 @@ def free_energy(
 ) -> Array:
     """In the problem's units; `Units.log_density` converts it.
 
-    The caller has at hand the `expected_squared_errors` and the neighbour sum of q(z).
+    The caller has at hand the `expected_squared_errors` and the neighbour sum of q(z). The Potts term is line 4 of
+    equation 28, with each pair counted once: gamma sum_pairs w_ij sum_k q_ik q_jk.
     """
     # Each pair appears in the neighbour sums of both its voxels.
-    agreement = (voxels.probabilities * neighbours).total() / 2
-    return voxel_terms(problem, voxels, classes) + other_terms(problem, classes, noise, squared_errors, agreement)
+    of_labels = (voxels.probabilities * problem.prior_field(neighbours / 2, problem.label_potential)).total()
+    return voxel_terms(problem, voxels, classes) + of_labels + other_terms(problem, classes, noise, squared_errors)
 
 
 def voxel_terms(problem: Problem, voxels: Voxels, classes: Classes) -> Array:
@@ -39,16 +42,31 @@ def voxel_terms(problem: Problem, voxels: Voxels, classes: Classes) -> Array:
     sum_jk q_jk (`class_terms` - log q_jk)
     """
     q = voxels.probabilities
-    return (q * class_terms(problem, voxels, classes) - q.map(xlogy, q)).total()
+    return (q * class_terms(problem, voxels, classes) - q.map(x_log_x)).total()
 
 
-def other_terms(problem: Problem, classes: Classes, noise: Noise, squared_errors: Array, agreement: Array) -> Array:
-    """The rest. `agreement` is the Potts term of line 4 of equation 28, with each pair counted once.
+def other_terms(problem: Problem, classes: Classes, noise: Noise, squared_errors: Array) -> Array:
+    """The likelihood, less the divergences of the parameters' factors from their priors."""
+    divergences = class_divergence(problem, classes) + _noise_divergence(problem, noise)
+    return _likelihood(problem, noise, squared_errors) - divergences
 
-    likelihood + gamma sum_pairs w_ij sum_k q_ik q_jk - divergences
-    """
-    divergences = _class_divergence(problem, classes) + _noise_divergence(problem, noise)
-    return _likelihood(problem, noise, squared_errors) + problem.granularity * agreement - divergences
+
+def counts_free_energy(problem: Problem, state: State, spread: Array) -> Array:
+    """The same for Poisson counts, where `spread` is Var(Hf). `inference.core.counts` has their term."""
+    counts: Any = problem.counts
+
+    def on_block(voxels: Voxels, _: Array, neighbours: ByClass, potential: ByClass | None) -> tuple[tuple, Array]:
+        of_labels = (voxels.probabilities * problem.prior_field(neighbours / 2, potential)).total()
+        return (), voxel_terms(problem, voxels, state.classes) + of_labels
+
+    neighbours = state.probabilities.map(problem.lattice.neighbour_sum)
+    _, energy = state.map_voxels(problem, on_block, neighbours, problem.label_potential)
+    return energy + counts.log_likelihood(state.residual, spread) - class_divergence(problem, state.classes)
+
+
+def x_log_x(q: Array) -> Array:
+    """With a gradient at zero too."""
+    return q * jnp.log(jnp.where(q > 0, q, 1))
 
 
 def _likelihood(problem: Problem, noise: Noise, squared_errors: Array) -> Array:
@@ -62,14 +80,14 @@ def _likelihood(problem: Problem, noise: Noise, squared_errors: Array) -> Array:
     return jnp.sum(jnp.where(used, terms, 0)) / 2
 
 
-def _class_divergence(problem: Problem, classes: Classes) -> Array:
+def class_divergence(problem: Problem, classes: Classes) -> Array:
     """Line 3 of equation 27 with lines 6 and 7 of equation 28, over what is inferred.
 
     sum_k KL(q(m_k) || Normal(m_0, v_0)) + KL(q(rho_k) || Gamma(alpha_0, beta_0))
     """
     mean, variance = classes.means
     squares = (variance + (mean - problem.mean_loc) ** 2) / problem.mean_variance
-    of_means = (squares - 1 - jnp.log(variance / problem.mean_variance)) / 2
+    of_means = (squares - 1 - jnp.log(jnp.where(variance > 0, variance, 1) / problem.mean_variance)) / 2
     of_precisions = _gamma_divergence(classes.precisions, problem.class_shape, Gamma.known(problem.class_rate))
     return jnp.sum(of_means, where=jnp.isnan(problem.known_means)) + jnp.sum(
         of_precisions, where=jnp.isnan(problem.known_precisions)

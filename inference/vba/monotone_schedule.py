@@ -3,14 +3,13 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import xlogy
 
 from inference.core.blocks import blockwise
 from inference.core.by_class import ByClass
 from inference.core.problem import Problem
 from inference.vba import updates
 from inference.vba.factors import Classes, Gamma, Members, Noise, Voxels
-from inference.vba.free_energy import other_terms, voxel_terms
+from inference.vba.free_energy import counts_free_energy, other_terms, voxel_terms, x_log_x
 from inference.vba.state import State, SweepInfo
 from inference.vba.volume_step import solve_volume
 
@@ -20,57 +19,95 @@ _VOLUME_ITERATIONS = 3
 _NEWTON_STEPS = 3
 # The data have a root mean square of one, so float32 cannot show less noise than this.
 _LEAST_NOISE_VARIANCE = 1e-12
+# A step for counts that loses even at this share of its length is not taken.
+_LEAST_SHARE = 0.01
 
 
 def sweep(problem: Problem, state: State) -> tuple[State, SweepInfo]:
-    weights = updates.measurement_precisions(problem, state.noise)
-    state = state._replace(curvature=problem.adjoint_squared(weights), conditionals=None)
-    state = solve_volume(problem, state, weights, _VOLUME_ITERATIONS)
-    state, agreement, label_step = move_labels(problem, state, weights)
-    state = state._replace(classes=fit_classes(problem, state))
-
+    if problem.counts is not None:
+        return _sweep_counts(problem, state)
+    state, of_labels, label_step = _move_all_but_noise(problem, state)
     variance, energy = state.map_voxels(
         problem, lambda voxels, _: (voxels.variance, voxel_terms(problem, voxels, state.classes))
     )
     squared_errors = updates.expected_squared_errors(problem, variance, state.residual)
     noise = fit_noise(problem, squared_errors, state.noise.rate)
-    energy += other_terms(problem, state.classes, noise, squared_errors, agreement)
+    energy += of_labels + other_terms(problem, state.classes, noise, squared_errors)
     return state._replace(noise=noise), SweepInfo(energy, label_step)
 
 
+def _move_all_but_noise(problem: Problem, state: State) -> tuple[State, Array, Array]:
+    weights = updates.measurement_precisions(problem, state.noise)
+    state = state._replace(curvature=problem.adjoint_squared(weights), conditionals=None)
+    state = solve_volume(problem, state, weights, _VOLUME_ITERATIONS)
+    state, of_labels, label_step = move_labels(problem, state, weights)
+    return state._replace(classes=fit_classes(problem, state)), of_labels, label_step
+
+
+def _sweep_counts(problem: Problem, before: State) -> tuple[State, SweepInfo]:
+    """The same moves, under the Gaussian likelihood that matches Poisson's here: a Newton step.
+
+    That is no bound far from here, so the step is halved until the free energy does not fall.
+    """
+
+    def assess(state: State) -> tuple[State, Array]:
+        spread = problem.forward_squared(state.map_voxels(problem, lambda voxels, _: (voxels.variance, ()))[0])
+        noise = updates.noise_of_counts(problem, state.residual, spread)
+        return state._replace(noise=noise), counts_free_energy(problem, state, spread)
+
+    before, floor = assess(before._replace(conditionals=None))
+    shift = updates.working_residual(problem, before.noise) - before.residual
+    after, _, label_step = _move_all_but_noise(problem, before._replace(residual=before.residual + shift))
+    after = after._replace(residual=after.residual - shift)
+
+    def halve(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+        state, _, share = carry
+        weight = jnp.where(share > _LEAST_SHARE, 0.5, 0)
+        # What is known has an infinite shape, and stays.
+        state = jax.tree.map(lambda old, new: jnp.where(old == new, old, old + weight * (new - old)), before, state)
+        return *assess(state), share * weight
+
+    first = *assess(after), jnp.ones_like(floor)
+    after, energy, share = jax.lax.while_loop(lambda carry: (carry[1] < floor) & (carry[2] > 0), halve, first)
+    return after, SweepInfo(energy, share * label_step)
+
+
 def move_labels(problem: Problem, state: State, weights: Array) -> tuple[State, Array, Array]:
-    """Move q(z) part of the way to its update. Returns the neighbours' new agreement and the step too.
+    """Move q(z) part of the way to its update. Returns the new energy of the Potts and other terms, and the step.
 
     Alone, each voxel would gain KL(q || update). A step t of all together gains at least
     t * gain - t^2 * coupling / 2, where `coupling` is their interplay through the data and the lattice.
     """
 
-    def propose(voxels: Voxels, curvature: Array, pull: Array, neighbours: ByClass) -> tuple[tuple, list[Array]]:
+    def propose(
+        voxels: Voxels, curvature: Array, pull: Array, neighbours: ByClass, potential: ByClass | None
+    ) -> tuple[tuple, list[Array]]:
         q = voxels.probabilities
-        log_target = updates.update_labels(problem, voxels, state.classes, curvature, pull, neighbours)
+        log_target = updates.update_labels(problem, voxels, state.classes, curvature, pull, neighbours, potential)
         change = log_target.map(jnp.exp) - q
         mean_change = (change * (voxels.means - voxels.mean)).over_classes()
-        terms = q.map(xlogy, q) - q * log_target, q * neighbours / 2, change * neighbours
+        shared, own = problem.prior_field(neighbours / 2, potential), problem.prior_field(neighbours, potential)
+        terms = q.map(x_log_x) - q * log_target, q * shared, change * own
         return (change, mean_change), [*(term.total() for term in terms), jnp.sum(curvature * mean_change**2)]
 
     pull = problem.adjoint(weights * state.residual)
-    (change, mean_change), (gain, agreement, agreement_slope, own_cost) = state.map_voxels(
-        problem, propose, pull, state.probabilities.map(problem.lattice.neighbour_sum)
+    (change, mean_change), (gain, of_labels, slope, own_cost) = state.map_voxels(
+        problem, propose, pull, state.probabilities.map(problem.lattice.neighbour_sum), problem.label_potential
     )
     projected = problem.forward(mean_change)
-    agreement_bend = blockwise(
-        problem, lambda a, b: ((), (a * b).total()), change, _neighbour_changes(problem, change)
+    bend = blockwise(
+        problem, lambda a, b: ((), (a * problem.prior_field(b)).total()), change, _neighbour_changes(problem, change)
     )[1]
-    coupling = jnp.sum(weights * projected**2) - own_cost - problem.granularity * agreement_bend
+    coupling = jnp.sum(weights * projected**2) - own_cost - bend
 
     gain = jnp.maximum(gain, 0)
-    step = jnp.where(coupling > gain, gain / coupling, 1)
+    step = jnp.where(coupling > gain, gain / jnp.where(coupling > gain, coupling, 1), 1)
     state = state._replace(
         probabilities=state.probabilities + step * change,
         mean=state.mean + step * mean_change,
         residual=state.residual - step * projected,
     )
-    return state, agreement + step * agreement_slope + step**2 * agreement_bend / 2, step
+    return state, of_labels + step * slope + step**2 * bend / 2, step
 
 
 def _neighbour_changes(problem: Problem, change: ByClass) -> ByClass:

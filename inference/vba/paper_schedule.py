@@ -13,6 +13,7 @@ from inference.vba.state import State, SweepInfo
 
 
 def sweep(problem: Problem, state: State) -> tuple[State, SweepInfo]:
+    problem.require_gaussian_noise("The paper's schedule")
     before = state.voxels
     weights = updates.measurement_precisions(problem, state.noise)
     curvature = problem.adjoint_squared(weights)
@@ -21,7 +22,7 @@ def sweep(problem: Problem, state: State) -> tuple[State, SweepInfo]:
     # The printed lag: the labels see the previous q(f|z), not the one just computed.
     voxels = updates.update_volume(before, state.classes, curvature, pull)
     neighbours = before.probabilities.map(problem.lattice.neighbour_sum)
-    log_q = updates.update_labels(problem, before, state.classes, curvature, pull, neighbours)
+    log_q = updates.update_labels(problem, before, state.classes, curvature, pull, neighbours, problem.label_potential)
     voxels = voxels._replace(probabilities=log_q.map(jnp.exp))
 
     residual = problem.data - problem.forward(voxels.mean)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from gmp_model import GaussMarkovPotts
+from gmp_model.model import HALF_COUNT
 from inference.core.problem import Posed, Problem
 from inference.results.class_order import class_order, reordered, unless_known
 from inference.results.draws import DRAWS, independent_volume_fractions, parameter_draws, relative_gamma
@@ -40,9 +41,8 @@ def to_posterior(posed: Posed, state: State, **record: Any) -> Posterior:
         class_means=unless_known(model.known_means, units.volume * classes.means.mean),
         class_stds=unless_known(model.known_stds, units.volume / np.sqrt(classes.precisions.mean)),
         noise_std=noise_std,
-        noise_precisions=precisions.astype(float) / units.noise**2,
-        residuals=np.where(np.isnan(data), np.nan, units.data * problem.to_host(state.residual, "data")),
         groups={"posterior": draws},
+        **measurement_fields(posed, problem.to_host(state.residual, "data"), precisions),
         **record,
     )
 
@@ -54,11 +54,20 @@ def _mixture(state: State, order: tuple[int, ...], unit: float) -> list[Array]:
     return [jnp.stack([field.parts[k] for k in order], axis=-1) for field in fields]
 
 
+def measurement_fields(posed: Posed, residual: np.ndarray, precisions: np.ndarray) -> dict[str, Any]:
+    """A Posterior's `residuals` and `noise_precisions`, from the solver's."""
+    residuals = np.where(np.isnan(posed.data), np.nan, posed.units.data * residual)
+    if posed.model.photons is None:
+        return {"residuals": residuals, "noise_precisions": precisions.astype(float) / posed.units.noise**2}
+    expected = (posed.data + HALF_COUNT) * np.exp(residuals)
+    return {"residuals": posed.data - expected, "noise_precisions": 1 / expected}
+
+
 def noise_level(posed: Posed, noise: Noise, values: np.ndarray) -> tuple[Any, Any]:
     """The model's `noise_std`, and the shape of the Gamma factor that says how well it is known."""
     model, (precisions, rate) = posed.model, noise
-    if model.noise_std is not None:
-        return model.noise_std, np.inf
+    if model.has_known_noise:
+        return model.noise_std or 1.0, np.inf
     if model.noise_variance_per_rate is not None:
         variance = float(rate.mean) * model.noise_variance_per_rate
         return posed.units.noise * variance**0.5, float(rate.shape)

@@ -5,6 +5,7 @@ With W the expected noise precisions, `curvature` is c = diag(H'WH) and `pull` i
 """
 
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -27,17 +28,25 @@ def update_volume(voxels: Voxels, classes: Classes, curvature: Array, pull: Arra
 
 
 def update_labels(
-    problem: Problem, voxels: Voxels, classes: Classes, curvature: Array, pull: Array, neighbours: ByClass
+    problem: Problem,
+    voxels: Voxels,
+    classes: Classes,
+    curvature: Array,
+    pull: Array,
+    neighbours: ByClass,
+    potential: ByClass | None = None,
 ) -> ByClass:
     """log q(z_j = k), equations 34 and 35. `neighbours` is the sum over i below.
 
     q(z_j = k) is proportional to exp(alpha_jk + gamma sum_i w_ij q(z_i = k))
     alpha_jk = `class_terms` + (m_jk - m_j) p_j - (v_jk + (m_jk - m_j)^2) c_j / 2
+
+    A model's terms add their potentials; `potential` is that of these voxels.
     """
     # The paper's data term, expanded about m_j: what that drops is the same for every class.
     shift = voxels.means - voxels.mean
     data_term = shift * pull - curvature * (voxels.variances + shift**2) / 2
-    scores = class_terms(problem, voxels, classes) + data_term + problem.granularity * neighbours
+    scores = class_terms(problem, voxels, classes) + data_term + problem.prior_field(neighbours, potential)
     scores -= functools.reduce(jnp.maximum, scores)
     return scores - jnp.log((scores.map(jnp.exp)).over_classes())
 
@@ -52,6 +61,22 @@ def update_noise_precisions(problem: Problem, squared_errors: Array, rate: Gamma
         return Gamma.known(problem.known_noise_precision)
     count, errors = noise_statistics(problem, squared_errors)
     return Gamma.from_rate(problem.noise_shape + count / 2, rate.mean + errors / 2)
+
+
+def noise_of_counts(problem: Problem, residual: Array, spread: Array | float) -> Noise:
+    """For Poisson counts, the precisions that stand in for q(zeta_i): the likelihood's expected curvature."""
+    counts: Any = problem.counts
+    precisions = Gamma(
+        jnp.full_like(problem.gain, jnp.inf), problem.known_noise_precision * counts.excess(residual, spread)
+    )
+    return Noise(precisions, Gamma.known(problem.noise_rate))
+
+
+def working_residual(problem: Problem, noise: Noise) -> Array:
+    """For Poisson counts, the residual that goes with `noise_of_counts`."""
+    counts: Any = problem.counts
+    known: Any = problem.known_noise_precision
+    return counts.working_residual(noise.precisions.mean / known)
 
 
 def update_class_means(problem: Problem, members: Members, precisions: Gamma) -> Normal:

@@ -41,7 +41,7 @@ def solve_volume(problem: Problem, state: State, weights: Array, num_iterations:
         return blockwise(problem, lambda q, volume: ((), (q * volume).over_voxels()), fixed[0], volume)[1]
 
     # Roughly how firmly the data hold a class when all its voxels move as one.
-    coherence = jnp.maximum(problem.coherence * jnp.sqrt(fixed[0].over_voxels() / float(state.mean.size)), 1)
+    coherence = jnp.sqrt(jnp.maximum(problem.coherence**2 * fixed[0].over_voxels() / float(state.mean.size), 1))
     stiffness = class_sums(state.curvature) * coherence + 1 / problem.mean_variance
 
     def precondition(gradient: _Point) -> _Point:

@@ -24,8 +24,10 @@ def table(folder):
         return list(csv.DictReader(file))
 
 
-@pytest.mark.example
-@pytest.mark.parametrize(("name", "count"), [("sparse_views", 8), ("deblurring", 4), ("vba_against_gibbs", 2)])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "count"), [("sparse_views", 8), ("deblurring", 4), ("vba_against_gibbs", 2), ("low_dose", 2), ("paper", 4)]
+)
 def test_simulated_examples(gmp, name, count):
     gmp("run", EXAMPLES / f"{name}.toml", "-o", "out")
     rows = table("out")
@@ -117,3 +119,21 @@ def test_python_the_command_and_experiment_files_take_the_same_scan_options():
     assert set(schema.READING) == names(read_scan) - {"path"}
     assert set(schema.PREPARING) == names(ScanOptions)
     assert names(reconstruct) >= {*schema.READING, *schema.PREPARING}
+
+
+def test_variants_are_declared_in_a_file(gmp):
+    np.save("support.npy", np.arange(16)[:, None] + np.zeros(16) > 5)
+    np.save("known.npy", np.where(np.eye(16)[::-1] * (np.arange(16) == 0), 2, -1))
+    Path("study.toml").write_text(
+        SMALL
+        + 'axis_weights = [1, 2]\ncontact_costs = [[0, 0, 5], [0, 0, 0], [5, 0, 0]]\nsupport = "support.npy"\n'
+        + 'known_labels = "known.npy"\n[priors]\nmean_locs = [0, 0.5, nan]\n[engine]\nname = ["jmap", "gibbs"]\n'
+        + "num_draws = 20\n[output]\nfigures = false\n"
+    )
+    gmp("run", "study.toml")
+    fits = [load(path) for path in Path("study-results").glob("*.nc")]
+    assert sorted(fit.engine for fit in fits) == ["Gibbs", "JMAP"]
+    for fit in fits:
+        assert not fit.labels[:6].any() and fit.labels[15, 0] == 2
+        assert fit.model.axis_weights == (1, 2) and fit.model.priors.mean_loc[:2] == (0, 0.5)
+        assert fit.model.potentials().pairs[2, 0] == -5

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from scipy.ndimage import correlate
 
+from gmp_model.potts import Lattice
 from inference.core.neighbours import VolumeLattice
 
 
@@ -14,3 +15,14 @@ def test_neighbour_sums_equal_scipys_correlation(shape, neighbourhood):
     fields = np.random.default_rng(0).normal(size=(2, *shape))
     sums = jax.jit(jax.vmap(VolumeLattice(shape, neighbourhood).neighbour_sum))(fields)
     np.testing.assert_allclose(sums, correlate(fields, weights[None], mode="constant"), atol=1e-4)
+
+
+def test_weighted_axes_and_gradients_agree_with_the_plain_lattice():
+    field = np.random.default_rng(0).normal(size=(4, 5, 6))
+    results = [
+        jax.value_and_grad(
+            lambda field, kind=kind: (kind(field.shape, "full", (0.3, 1, 2)).neighbour_sum(field) ** 2).sum()
+        )(field)
+        for kind in (VolumeLattice, Lattice)
+    ]
+    jax.tree.map(lambda ours, plain: np.testing.assert_allclose(ours, plain, rtol=1e-4, atol=1e-4), *results)

@@ -28,6 +28,7 @@ OPERATORS = {
 }
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_result_of_one(tmp_path):
     isolated = ["unshare", "--map-root-user", "--net"]
     if not shutil.which("unshare") or subprocess.run([*isolated, "true"], capture_output=True).returncode:

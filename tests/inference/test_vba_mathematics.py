@@ -1,5 +1,7 @@
 """The free energy, the updates and the schedules, in double precision on tiny problems."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,7 @@ import pytest
 from numpyro.infer.util import log_density
 from scipy import stats
 
-from gmp_model import GaussMarkovPotts, MatrixOperator, ParallelBeam, Priors
+from gmp_model import ClassMap, ContactCosts, GaussMarkovPotts, MatrixOperator, ParallelBeam, Priors
 from gmp_model.phantoms import ellipses
 from inference.core.by_class import ByClass
 from inference.core.problem import pose
@@ -23,6 +25,14 @@ VARIANTS = {
     "fixed noise rate": {
         "priors": Priors(noise_shape=2, noise_rate=0.3),
         "noise_weights": np.linspace(0.5, 2, 9),
+    },
+    "terms, axes and a prior for each class": {
+        "terms": [ContactCosts({(0, 2): 1.5, (0, 1): -0.3}), ClassMap(np.arange(18).reshape(2, 3, 3) % 5)],
+        "axis_weights": [2, 0.5],
+        "known_labels": [[-1, -1, -1], [-1, -1, 2]],
+        "priors": Priors(
+            mean_loc=[0, 1, 2], mean_std=[0.3, 1, None], class_shape=[2, 3, 5], class_rate=[0.1, 0.2, 0.1]
+        ),
     },
 }
 
@@ -83,7 +93,7 @@ def draw_from_q(posed, state, count):
     )
     free = np.isnan(model.known_stds)
     draw("inferred_class_precisions", gamma(shape[free], precision[free] / units.volume**2), [free.sum()])
-    if model.noise_std is None:
+    if not model.has_known_noise:
         shape, precision = state.noise.precisions
         rate = state.noise.rate
         priors = model.priors
@@ -109,6 +119,42 @@ def test_free_energy_equals_monte_carlo_through_numpyro(options):
     error = gaps.std() / np.sqrt(gaps.size)
     assert error < 0.03
     assert energies[-1] + posed.units.log_density == pytest.approx(gaps.mean(), abs=4 * error)
+
+
+def tiny_counts(seed, photons=20):
+    rng = np.random.default_rng(seed)
+    matrix = rng.uniform(0, 0.3, (9, 6))
+    counts = rng.poisson(photons * np.exp(-matrix @ [0, 0, 1, 1, 2, 2])).astype(float)
+    counts[7] = np.nan
+    return pose(GaussMarkovPotts(MatrixOperator(matrix, (2, 3)), 3, granularity=0.4, photons=photons), counts)
+
+
+def test_the_free_energy_of_counts_equals_monte_carlo_and_never_falls():
+    posed = tiny_counts(0)
+    state, energies = sweeps(posed, 3)
+    sites, log_q = draw_from_q(posed, state, 40_000)
+    gaps = np.asarray(jax.vmap(lambda site: log_density(posed.model, (posed.data,), {}, site)[0])(sites)) - log_q
+    assert energies[-1] + posed.units.log_density == pytest.approx(gaps.mean(), abs=4 * gaps.std() / 200)
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        start = rng.normal(1, 6, (2, 3)), rng.integers(3, size=(2, 3))
+        _, energies = sweeps(tiny_counts(seed, rng.choice([3, 20, 1e4])), 30, start=start)
+        assert np.diff(energies).min() > -1e-9 and energies[-1] > energies[0], seed
+
+
+@pytest.mark.parametrize("name", ["partly known", pytest.param("default", marks=pytest.mark.slow)])
+def test_a_sweep_has_a_gradient_in_the_granularity(name):
+    posed = tiny(VARIANTS[name])
+    first = init(posed.problem, *start_from(posed, None))
+
+    @jax.jit
+    def after_two_sweeps(granularity):
+        problem = dataclasses.replace(posed.problem, granularity=granularity)
+        state, energies = jax.lax.scan(lambda state, _: step(problem, state), first, length=2)
+        return energies.free_energy[-1] + state.mean.sum()
+
+    slope = (after_two_sweeps(0.4 + 1e-5) - after_two_sweeps(0.4 - 1e-5)) / 2e-5
+    assert jax.grad(after_two_sweeps)(0.4) == pytest.approx(float(slope), rel=1e-4)
 
 
 @pytest.mark.parametrize("noise", ["per_measurement", "shared"])

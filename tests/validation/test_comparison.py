@@ -6,7 +6,7 @@ import pytest
 
 from gmp_model import GaussMarkovPotts, Identity, InputError
 from gmp_model.phantoms import Phantom
-from inference import Gibbs, load
+from inference import VBA, Gibbs, load
 from validation import compare
 from validation.calibration import against_truth
 
@@ -106,3 +106,21 @@ def test_a_posterior_covers_its_own_draws_and_a_narrower_one_does_not(reference)
     assert found["coverage"]["observed"][8] == np.mean((lower < truth.volume) & (truth.volume < upper))
     narrow = reference.replace(conditional_stds=reference.conditional_stds / 2)
     assert against_truth(narrow, truth, everywhere)["coverage"]["observed"][8] < 0.7
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_both_fits_go_into_a_figure_and_arvizs_plots(reference, tmp_path):
+    fit = VBA(MODEL).fit(DATA)
+    found = compare(fit, reference)
+    figure = found.plot()
+    figure.savefig(tmp_path / "comparison.png")
+    (ratios,) = next(axis for axis in figure.axes if "over the reference" in axis.get_title()).images
+    np.testing.assert_allclose(ratios.get_array(), fit.std / reference.std)
+    both = found.to_arviz()
+    assert list(both) == ["VBA", "Gibbs"]
+    if arviz.__version__.startswith("0."):
+        for plot, names in ((arviz.plot_forest, "model_names"), (arviz.plot_density, "data_labels")):
+            assert np.size(plot(list(both.values()), **{names: list(both)}, var_names="class_means"))
+    else:
+        for plot in (arviz.plot_forest, arviz.plot_dist):
+            plot(both, var_names=["class_means"]).savefig(tmp_path / "arviz.png")

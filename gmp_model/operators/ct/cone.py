@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from gmp_model import checks
 from gmp_model.errors import InputError
 from gmp_model.operators.ct.fan import PointSource
-from gmp_model.operators.ct.projector import Backend
+from gmp_model.operators.ct.projector import Backend, geometry_number
 from gmp_model.operators.footprints import Beam
 
 # A shadow is sheared and not turned, which suits a small tilt only.
@@ -31,6 +32,7 @@ class ConeBeam(PointSource):
     center_row: float
     tilt_deg: float
     z_offset: float
+    _is_cone: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -53,21 +55,26 @@ class ConeBeam(PointSource):
         if len(self.shape) != 3:
             raise InputError(f"ConeBeam takes a shape (z, y, x), not {self.shape}. For one slice, use FanBeam.")
         self.data_shape = len(self.angles_deg), checks.whole_number("num_rows", num_rows, 1), self.num_columns
-        self.center_row = (num_rows - 1) / 2 if center_row is None else checks.real_number("center_row", center_row)
-        self.tilt_deg = checks.real_number("tilt_deg", tilt_deg)
-        if abs(self.tilt_deg) > _MOST_TILT_DEG:
+        self.center_row = (num_rows - 1) / 2 if center_row is None else geometry_number("center_row", center_row)
+        self.tilt_deg = geometry_number("tilt_deg", tilt_deg)
+        if not checks.is_traced(tilt_deg) and abs(self.tilt_deg) > _MOST_TILT_DEG:
             raise InputError(
                 f"tilt_deg is {tilt_deg}, beyond {_MOST_TILT_DEG}. Turn the images so that the axis is upright."
             )
-        self.z_offset = checks.real_number("z_offset", z_offset)
-        tilt = math.radians(self.tilt_deg)
-        beam = self._set_distances(source_origin, source_detector)._replace(
+        self.z_offset = geometry_number("z_offset", z_offset)
+        self._set_distances(source_origin, source_detector)
+        self._set_layout()
+
+    @property
+    def _beam(self) -> Beam:
+        arrays = jnp if checks.is_traced(self.tilt_deg) else np
+        tilt = arrays.deg2rad(self.tilt_deg)
+        return super()._beam._replace(
             orbit_row=self.center_row + 0.5,
-            tilt_cos=math.cos(tilt),
-            tilt_sin=math.sin(tilt),
+            tilt_cos=arrays.cos(tilt),
+            tilt_sin=arrays.sin(tilt),
             bottom=self.z_offset / self.voxel_size - self.shape[0] / 2,
         )
-        self._set_beam(beam, cone=True)
 
     @property
     def num_rows(self) -> int:
@@ -80,11 +87,11 @@ class ConeBeam(PointSource):
 
     def filtered_back_projection(self, data: ArrayLike) -> Array:
         """The Feldkamp-Davis-Kress reconstruction, which is exact only in the orbit's plane."""
-        return self.adjoint(self._filtered(data, *self._tangents())) / Beam(*self._beam).scale
+        return self.adjoint(self._filtered(data, *self._tangents())) / self._beam.scale
 
     def rows_seeing(self, first: int, stop: int) -> range:
         """The detector rows that the slices from `first` to below `stop` can reach."""
-        beam, radius = Beam(*self._beam), math.hypot(*self.shape[1:]) / 2
+        beam, radius = self._beam, math.hypot(*self.shape[1:]) / 2
         scales = [beam.scale / (1 + side * beam.divergence * radius) for side in (-1, 1)]
         heights = [(beam.bottom + z) * scale * beam.tilt_cos for z in (first, stop) for scale in scales]
         sway = abs(beam.tilt_sin) * radius * max(scales)
@@ -93,10 +100,8 @@ class ConeBeam(PointSource):
 
     def shifted(self, slices: ArrayLike, rows: ArrayLike) -> "ConeBeam":
         """With the grid and the panel's window moved up by so many slices and rows, which may be traced."""
-        beam = Beam(*self._beam)
-        beam = beam._replace(bottom=beam.bottom + slices, orbit_row=beam.orbit_row - rows)
-        moved = jnp.array(beam), self.center_row - rows, self.z_offset + slices * self.voxel_size
-        return eqx.tree_at(lambda cone: (cone._beam, cone.center_row, cone.z_offset), self, moved)
+        moved = self.center_row - rows, self.z_offset + slices * self.voxel_size
+        return eqx.tree_at(lambda cone: (cone.center_row, cone.z_offset), self, moved)
 
     def _ray_scale(self) -> Array:
         across, along = self._tangents()
@@ -104,7 +109,7 @@ class ConeBeam(PointSource):
 
     def _tangents(self) -> tuple[Array, Array]:
         """Of each pixel's ray to the central one: across the axis and along it."""
-        beam, pitch = Beam(*self._beam), self.pixel_size / self.source_detector
+        beam, pitch = self._beam, self.pixel_size / self.source_detector
         column = (jnp.arange(self.num_columns) - self.center) * pitch
         row = (jnp.arange(self.num_rows)[:, None] - self.center_row) * pitch
         return column * beam.tilt_cos - row * beam.tilt_sin, column * beam.tilt_sin + row * beam.tilt_cos

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from gmp_model import checks
+from gmp_model.checks import is_traced
 from gmp_model.errors import InputError
 from gmp_model.operators.ct.filters import fan_weights, ramp_filter
-from gmp_model.operators.ct.projector import Backend, Projector
+from gmp_model.operators.ct.projector import Backend, Projector, geometry_number
 from gmp_model.operators.footprints import Beam
 
 
@@ -27,9 +27,11 @@ class PointSource(Projector):
             "source_detector": self.source_detector,
         }
 
-    def _set_distances(self, source_origin: Any, source_detector: Any) -> Beam:
-        self.source_origin = checks.real_number("source_origin", source_origin, above=0)
-        self.source_detector = checks.real_number("source_detector", source_detector, above=0)
+    def _set_distances(self, source_origin: Any, source_detector: Any) -> None:
+        self.source_origin = geometry_number("source_origin", source_origin, above=0)
+        self.source_detector = geometry_number("source_detector", source_detector, above=0)
+        if is_traced(self.source_origin, self.source_detector, self.voxel_size):
+            return
         if self.source_detector < self.source_origin:
             raise InputError(
                 f"source_detector ({self.source_detector:g}) is less than source_origin ({self.source_origin:g}). "
@@ -41,6 +43,9 @@ class PointSource(Projector):
                 f"The source, at source_origin={self.source_origin:g}, would pass through the grid, whose corners "
                 f"are {corner:g} from the axis. Give all lengths in one unit, or use a smaller grid or voxel_size."
             )
+
+    @property
+    def _beam(self) -> Beam:
         scale = self.voxel_size / self.pixel_size * self.source_detector / self.source_origin
         return Beam(scale, self.voxel_size / self.source_origin, self.center + 0.5)
 
@@ -74,11 +79,11 @@ class FanBeam(PointSource):
         backend: Backend = "auto",
     ) -> None:
         self._set_scan(shape, angles_deg, num_columns, voxel_size, pixel_size, center, backend)
-        self._set_beam(self._set_distances(source_origin, source_detector))
+        self._set_distances(source_origin, source_detector)
+        self._set_layout()
 
     def filtered_back_projection(self, data: ArrayLike) -> Array:
-        beam = jnp.array(Beam(*self._beam)._replace(depth_weighting=1.0))
-        return self._adjoint(self._filtered(data, self._across(), 0.0), 1, beam)
+        return self._adjoint(self._filtered(data, self._across(), 0.0), 1, depth_weighting=1.0)
 
     def _ray_scale(self) -> Array:
         return self.voxel_size * jnp.sqrt(1 + self._across() ** 2)

@@ -30,7 +30,11 @@ class ParallelBeam(Projector):
         backend: Backend = "auto",
     ) -> None:
         self._set_scan(shape, angles_deg, num_columns, voxel_size, pixel_size, center, backend)
-        self._set_beam(Beam(self.voxel_size / self.pixel_size, 0.0, self.center + 0.5))
+        self._set_layout()
+
+    @property
+    def _beam(self) -> Beam:
+        return Beam(self.voxel_size / self.pixel_size, 0.0, self.center + 0.5)
 
     def filtered_back_projection(self, data: ArrayLike) -> Array:
         data = self._data(data)

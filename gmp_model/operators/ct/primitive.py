@@ -10,9 +10,11 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from gmp_model.operators.ct import portable
-from gmp_model.operators.footprints import Layout
+from gmp_model.operators.footprints import Beam, Layout, largest_shadow
 
 _projection = Primitive("gmp_projection")
+# In pixels. The cone kernels' scratch grows as one over this.
+_LEAST_SHADOW = 1e-4
 
 
 @partial(jax.jit, static_argnames=("layout", "transposed", "power", "backend"))
@@ -27,8 +29,23 @@ def project(
     backend: str,
 ) -> Array:
     """(z, y, x) to (view, row, column) or back, with the matrix's entries raised to `power`."""
-    geometry = [jax.lax.stop_gradient(jnp.asarray(part, values.dtype)) for part in (beam, directions)]
+    geometry = [jnp.asarray(part, values.dtype) for part in (beam, directions)]
     return _projection.bind(values, *geometry, layout=layout, transposed=transposed, power=power, backend=backend)
+
+
+@partial(jax.jit, static_argnames="layout")
+def guarded(beam: Array, directions: Array, scale: Array, *, layout: Layout) -> tuple[Array, Array, Array]:
+    """These, or a harmless geometry and a `scale` of NaN where traced values are impossible or outgrow the layout.
+
+    The kernels do not check their indices. A sampler takes the NaN as a step to reject.
+    """
+    numbers = Beam(*beam)
+    widest, tallest = largest_shadow(numbers, *layout.grid[1:])
+    # The slack is for rounding, as the layout was worked out in double precision.
+    fits = (widest < layout.column_taps - 0.999) & (tallest > _LEAST_SHADOW) & (widest > 0) & (numbers.divergence >= 0)
+    fits &= jnp.isfinite(beam.sum() + directions.sum())
+    harmless = jnp.array(Beam(1.0, 0.0, 0.0), beam.dtype), jnp.array([1, 0], beam.dtype), jnp.nan
+    return jax.tree.map(partial(jnp.where, fits), (beam, directions, scale), harmless)
 
 
 def _apply(*arrays: Array, layout: Layout, transposed: bool, power: int, backend: str, on_cpu: bool = False) -> Array:
@@ -52,6 +69,18 @@ def _tangent(change: Array, values: Array, *geometry: Array, **options: Any) -> 
     return _projection.bind(change, *geometry, **options)
 
 
+def _geometry_tangent(
+    which: int, change: Array, values: Array, *geometry: Array, layout: Layout, transposed: bool, power: int, **_: Any
+) -> Array:
+    """With respect to the beam or the directions, through the plain JAX projector."""
+
+    def product(part: Array) -> Array:
+        beam, directions = (part if index == which else fixed for index, fixed in enumerate(geometry))
+        return (portable.adjoint if transposed else portable.forward)(values, beam, directions, layout, power, True)
+
+    return jax.jvp(product, (geometry[which],), (change,))[1]
+
+
 def _transpose(cotangent: Any, values: Any, *geometry: Array, transposed: bool, **options: Any) -> list[Any]:
     return [
         _projection.bind(ad.instantiate_zeros(cotangent), *geometry, transposed=not transposed, **options),
@@ -71,7 +100,7 @@ def _batch(arrays: Any, axes: Any, **options: Any) -> tuple[Array, int]:
 
 _projection.def_impl(_run_alone)
 _projection.def_abstract_eval(_result_type)
-ad.defjvp(_projection, _tangent, None, None)
+ad.defjvp(_projection, _tangent, partial(_geometry_tangent, 0), partial(_geometry_tangent, 1))
 ad.primitive_transposes[_projection] = _transpose
 batching.primitive_batchers[_projection] = _batch
 mlir.register_lowering(_projection, mlir.lower_fun(_apply, multiple_results=False))

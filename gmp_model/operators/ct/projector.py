@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 import equinox as eqx
 import jax
@@ -12,16 +12,21 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from gmp_model import checks
+from gmp_model.checks import is_traced
 from gmp_model.errors import InputError
 from gmp_model.operators.base import LinearOperator
 from gmp_model.operators.ct.portable import view_entries
-from gmp_model.operators.ct.primitive import project
+from gmp_model.operators.ct.primitive import guarded, project
 from gmp_model.operators.footprints import Beam, Layout, largest_shadow
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
 
 Backend = Literal["auto", "numba", "jax"]
+
+# How many pixels a shadow may touch is fixed when a projector compiles. Where lengths are traced, `replace` allows
+# for this many times the shadow of the projector that it is called on, and a constructor for this many pixels.
+_HEADROOM, _TRACED_SHADOW = 1.5, 6.0
 
 
 class Projector(LinearOperator):
@@ -30,6 +35,8 @@ class Projector(LinearOperator):
     Volumes are (y, x) or (z, y, x), with x to the right and row 0 on top. Data are (view, column) or
     (view, row, column). At angle t the columns run along (cos t, sin t) and rays come from (sin t, -cos t).
     `center` is the 0-based column that the axis falls on. `backend` "auto" is Numba on a CPU and JAX elsewhere.
+
+    The lengths and angles may be traced, and the products differentiated with respect to them.
     """
 
     angles_deg: np.ndarray
@@ -37,9 +44,8 @@ class Projector(LinearOperator):
     pixel_size: float
     center: float
     backend: Backend = eqx.field(static=True)
-    _directions: np.ndarray = eqx.field(repr=False)
-    _beam: np.ndarray = eqx.field(repr=False)
     _layout: Layout = eqx.field(static=True, repr=False)
+    _is_cone: ClassVar[bool] = False
 
     @property
     def num_columns(self) -> int:
@@ -49,13 +55,13 @@ class Projector(LinearOperator):
         return self._forward(volume, 1)
 
     def adjoint(self, data: ArrayLike) -> Array:
-        return self._adjoint(data, 1, self._beam)
+        return self._adjoint(data, 1)
 
     def forward_squared(self, volume: ArrayLike) -> Array:
         return self._forward(volume, 2)
 
     def adjoint_squared(self, data: ArrayLike) -> Array:
-        return self._adjoint(data, 2, self._beam)
+        return self._adjoint(data, 2)
 
     @abc.abstractmethod
     def filtered_back_projection(self, data: ArrayLike) -> Array:
@@ -64,14 +70,17 @@ class Projector(LinearOperator):
     def replace(self, **changes: Any) -> Self:
         """This geometry with some of its constructor's arguments changed."""
         arguments: dict[str, Any] = {**self.arguments(), "backend": self.backend, **changes}
-        return type(self)(**arguments)
+        changed = type(self)(**arguments)
+        if is_traced(*changed._beam_size) and not is_traced(*self._beam_size):
+            object.__setattr__(changed, "_layout", changed._layout_for(_HEADROOM * np.array(self._largest_shadow)))
+        return changed
 
     def arguments(self) -> dict[str, Any]:
         names = "shape", "angles_deg", "num_columns", "voxel_size", "pixel_size", "center"
         return {name: getattr(self, name) for name in names}
 
     def count_entries(self) -> int:
-        beam = Beam(*self._beam)
+        beam = self._beam
         pixels = (1 + 0.9 * beam.scale) * (1 + beam.scale if self._layout.row_taps else 1)
         return int(pixels * math.prod(self.shape) * len(self.angles_deg))
 
@@ -101,17 +110,44 @@ class Projector(LinearOperator):
         """What turns the kernel's lengths into the user's, for all pixels or for each."""
         return self.voxel_size
 
+    @property
+    @abc.abstractmethod
+    def _beam(self) -> Beam:
+        """Worked out from the fields each time, so that a change or a gradient of theirs always counts."""
+
+    @property
+    def _beam_size(self) -> tuple[Any, ...]:
+        """The numbers on which the size of a shadow depends."""
+        beam = self._beam
+        return beam.scale, beam.divergence, beam.tilt_cos
+
+    @property
+    def _largest_shadow(self) -> tuple[Any, Any]:
+        return largest_shadow(self._beam, *self.shape[-2:])
+
+    @property
+    def _directions(self) -> Any:
+        arrays = jnp if is_traced(self.angles_deg) else np
+        radians = arrays.deg2rad(self.angles_deg)
+        return arrays.stack([arrays.cos(radians), arrays.sin(radians)], axis=1)
+
     def _forward(self, volume: ArrayLike, power: int) -> Array:
         values = self._volume(volume).reshape(self._layout.grid)
+        beam, directions, scale = self._for_kernels(self._beam, values.dtype)
         options = {"layout": self._layout, "transposed": False, "power": power, "backend": self.backend}
-        data = project(values, self._beam, self._directions, **options)
-        return (data * jnp.asarray(self._ray_scale(), data.dtype) ** power).reshape(self.data_shape)
+        return (project(values, beam, directions, **options) * scale**power).reshape(self.data_shape)
 
-    def _adjoint(self, data: ArrayLike, power: int, beam: ArrayLike) -> Array:
+    def _adjoint(self, data: ArrayLike, power: int, depth_weighting: float = 0.0) -> Array:
         values = self._data(data).reshape(-1, *self._layout.detector)
-        values = values * jnp.asarray(self._ray_scale(), values.dtype) ** power
+        beam, directions, scale = self._for_kernels(self._beam._replace(depth_weighting=depth_weighting), values.dtype)
         options = {"layout": self._layout, "transposed": True, "power": power, "backend": self.backend}
-        return project(values, beam, self._directions, **options).reshape(self.shape)
+        return project(values * scale**power, beam, directions, **options).reshape(self.shape)
+
+    def _for_kernels(self, beam: Beam, dtype: Any) -> tuple[Array, Array, Array]:
+        """The beam, the directions and the `_ray_scale`."""
+        numbers = (jnp if is_traced(*beam) else np).array(beam)
+        arrays = (jnp.asarray(part, dtype) for part in (numbers, self._directions, self._ray_scale()))
+        return guarded(*arrays, layout=self._layout)
 
     def _set_scan(
         self,
@@ -133,26 +169,33 @@ class Projector(LinearOperator):
             *self.shape[:-2],
             checks.whole_number("num_columns", num_columns, 1),
         )
-        self.voxel_size = checks.real_number("voxel_size", voxel_size, above=0)
-        self.pixel_size = checks.real_number("pixel_size", pixel_size, above=0)
-        self.center = (num_columns - 1) / 2 if center is None else checks.real_number("center", center)
+        self.voxel_size = geometry_number("voxel_size", voxel_size, above=0)
+        self.pixel_size = geometry_number("pixel_size", pixel_size, above=0)
+        self.center = (num_columns - 1) / 2 if center is None else geometry_number("center", center)
         checks.one_of("backend", backend, ("auto", "numba", "jax"))
         self.backend = backend
-        radians = np.deg2rad(self.angles_deg)
-        self._directions = np.stack([np.cos(radians), np.sin(radians)], axis=1)
 
-    def _set_beam(self, beam: Beam, *, cone: bool = False) -> None:
+    def _set_layout(self) -> None:
+        self._layout = self._layout_for((_TRACED_SHADOW,) * 2 if is_traced(*self._beam_size) else self._largest_shadow)
+
+    def _layout_for(self, shadow: Any) -> Layout:
         grid: Any = (1, *self.shape)[-3:]
-        widest, tallest = largest_shadow(beam, *grid[1:])
-        self._beam = np.array(beam, float)
+        column_taps, row_taps = (math.ceil(size) + 1 for size in shadow)
         detector = math.prod(self.data_shape[1:-1]), self.num_columns
-        self._layout = Layout(grid, detector, math.ceil(widest) + 1, math.ceil(tallest) + 1 if cone else 0)
+        return Layout(grid, detector, column_taps, row_taps if self._is_cone else 0)
 
 
 _view_entries = jax.jit(view_entries, static_argnums=0)
 
 
-def _checked_angles(angles_deg: Any) -> np.ndarray:
+def geometry_number(name: str, value: Any, **bounds: float) -> Any:
+    """A checked length or angle. One that is traced has no value to check."""
+    return value if is_traced(value) and np.ndim(value) == 0 else checks.real_number(name, value, **bounds)
+
+
+def _checked_angles(angles_deg: Any) -> Any:
+    if is_traced(angles_deg) and np.ndim(angles_deg) == 1:
+        return angles_deg
     angles = np.array(checks.real_array("angles_deg", angles_deg), float, ndmin=1)
     if angles.ndim != 1 or angles.size == 0 or not np.isfinite(angles).all():
         raise InputError(f"angles_deg must list one finite angle a view, but has shape {angles.shape} or holds NaN.")
