@@ -1,10 +1,15 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
 
 # The tests' problems are so small that optimising their code takes longer than running it.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+QUICK_COMPILING = "--xla_backend_optimization_level=0"
+# XLA aborts on a flag that it does not know, and later releases lack this one.
+if version("jaxlib").startswith("0.10."):
+    QUICK_COMPILING += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK_COMPILING + " --xla_cpu_parallel_codegen_split_count=1")
 
 
 @pytest.fixture(scope="session")

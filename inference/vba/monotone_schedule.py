@@ -132,6 +132,8 @@ def fit_classes(problem: Problem, state: State) -> Classes:
     means = updates.update_class_means(problem, members, before)
     without_variances = updates.update_class_precisions(problem, members, means)
     mackay = without_variances.mean * (problem.class_shape + measured / 2) / without_variances.shape
+    # A known precision has an infinite shape, and the root of zero has no gradient.
+    mackay = jnp.where(mackay > 0, mackay, 1)
     precisions = without_variances._replace(mean=jnp.sqrt(before.mean) * jnp.sqrt(mackay))
     return Classes(means, updates.keep_known_precisions(problem, precisions))
 

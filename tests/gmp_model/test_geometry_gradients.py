@@ -78,5 +78,5 @@ def test_nuts_finds_the_axis():
     start = numpyro.infer.init_to_value(values={"center": 11.5, "volume": truth.labels / 2})
     mcmc = MCMC(NUTS(calibrated, init_strategy=start), num_warmup=150, num_samples=150, progress_bar=False)
     mcmc.run(jax.random.key(0))
-    centers = mcmc.get_samples()["center"]
+    centers = np.asarray(mcmc.get_samples()["center"], float)
     assert centers.std() < 0.02 and centers.mean() == pytest.approx(11.9, abs=4 * centers.std())

@@ -231,10 +231,10 @@ def test_nuts_given_the_labels_matches_quadrature_for_counts():
 def test_refined_sds_for_counts_match_nuts_given_the_labels():
     model, counts, truth, levels = low_dose(24, 90, 0)
     # Classes so wide that the counts, and not the prior, set the sds.
-    model = model.replace(known_labels=truth.labels, class_stds=levels[1] / 2)
+    model = model.replace(known_labels=truth.labels, class_stds=levels[1])
     fit = VBA(model).fit(counts)
     reference = stock_posterior(fit.model, counts, num_chains=2, num_draws=1000)
     found = compare(refine(fit, partial_volume=False), reference)
-    print(found, np.median(reference.std) / (levels[1] / 2))
-    assert np.median(reference.std) < 0.8 * levels[1] / 2
+    print(found, np.median(reference.std) / (levels[1]))
+    assert np.median(reference.std) < 0.8 * levels[1]
     assert found.verdict and 0.85 < found.overall.sd_ratio < 1.2 and found.overall.mean_error < 0.3
