@@ -5,7 +5,7 @@ import os
 from functools import partial
 from pathlib import Path
 
-from benchmarks import accuracy, calibration, selection, speed
+from benchmarks import accuracy, calibration, lab_scans, selection, speed
 from validation.tables import text_table
 
 SPEED = {
@@ -21,6 +21,8 @@ OTHERS = {
     "accuracy": accuracy.table,
     "calibration": calibration.simulated,
     "calibration-discs": calibration.discs,
+    "lab-scans": lab_scans.table,
+    "lab-cone": lab_scans.cone,
     "classes": selection.classes,
     "granularity": selection.granularity,
 }

@@ -13,6 +13,7 @@ from gmp_model.operators import (
     Projector,
     check_operator,
 )
+from gmp_model.physics import Physics
 from gmp_model.priors import Priors
 from gmp_model.terms import ClassMap, ContactCosts, Potentials, Term
 
@@ -28,6 +29,7 @@ __all__ = [
     "LinearOperator",
     "MatrixOperator",
     "ParallelBeam",
+    "Physics",
     "Potentials",
     "Priors",
     "Projector",

@@ -49,6 +49,11 @@ def is_plain(model: Model) -> bool:
     return isinstance(model, GaussMarkovPotts) and not _has_own_call(model) and not is_handled()
 
 
+def refuse_physics(model: GaussMarkovPotts, user: str) -> None:
+    if model.physics is not None:
+        raise InputError(f"{user} cannot honour the sites of the model's physics. Fit it with VBA, or NumPyro's NUTS.")
+
+
 def check_is_model(engine: str, model: Any) -> None:
     if not callable(model) or isinstance(model, type):
         raise InputError(f"{engine} takes a GaussMarkovPotts model, not {type(model).__name__}.")

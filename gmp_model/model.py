@@ -17,6 +17,9 @@ from gmp_model import checks, handlers, sites
 from gmp_model.classical import classical_start
 from gmp_model.errors import InputError
 from gmp_model.operators import LinearOperator
+from gmp_model.operators.subdivided import Subdivided
+from gmp_model.physics import Physics
+from gmp_model.physics_sites import expected_readings
 from gmp_model.potts import Lattice, Neighbourhood
 from gmp_model.priors import Priors
 from gmp_model.scales import Scales, measure_scales
@@ -26,6 +29,8 @@ from gmp_model.terms import IMPOSSIBLE, Potentials, Term, checked_potentials
 ARRAY_FIELDS = ("noise_weights", "known_labels", "photons")
 """The settings that may be as large as the volume or the data."""
 PAPER_SETTINGS: dict[str, Any] = {"neighbourhood": "faces", "class_weights": "start"}
+# Of the default on voxels, which would erode small parts. Tuned on a cone-beam lab scan of seed 0, and on a rock.
+_PULL_ON_CUBIC_CELLS = 0.7
 # Added to a count before its log is taken, which removes most of the log's bias and admits a count of zero.
 HALF_COUNT = 0.5
 
@@ -64,6 +69,7 @@ class GaussMarkovPotts:
         known_labels: an array on the grid, with -1 where the label is inferred.
         photons: the mean count through air. The data are then counts: Poisson(photons * exp(-Hf)).
         terms: further factors on the labels, such as `ClassMap` and `ContactCosts`.
+        physics: what a real scan adds: shares of a voxel, the instrument and shading.
     """
 
     operator: LinearOperator
@@ -82,6 +88,7 @@ class GaussMarkovPotts:
     known_labels: Any = None
     photons: Any = None
     terms: Any = ()
+    physics: Physics | None = None
 
     def __call__(self, data: ArrayLike | None = None, mask: ArrayLike | None = None) -> Array:
         """Run the model, on `data` if given, and return the volume."""
@@ -99,7 +106,10 @@ class GaussMarkovPotts:
         for term in self.terms:
             term(model, labels, volume)
 
-        projection = sites.project(self.operator, volume)
+        if self.physics is None:
+            projection = sites.project(self.operator, volume)
+        else:
+            projection = expected_readings(model, labels, volume, class_means)
         if self.photons is None:
             precision = sites.noise_precision(model, used) * self.relative_precisions
             likelihood = dist.Normal(projection, jax.lax.rsqrt(precision))
@@ -162,7 +172,7 @@ class GaussMarkovPotts:
             if not priors.complete:
                 priors = priors.filled(self._scales(data, mask))
         return self.replace(
-            granularity=self.lattice.default_granularity if self.granularity is None else self.granularity,
+            granularity=self.default_granularity if self.granularity is None else self.granularity,
             class_weights=class_weights,
             priors=priors,
         )
@@ -222,7 +232,22 @@ class GaussMarkovPotts:
 
     @property
     def lattice(self) -> Lattice:
-        return Lattice(self.operator.shape, self.neighbourhood, self.axis_weights)
+        """That of the labels: the voxels, or with shares their cells."""
+        factor = self.physics.cells_a_side if self.physics else 1
+        return Lattice(tuple(factor * size for size in self.operator.shape), self.neighbourhood, self.axis_weights)
+
+    @property
+    def default_granularity(self) -> float:
+        has_cubic_cells = self.physics and self.physics.shares and len(self.operator.shape) == 3
+        return self.lattice.default_granularity * (_PULL_ON_CUBIC_CELLS if has_cubic_cells else 1)
+
+    @property
+    def cell_operator(self) -> LinearOperator:
+        """The operator on the `lattice`."""
+        has_cells = self.physics and self.physics.shares
+        return (
+            Subdivided(self.operator, self.lattice.shape[0] // self.operator.shape[0]) if has_cells else self.operator
+        )
 
     @property
     def known_means(self) -> np.ndarray:

@@ -7,7 +7,8 @@ import numpy as np
 
 from gmp_model import checks
 from gmp_model.errors import InputError
-from gmp_model.operators import LinearOperator
+from gmp_model.operators import LinearOperator, Projector
+from gmp_model.physics import Physics
 from gmp_model.priors import Priors
 from gmp_model.terms import Term, checked_potentials
 
@@ -42,6 +43,7 @@ def cleaned_settings(model: Any) -> dict[str, Any]:
             raise InputError(f"The priors' {name} lists {len(values)} values. Give one, or {model.num_classes}.")
     if model.photons is not None and not (model.noise_std is None and model.noise_weights is None):
         raise InputError("With photons, the counts set their own noise. Leave out noise_std and noise_weights.")
+    _check_physics(model)
     cleaners: dict[str, Callable[[Any, str, Any], Any]] = {
         "num_classes": lambda *given: int(given[-1]),
         "granularity": lambda _, name, value: checks.real_number(name, value, least=0),
@@ -57,6 +59,17 @@ def cleaned_settings(model: Any) -> dict[str, Any]:
     given = {name: value for name in cleaners.keys() - automatic if (value := getattr(model, name)) is not None}
     cleaned = {name: cleaners[name](model, name, value) for name, value in sorted(given.items())}
     return cleaned | {"terms": _clean_terms(model)}
+
+
+def _check_physics(model: Any) -> None:
+    if (physics := model.physics) is None:
+        return
+    if not isinstance(physics, Physics):
+        raise InputError(f"physics must be None, Physics() or Physics.only(...), not {physics!r}.")
+    if physics.needs_a_scanner and not isinstance(model.operator, Projector):
+        raise InputError("Only a CT projector has an instrument to infer. Use Physics.only('shares', 'shading').")
+    if model.photons is not None or (physics.shares and (model.terms or model.known_labels is not None)):
+        raise InputError("physics cannot go with photons, nor its shares with terms or known_labels. Leave one out.")
 
 
 def _per_class(model: Any, name: str, values: Any) -> np.ndarray:

@@ -60,7 +60,7 @@ def noise_precision(model: Any, used: Array) -> Array:
 
 def labels(model: Any) -> Array:
     """Where only some are known, `labels` is deterministic, and joins `known_labels` and `inferred_labels`."""
-    prior, shape = dist.Categorical(jnp.asarray(model.class_weights)), model.operator.shape
+    prior, shape = dist.Categorical(jnp.asarray(model.class_weights)), model.lattice.shape
     known, given = model.known_labels, given_value("labels")
     if given is not None:
         is_partial = not checks.is_traced(given) and not (checks.real_array("labels", given) >= 0).all()
@@ -75,7 +75,7 @@ def labels(model: Any) -> Array:
 
 
 def volume(model: Any, labels: Array, means: Array, stds: Array) -> Array:
-    shape = model.operator.shape
+    shape = model.lattice.shape
     pick = jnp.vectorize(lambda values, flat: values[flat], signature="(k),(n)->(n)")
     each = [pick(values, labels.reshape(*labels.shape[: -len(shape)], -1)) for values in (means, stds)]
     return sample_each("volume", dist.Normal(*(part.reshape(part.shape[:-1] + shape) for part in each)), "voxel", shape)

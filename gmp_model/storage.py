@@ -10,6 +10,7 @@ import numpy as np
 from gmp_model.errors import InputError
 from gmp_model.model import ARRAY_FIELDS, GaussMarkovPotts
 from gmp_model.operators import LinearOperator
+from gmp_model.physics import Physics
 from gmp_model.priors import Priors
 from gmp_model.terms import Potentials, StoredTerm, checked_potentials
 
@@ -28,7 +29,9 @@ def describe_model(model: GaussMarkovPotts) -> tuple[dict[str, Any], dict[str, n
     for number, term in enumerate(model.terms):
         parts = checked_potentials(term, model)._asdict()
         arrays |= {f"term_{number}_{name}": part for name, part in parts.items() if part is not None}
-    return {name: value for name, value in settings.items() if name not in ("axis_weights", "terms") or value}, arrays
+    return {
+        name: value for name, value in settings.items() if name not in ("axis_weights", "terms", "physics") or value
+    }, arrays
 
 
 def rebuild_model(
@@ -40,6 +43,8 @@ def rebuild_model(
     ]
     given: dict[str, Any] = settings | {name: arrays[name] for name in ARRAY_FIELDS if name in arrays}
     given |= {"priors": Priors(**settings["priors"]), "terms": terms}
+    if "physics" in settings:
+        given["physics"] = Physics(**settings["physics"])
     return GaussMarkovPotts(operator, **given)
 
 
@@ -47,7 +52,7 @@ def to_json(name: str, value: Any) -> str:
     def plain(item: Any) -> Any:
         if isinstance(item, np.ndarray | np.generic):
             return np.where(item != item, np.array(None), item).tolist()
-        if isinstance(item, Priors):
+        if isinstance(item, Priors | Physics):
             return dataclasses.asdict(item)
         if isinstance(item, Path):
             return str(item)

@@ -15,6 +15,7 @@ from inference.core.problem import pose, pose_declared
 from inference.gibbs import driver as gibbs_driver
 from inference.gibbs.kernel import GibbsKernel
 from inference.jmap import driver as jmap_driver
+from inference.physics import driver as physics_driver
 from inference.refinement import driver as refinement_driver
 from inference.results.posterior import Posterior
 from inference.runtime import memory
@@ -74,12 +75,21 @@ class VBA:
             resume: whether to go on from `checkpoint`, if it exists.
         """
         model, data = declared(self.model, data, mask)
-        memory.check_fits(model.operator, model.num_classes)
+        memory.check_fits(model.cell_operator, model.num_classes)
         start, record = start if support is not None else usual_start(model, start), dict[str, Any]()
         if model.is_automatic:
             with progress_bar(progress) as report:
                 model, found, record = resolve(model, data, mask, report)
             start = found if start is None and support is None else start
+        if model.physics is not None:
+            own_settings = self.schedule, self.max_sweeps, self.tolerance
+            if callback or checkpoint or resume or own_settings != ("monotone", MAX_SWEEPS, None):
+                raise InputError(
+                    "A fit with physics has rounds of its own, and takes no schedule, max_sweeps, tolerance, "
+                    "callback or checkpoint. Leave them out."
+                )
+            posterior = physics_driver.drive(model, data, mask, start, support, progress)
+            return posterior.replace(attrs=posterior.attrs | record)
         posed = pose_declared(model, data, mask)
         warn_of_misfit_priors(posed)
         posterior = drive(
@@ -193,7 +203,8 @@ def refine(
 ) -> Posterior:
     """Correct a VBA fit's means, sds, label probabilities and parameters by expectation propagation.
 
-    If that goes astray, a `ResultWarning` says so and the VBA fit comes back.
+    If that goes astray, a `ResultWarning` says so and the VBA fit comes back. A fit with physics has error bars of
+    its own, and comes back as it is.
 
     Args:
         posterior: from `VBA.fit`, or loaded.
@@ -205,6 +216,8 @@ def refine(
     """
     if not isinstance(posterior, Posterior):
         raise InputError(f"refine takes the Posterior of a fit, not {type(posterior).__name__}. Call VBA.fit first.")
+    if posterior.engine == physics_driver.ENGINE:
+        return posterior
     if "VBA" not in posterior.engine:
         raise InputError(
             f"refine corrects VBA's error bars, and this is a result of {posterior.engine}. "

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gmp_model import GaussMarkovPotts, Priors
+from gmp_model import GaussMarkovPotts, Physics, Priors
 from gmp_model.operators.storage import describe
 from gmp_model.storage import describe_model
 
@@ -35,6 +35,6 @@ def _settings(model: GaussMarkovPotts) -> dict[str, Any]:
 def _is_close(first: Any, second: Any) -> bool:
     if isinstance(first, dict):
         return first.keys() == second.keys() and all(_is_close(first[name], second[name]) for name in first)
-    if any(value is None or isinstance(value, str) for value in (first, second)):
+    if any(value is None or isinstance(value, str | Physics) for value in (first, second)):
         return type(first) is type(second) and first == second
     return np.shape(first) == np.shape(second) and np.allclose(first, second, rtol=1e-3, atol=0, equal_nan=True)

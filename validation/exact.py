@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from scipy.special import logsumexp, softmax
 
 from gmp_model import GaussMarkovPotts, InputError, checks
-from gmp_model.declaration import Model, declared
+from gmp_model.declaration import Model, declared, refuse_physics
 from gmp_model.terms import IMPOSSIBLE
 from inference import Posterior
 from inference.results.draws import DRAWS, parameter_draws
@@ -91,6 +91,7 @@ def _enumerate(model: GaussMarkovPotts, data: Any, mask: ArrayLike | None) -> Po
 
 
 def _check(model: GaussMarkovPotts) -> None:
+    refuse_physics(model, "Enumeration")
     if model.is_automatic:
         raise InputError('Exact answers need numbers for num_classes and granularity, not "auto".')
     size = math.prod(model.operator.shape)

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from gmp_model import ClassMap, ContactCosts, InputError, Priors, Term
+from gmp_model import ClassMap, ContactCosts, InputError, Physics, Priors, Term
 from gmp_model.model import PAPER_SETTINGS
 from gmp_model.priors import CLASS_FIELDS
 from gmp_model.scans.formats import read_array
@@ -23,6 +23,8 @@ def model_options(model: dict[str, Any], priors: dict[str, Any]) -> tuple[Any, d
         terms.append(ClassMap.from_support(read_array(options.pop("support")), num_classes))
     if "contact_costs" in options:
         terms.append(ContactCosts(options.pop("contact_costs")))
+    if (parts := options.pop("physics", "none")) != "none":
+        options["physics"] = Physics() if parts == "all" else Physics.only(*parts)
     if "known_labels" in options:
         options["known_labels"] = read_array(options["known_labels"])
     return num_classes, options | {"priors": _priors(dict(priors)), "terms": terms}

@@ -3,11 +3,12 @@
 import dataclasses
 import difflib
 from collections.abc import Iterable
+from types import GenericAlias
 from typing import Any, Literal, NamedTuple
 
 from pydantic import TypeAdapter, ValidationError
 
-from gmp_model import InputError, Priors
+from gmp_model import InputError, Physics, Priors
 from gmp_model.priors import CLASS_FIELDS
 
 
@@ -54,6 +55,10 @@ PREPARING = {
     **dict.fromkeys(("weights", "stripes"), FLAG),
     "beam_hardening": Kind(Literal["auto", "none"] | list[float], '"auto", "none" or a list of coefficients'),
 }
+_PART: Any = _choice(*(field.name for field in dataclasses.fields(Physics)))
+PHYSICS = Kind(
+    Literal["all", "none"] | GenericAlias(list, _PART.annotation), f'"all", "none" or a list of {_PART.description}'
+)
 SECTIONS = {
     "data": {"file": FILE, **READING, **PREPARING},
     "phantom": {
@@ -77,6 +82,7 @@ SECTIONS = {
         "noise_std": NUMBER,
         **dict.fromkeys(("class_means", "class_stds", "axis_weights"), NUMBERS),
         "class_weights": Kind(list[float] | Literal["start"], 'a list of numbers or "start"'),
+        "physics": PHYSICS,
         "contact_costs": Kind(list[list[float]], "a matrix, as a list of rows"),
         **dict.fromkeys(("class_map", "support", "known_labels"), FILE),
         **dict.fromkeys(("photons", "paper_snr_db"), NUMBER),

@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 
 from gmp_model import GaussMarkovPotts, InputError, LinearOperator, Priors
 from gmp_model.checks import measurements
-from gmp_model.declaration import Model, declared
+from gmp_model.declaration import Model, declared, refuse_physics
 from gmp_model.potts import Lattice
 from gmp_model.scales import measure_scales
 from inference.core import counts
@@ -177,6 +177,7 @@ def pose_declared(
     model: GaussMarkovPotts, data: Any, mask: ArrayLike | None = None, holding: Holding = _WHOLE
 ) -> Posed:
     """`pose`, for a model that is known to be all that its settings say."""
+    refuse_physics(model, "This engine")
     operator = holding.operator(model.operator)
     own_weights = holding.own_part(model.relative_precisions, DATA_AXIS)
     own_data, used = measurements(holding.own_part(data, DATA_AXIS), mask, own_weights.shape)

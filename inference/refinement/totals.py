@@ -11,6 +11,7 @@ from inference.refinement import gaussian
 from inference.refinement.effort import effort_for
 from inference.refinement.gaussian import Solution, System
 from inference.refinement.tilted import contacts
+from inference.results.draws import nearest_covariance
 from inference.vba.factors import Voxels
 
 # Of the range of the class means: across a smaller step, a value says nothing of shares.
@@ -21,7 +22,7 @@ def class_mean_covariance(problem: Problem, system: System) -> np.ndarray:
     """Of the class means, with zeros for those that are known."""
     free, nothing = np.isnan(problem.known_means), problem.zeros()
     rows = [_respond(problem, system, nothing, force).shifts if force.any() else force for force in np.diag(1.0 * free)]
-    return _symmetric(np.array(rows, float))
+    return nearest_covariance(np.array(rows, float))
 
 
 def count_covariance(problem: Problem, system: System, voxels: Voxels, inflation: float) -> np.ndarray:
@@ -36,7 +37,7 @@ def count_covariance(problem: Problem, system: System, voxels: Voxels, inflation
         covariance[k] = _project(system, slopes, _respond(problem, system, slope, np.zeros(problem.num_classes)))
     # The counts add up to a constant.
     covariance[-1] = -covariance.sum(axis=0)
-    return _symmetric(covariance + inflation * np.asarray(remainder, float))
+    return nearest_covariance(covariance + inflation * np.asarray(remainder, float))
 
 
 @jax.jit
@@ -76,9 +77,3 @@ def _regress_labels(voxels: Voxels) -> tuple[ByClass, Array]:
 @jax.jit
 def _project(system: System, slopes: ByClass, solution: Solution) -> Array:
     return (slopes * (solution.volume - gaussian.spread(system, solution.shifts))).over_voxels()
-
-
-def _symmetric(matrix: np.ndarray) -> np.ndarray:
-    """The nearest covariance matrix."""
-    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
-    return vectors * np.maximum(values, 0) @ vectors.T

@@ -9,6 +9,7 @@ import xarray
 from scipy import stats
 
 from gmp_model import InputError, ResultWarning, checks
+from gmp_model.declaration import refuse_physics
 from inference.results.dims import data_dims, volume_dims
 from inference.results.result import Result
 
@@ -51,6 +52,8 @@ def to_arviz(
     ):
         message = f"Draws of {posterior.engine} lack the correlations between voxels, so do not trust LOO from them."
         warnings.warn(f"{message} Use Gibbs, or compare models by log_evidence.", ResultWarning, stacklevel=3)
+    if needs_volumes:
+        refuse_physics(posterior.model, "A predictive check")
     if needs_volumes and posterior.mean.shape != posterior.model.operator.shape:
         raise InputError("One slab of a result cannot predict the data. Load the whole result from its file.")
     if voxels is None:

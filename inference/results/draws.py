@@ -68,3 +68,8 @@ def relative_gamma(rng: np.random.Generator, shape: np.ndarray) -> np.ndarray:
     finite = np.minimum(shape, 1e30)
     draws = rng.gamma(finite, 1 / finite, DRAWS + np.shape(shape))
     return np.where(np.isinf(shape), 1, np.maximum(draws, 1e-30))
+
+
+def nearest_covariance(matrix: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    return vectors * np.maximum(values, 0) @ vectors.T

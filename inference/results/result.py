@@ -37,6 +37,7 @@ class Result:
         groups: draws and diagnostics as ArviZ groups. "posterior" holds at least `class_means`,
             `class_stds`, `noise_std` and `volume_fractions`.
         attrs: JSON values to keep with the result, such as where the data came from.
+        mixed_shares: `shares`, where voxels may hold several materials.
     """
 
     model: GaussMarkovPotts
@@ -56,6 +57,7 @@ class Result:
     free_energy: np.ndarray = field(default_factory=lambda: np.empty(0))
     groups: "dict[str, xarray.Dataset]" = field(default_factory=dict)
     attrs: dict[str, Any] = field(default_factory=dict)
+    mixed_shares: np.ndarray | None = None
 
     @cached_property
     def mean(self) -> np.ndarray:
@@ -81,6 +83,11 @@ class Result:
         return np.take_along_axis(self.conditional_means, self.labels[..., None], axis=-1)[..., 0]
 
     @property
+    def shares(self) -> np.ndarray:
+        """How much of each voxel each material fills. Where voxels are pure, the label probabilities."""
+        return self.label_probabilities if self.mixed_shares is None else self.mixed_shares
+
+    @property
     def label_doubt(self) -> np.ndarray:
         """The probability that `labels` is wrong."""
         return 1 - self.label_probabilities.max(axis=-1)
@@ -98,8 +105,8 @@ class Result:
 
     @property
     def volume_fractions(self) -> np.ndarray:
-        """The expected share of the voxels in each class."""
-        return self.label_probabilities.mean(axis=tuple(range(self.mean.ndim)), dtype=float)
+        """The expected share of the grid that each class fills."""
+        return self.shares.mean(axis=tuple(range(self.mean.ndim)), dtype=float)
 
     def interval(self, prob: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """The central credible interval of each voxel, from the quantiles of its mixture."""
@@ -122,6 +129,7 @@ class Result:
                 f"{'class':>5} {'mean':>11} {'sd':>11} {'volume':>8}",
                 *(f"{k:>5} {mean:>11.4g} {std:>11.3g} {share:>8.2%}" for k, (mean, std, share) in rows),
                 f"noise sd: {self.noise_std:.3g}" if self.model.photons is None else "noise: Poisson",
+                *(f"{name}: {text}" for name, text in self.attrs.get("physics_summary", {}).items()),
                 f"{self.engine}: {self.stop_reason}",
             ]
         )

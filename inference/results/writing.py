@@ -40,7 +40,11 @@ def _root(posterior: Result) -> xarray.Dataset:
     variables |= {name: (CLASS_DIM, getattr(posterior, name)) for name in ("class_means", "class_stds")}
     variables |= {"noise_std": posterior.noise_std, "free_energy": ("sweep", posterior.free_energy)}
     settings, arrays = describe_model(posterior.model)
-    has_variants = arrays or posterior.model.names_its_classes or posterior.model.axis_weights
+    has_variants = (
+        arrays or posterior.model.names_its_classes or posterior.model.axis_weights or posterior.model.physics
+    )
+    if posterior.mixed_shares is not None:
+        variables["shares"] = (*grid, CLASS_DIM), posterior.mixed_shares
     attrs = {
         "format": FORMAT,
         "format_version": 2 if has_variants else 1,

@@ -76,7 +76,9 @@ def fit_scan(
 
         # Start.
         report("finding a start", 0)
-        volume, labels = start_in_users_units(pose_declared(model, data), solver.start_for(model, start))
+        volume, labels = start_in_users_units(
+            pose_declared(model.replace(physics=None), data), solver.start_for(model, start)
+        )
         model, labels = with_inclusions(model, data, volume, labels)
 
     try:

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from gmp_model import GaussMarkovPotts, InputError, checks
+from gmp_model.declaration import refuse_physics
 from inference.engines import JMAP, VBA, Gibbs, refine
 from inference.gibbs.target import check_size
 from inference.results.posterior import Interrupted, Posterior
@@ -67,7 +68,11 @@ class Solver:
             raise InputError("With photons the site 'data' is Poisson, which only VBA's default schedule fits. Use it.")
         if self.name == "gibbs":
             check_size(model.operator)
-        memory.check_fits(model.operator, model.num_classes, refining=self.settings.get("refine", False))
+        if self.name != "vba":
+            refuse_physics(model, f"The engine {self.name}")
+        memory.check_fits(
+            model.cell_operator, model.num_classes, refining=self.settings.get("refine", False) and not model.physics
+        )
 
     def fit(self, model: GaussMarkovPotts, data: np.ndarray, start: Any = None) -> Posterior:
         return self.refined(self.run(model, data, start))

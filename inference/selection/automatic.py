@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from gmp_model import GaussMarkovPotts
+from gmp_model import GaussMarkovPotts, InputError
 from inference.core.problem import Problem, pose_declared
 from inference.runtime.progress import Report
 from inference.runtime.stopping import Limits
@@ -38,6 +38,11 @@ def resolve(
     model: GaussMarkovPotts, data: ArrayLike, mask: ArrayLike | None, report: Report = lambda *_: None
 ) -> tuple[GaussMarkovPotts, Any, dict[str, Any]]:
     """The model with numbers for "auto", a start that suits it or None, and a record of the choice."""
+    if model.physics is not None and model.is_automatic:
+        if model.granularity == "auto":
+            raise InputError('granularity "auto" is found for pure voxels, and cannot go with physics. Give a number.')
+        plain, start, record = resolve(model.replace(physics=None), data, mask, report)
+        return plain.replace(physics=model.physics), start, record
     start, record, finds_granularity = None, {}, model.granularity == "auto"
     model = model.replace(granularity=None) if finds_granularity else model
     if model.num_classes == "auto":

@@ -9,9 +9,11 @@ from scipy import sparse
 
 from gmp_cli.experiments import schema
 from gmp_cli.experiments.comparison import write_comparison
+from gmp_cli.experiments.models import model_options
 from gmp_cli.experiments.operators import build_operator
 from gmp_cli.experiments.plan import read_experiment
 from gmp_cli.reconstruct import reconstruct
+from gmp_model import Physics
 from gmp_model.scans import ScanOptions, read_scan
 from inference import load
 
@@ -137,3 +139,10 @@ def test_variants_are_declared_in_a_file(gmp):
         assert not fit.labels[:6].any() and fit.labels[15, 0] == 2
         assert fit.model.axis_weights == (1, 2) and fit.model.priors.mean_loc[:2] == (0, 0.5)
         assert fit.model.potentials().pairs[2, 0] == -5
+
+
+def test_physics_is_switched_on_whole_or_in_parts():
+    options = [model_options({"classes": 2, "physics": parts}, {})[1] for parts in ("all", ["blur"], "none")]
+    assert [each.get("physics") for each in options] == [Physics(), Physics.only("blur"), None]
+    assert schema.alternatives("model", "physics", ["blur", "air"]) is None
+    assert schema.alternatives("model", "physics", ["all", "none"]) == ["all", "none"]

@@ -150,7 +150,10 @@ def test_arviz_takes_only_the_data_as_likelihood():
     for kernel in (Gibbs(MODEL.with_defaults(DATA)), NUTS(handlers.block(known, hide=["labels"]))):
         mcmc = MCMC(kernel, num_warmup=5, num_samples=5, progress_bar=False)
         mcmc.run(jax.random.key(0), DATA)
-        assert list(arviz.from_numpyro(mcmc, log_likelihood=True).log_likelihood.data_vars) == ["data"] and "potts" not in mcmc.get_samples()
+        assert (
+            list(arviz.from_numpyro(mcmc, log_likelihood=True).log_likelihood.data_vars) == ["data"]
+            and "potts" not in mcmc.get_samples()
+        )
 
 
 def test_a_second_run_on_other_data_gives_their_posterior():

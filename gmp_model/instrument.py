@@ -1,0 +1,106 @@
+"""What a scanner makes of line integrals, and smooth random fields. NumPyro and the engine share these formulas."""
+
+import math
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# Four energies, as standard scores of the log attenuation, whose shares of the photons are inferred.
+_ENERGIES = np.array([-1.5, -0.5, 0.5, 1.5]) / math.sqrt(1.25)
+NUM_ENERGIES = len(_ENERGIES)
+# In pixels: three sds of the widest blur that the prior makes likely.
+_BLUR_REACH = 6
+
+
+Response = dict[str, Array]
+"""How a scanner bends and spreads line integrals, by site. A part that is missing is left out.
+
+`blur_variance` is in squared pixels, and `axis_shift` in columns.
+`hardening` is the sd of the densest class's log attenuation over a flat spectrum, and `hardening_shares` each
+other class's share of that. `spectrum` is the log of each energy's share.
+"""
+
+
+def hardening_by_class(response: Response, class_means: Array) -> Array:
+    """A denser material hardens a beam more. A faint layer could otherwise be explained by a thin one beside it."""
+    is_densest = jnp.arange(len(class_means)) == jnp.argmax(class_means)
+    return response["hardening"] * jnp.where(is_densest, 1, response["hardening_shares"])
+
+
+def log_attenuation_stds(response: Response, class_means: Array) -> Array:
+    """Over the inferred spectrum. The data fix these far better than `hardening` and `spectrum` apart."""
+    shares = jax.nn.softmax(response["spectrum"])
+    return hardening_by_class(response, class_means) * jnp.sqrt(shares @ _ENERGIES**2 - (shares @ _ENERGIES) ** 2)
+
+
+def readings(paths: list[Array], response: Response, class_means: Array) -> Array:
+    """Minus the log of the transmission, where `paths` are each material's line integrals for a thin layer."""
+    total = sum(paths[1:], start=paths[0])
+    if "hardening" in response:
+        shares = jax.nn.softmax(response["spectrum"])
+        rates = jnp.exp(hardening_by_class(response, class_means)[:, None] * _ENERGIES)
+        rates /= (rates @ shares)[:, None]
+        depths = [sum(rate * path for rate, path in zip(column, paths, strict=True)) for column in rates.T]
+        # Relative to the energy that is attenuated least, so that nothing overflows.
+        relative = sum(share * jnp.exp(depths[0] - depth) for share, depth in zip(shares, depths, strict=True))
+        total = depths[0] - jnp.log(relative)
+    if "axis_shift" in response:
+        total = _shifted(total, response["axis_shift"])
+    if "blur_variance" not in response:
+        return total
+    # It is light that spreads, and not its log. The floor is for the kernel's slight ringing behind metal.
+    light = jnp.exp(-total)
+    return -jnp.log(jnp.maximum(blurred(light, response["blur_variance"]), light / 4 + 1e-30))
+
+
+def blurred(data: Array, variance: Array | float) -> Array:
+    """Each view, under a Gaussian blur. The detector's edges are mirrors, which makes this its own adjoint."""
+    frequencies = (np.arange(32) + 0.5) * np.pi / 32
+    kernel = jnp.cos(np.arange(-_BLUR_REACH, _BLUR_REACH + 1)[:, None] * frequencies) @ jnp.exp(
+        -variance * frequencies**2 / 2
+    )
+    for axis in range(1, data.ndim):
+        size = data.shape[axis]
+        padded = jnp.pad(data, [(_BLUR_REACH * (other == axis),) * 2 for other in range(data.ndim)], "symmetric")
+        shifted = (jax.lax.slice_in_dim(padded, at, at + size, axis=axis) for at in range(len(kernel)))
+        data = sum(weight * part for weight, part in zip(kernel / kernel.sum(), shifted, strict=True))  # type: ignore[assignment]
+    return data
+
+
+def _shifted(data: Array, by: Array) -> Array:
+    """Each row, moved by up to a column, along the parabola through each reading and its two neighbours."""
+    padded = jnp.pad(data, [(0, 0)] * (data.ndim - 1) + [(1, 1)], "edge")
+    before, after = padded[..., :-2], padded[..., 2:]
+    return data + by * (before - after) / 2 + by**2 * (before + after - 2 * data) / 2
+
+
+def field_shape(shape: tuple[int, ...], length: float) -> tuple[int, ...]:
+    """That of the coefficients of a field."""
+    return tuple(_basis(size, length).shape[1] for size in shape)
+
+
+def smooth_field(coefficients: Array, shape: tuple[int, ...], length: float, power: int = 1) -> Array:
+    """For standard normal coefficients: white noise, smoothed over `length` and scaled to an sd of one."""
+    for axis, size in enumerate(shape if length else ()):
+        basis = jnp.asarray(_basis(size, length) ** power, coefficients.dtype)
+        coefficients = jnp.moveaxis(jnp.tensordot(basis, coefficients, (1, axis)), 0, axis)
+    return coefficients
+
+
+def centred(field: Array, share: Array) -> Array:
+    """With no mean over a material, so that the class mean stays that material's mean."""
+    return field - jnp.sum(share * field) / (jnp.sum(share) + 1e-9)
+
+
+@cache
+def _basis(size: int, length: float) -> np.ndarray:
+    """Gaussian bumps, so close together that their sum shows no grid."""
+    if not length:
+        return np.eye(size)
+    count = math.ceil(size / (1.5 * length)) + 1 if size > length else 1
+    centres = (size - 1) / 2 + 1.5 * length * (np.arange(count) - (count - 1) / 2)
+    bumps = np.exp(-(((np.arange(size)[:, None] - centres) / length) ** 2) / 2)
+    return bumps / np.linalg.norm(bumps, axis=1, keepdims=True)

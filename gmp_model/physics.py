@@ -1,0 +1,59 @@
+"""What a real scan has that the paper's model lacks, as parts that can be switched on one by one."""
+
+from dataclasses import dataclass, fields
+
+from gmp_model import checks
+from gmp_model.errors import InputError
+
+# The scales of the priors. Each leaves room for a poor laboratory scanner, and is the sd of a normal or half-normal.
+BLUR_VARIANCE_SCALE = 1.0  # squared pixels
+HARDENING_SCALE = 0.4  # the sd of a log attenuation over the spectrum; a factor of 4 across it is 0.5
+SPECTRUM_SCALE = 0.4  # the log of an energy's share
+AXIS_SCALE = 0.3  # columns
+OFFSET_SCALE = 0.02  # line integrals, and so relative gains
+SHADING_SCALE = 0.05  # the range of the class means
+# Offsets are a sum of fields that are smooth over so many pixels, and shading over so many voxels.
+OFFSET_LENGTHS, SHADING_LENGTHS = (0.0, 2.0, 8.0), (3.0, 12.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Physics:
+    """Each part is a few sites of the model, and is inferred with the rest.
+
+    Attributes:
+        shares: labels lie on cells, two to a voxel's side, so that an edge can cut through a voxel.
+        blur: the detector spreads light by a Gaussian.
+        hardening: the beam has several energies, which each material attenuates in its own way.
+        axis: the rotation axis lies a fraction of a column from where the operator has it.
+        offsets: each detector pixel is off by the same amount in all views, which would make rings.
+        air: the beam's strength changes from view to view.
+        shading: each material's attenuation varies smoothly from place to place.
+    """
+
+    shares: bool = True
+    blur: bool = True
+    hardening: bool = True
+    axis: bool = True
+    offsets: bool = True
+    air: bool = True
+    shading: bool = True
+
+    @classmethod
+    def only(cls, *parts: str) -> "Physics":
+        names = [field.name for field in fields(cls)]
+        for part in parts:
+            checks.one_of("A part of the physics", part, names)
+        return cls(**{name: name in parts for name in names})
+
+    @property
+    def cells_a_side(self) -> int:
+        return 2 if self.shares else 1
+
+    @property
+    def needs_a_scanner(self) -> bool:
+        return self.blur or self.hardening or self.axis or self.offsets or self.air
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            if not isinstance(value := getattr(self, field.name), bool):
+                raise InputError(f"{field.name} in Physics must be True or False, not {value!r}.")

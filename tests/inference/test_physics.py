@@ -1,0 +1,167 @@
+"""Fits with physics, on scans whose line integrals are closed forms, and against NUTS on the NumPyro model."""
+
+import jax
+import numpy as np
+import pytest
+from numpyro import handlers
+from numpyro.infer import MCMC, NUTS, init_to_value
+from scipy.ndimage import gaussian_filter1d, label
+
+from benchmarks import lab_scans as benchmark
+from gmp_model import GaussMarkovPotts, Identity, InputError, ParallelBeam, Physics, ResultWarning, check_operator
+from gmp_model.instrument import field_shape, log_attenuation_stds, readings, smooth_field
+from gmp_model.operators.subdivided import Subdivided
+from gmp_model.scans import Scan
+from inference import JMAP, VBA, Gibbs, load, refine
+from inference.scan_fit import fit_scan
+from tests import discs
+from validation.lab_scans import KINDS, lab_scan
+
+
+@pytest.mark.parametrize("operator", [Identity((3, 4)), ParallelBeam((2, 5, 5), angles_deg=[0, 30], num_columns=9)])
+def test_cells_are_an_operator_that_gives_whole_voxels_their_own_data(operator):
+    cells, volume = Subdivided(operator, 2), np.random.default_rng(0).random(operator.shape)
+    check_operator(cells)
+    seen = cells.forward(np.kron(volume, np.ones((2,) * volume.ndim)))
+    # Oblique shadows of cells are finer than those of voxels.
+    np.testing.assert_allclose(seen[0], operator.forward(volume)[0], atol=1e-5)
+
+
+def test_readings_are_blurred_light_from_several_energies():
+    paths = list(np.random.default_rng(0).random((2, 3, 20)))
+    means, spectrum = np.array([1.0, 2]), np.array([0.1, 0.2, 0.3, 0.4])
+    response = {
+        "blur_variance": 1.44,
+        "hardening": 0.5,
+        "hardening_shares": np.full(2, 0.4),
+        "spectrum": np.log(spectrum),
+    }
+    rates = np.exp(np.outer([0.2, 0.5], (np.arange(4) - 1.5) / np.arange(4).std()))
+    light = np.exp(-np.tensordot(paths, rates / (rates @ spectrum)[:, None], (0, 0))) @ spectrum
+    np.testing.assert_allclose(readings(paths, response, means), -np.log(gaussian_filter1d(light, 1.2)), atol=1e-3)
+    ramp = np.arange(20.0)[None]
+    np.testing.assert_allclose(readings([ramp], {"axis_shift": 0.3}, means)[:, 1:-1], ramp[:, 1:-1] - 0.3, atol=1e-5)
+
+
+def test_a_field_has_an_sd_of_one_and_the_correlation_of_smoothed_noise():
+    (count,) = field_shape((60,), 3.0)
+    basis = np.array([smooth_field(unit, (60,), 3.0) for unit in np.eye(count)])
+    covariance = basis.T @ basis
+    np.testing.assert_allclose(np.diag(covariance), 1, atol=1e-5)
+    assert np.diag(covariance, 6).mean() == pytest.approx(np.exp(-1), abs=0.03)
+
+
+def test_a_lab_scan_gives_its_instrument_and_error_bars_that_hold(tmp_path):
+    truth = lab_scan("all", seed=20)
+    fit = fit_scan(truth.scan, 3, physics=Physics())
+    scores = benchmark.scores(fit, truth)
+    # Total variation, tuned on the truth, leaves 0.06.
+    assert scores["RMSE"] < 0.022 and scores["edges held"] > 0.88 and scores["fractions held"] == 1
+    assert 0.5 < scores["expected"] / scores["wrong"] < 2
+    assert fit.attrs["physics"]["blur_std"] == pytest.approx(0.8, abs=0.08) and "blur: sd 0." in fit.summary()
+    assert np.abs(fit.shares - truth.shares).max(axis=-1).mean() < 0.012
+    fit.save(tmp_path / "fit.nc")
+    stored = load(tmp_path / "fit.nc")
+    np.testing.assert_array_equal(stored.shares, fit.shares)
+    assert stored.model.physics == Physics() and refine(stored) is stored
+
+    clean = fit_scan(lab_scan("cut", seed=20).scan, 3, physics=Physics()).attrs["physics"]
+    assert clean["blur_std"] < 0.15 and max(clean["hardening"]) < 0.1
+    assert clean["offsets_rms"] < 0.002 and clean["air_rms"] < 0.001 and max(clean["shading_rms"]) < 0.0003
+
+
+def test_what_cannot_take_physics_says_so():
+    model, data = GaussMarkovPotts(Identity((3, 3)), 2, physics=Physics.only("shares")), np.eye(3)
+    for engine in (Gibbs, JMAP):
+        with pytest.raises(InputError, match="physics"):
+            engine(model).fit(data)
+    with pytest.raises(InputError, match="rounds of its own"):
+        VBA(model, max_sweeps=3).fit(data)
+    with pytest.raises(InputError, match="Only a CT projector"):
+        model.replace(physics=Physics())
+    with pytest.raises(InputError, match="'blur' or"):
+        Physics.only("blurr")
+
+
+@pytest.mark.slow
+def test_a_small_inclusion_and_a_round_object_on_the_axis_are_found():
+    angles, objects = np.arange(60) * 3.0, [(0, 0, 26, 0.015), (0, 0, 7, 0.025), (13, -9, 1.13, 0.025)]
+    counts = np.random.default_rng(0).poisson(20_000 * np.exp(-discs.sinogram(objects, angles, 64)))
+    fit = fit_scan(Scan(counts, angles, counts=True, flats=np.full(64, 20_000)), 3, physics=Physics())
+    parts, _ = label(fit.labels == 2)
+    small, large = sorted(np.bincount(parts.ravel())[1:])
+    assert 2 <= small <= 6 and large == pytest.approx(np.pi * 7**2, rel=0.05)
+    assert fit.class_means == pytest.approx([0, 0.015, 0.04], abs=0.001)
+
+
+@pytest.mark.slow
+def test_shares_work_for_any_operator_and_thin_parts_are_warned_of():
+    stripes = np.tile(np.array([0, 0, 0, 0, 0, 0, 0.75, 0.75]), (24, 3))
+    data = stripes + 0.02 * np.random.default_rng(0).normal(size=(24, 24))
+    model = GaussMarkovPotts(Identity((24, 24)), 2, class_means=[0, 1], noise_std=0.02, physics=Physics.only("shares"))
+    with pytest.warns(ResultWarning, match="few voxels thick"):
+        fit = VBA(model).fit(data)
+    assert np.abs(fit.shares[..., 1] - stripes).mean() < 0.03
+
+
+@pytest.mark.study
+@pytest.mark.parametrize(
+    ("part", "sites"),
+    [
+        ("blur", {"blur_variance": 0.7}),
+        ("hardening", {"hardening": 0.45}),
+        ("axis", {"axis_shift": 0.25}),
+        ("offsets", {"offsets_stds": np.array([0.03, 0, 0])}),
+        ("air", {"air_stds": np.array([0.03])}),
+        ("shading", {"shading_0_stds": np.zeros(2), "shading_1_stds": np.array([0.05, 0])}),
+    ],
+)
+def test_each_part_agrees_with_nuts_given_the_labels(part, sites):
+    labels = (discs.image([(1, 0, 8, 1), (3, 2, 3, -1)], 20) > 0).astype(int)
+    operator = ParallelBeam((20, 20), angles_deg=np.arange(24) * 7.5, num_columns=28)
+    known = {"class_stds": 0.001, "noise_std": 0.01, "known_labels": labels}
+    model = GaussMarkovPotts(operator, 2, physics=Physics.only(part), **known)
+    source = handlers.substitute(model, sites | {"inferred_class_means": np.array([0, 0.1])})
+    truth = {name: site["value"] for name, site in handlers.trace(handlers.seed(source, 0)).get_trace().items()}
+    fit = VBA(model).fit(truth["data"])
+
+    start = {name: np.maximum(value, 1e-3) if "stds" in name else value for name, value in truth.items()}
+    mcmc = MCMC(
+        NUTS(fit.model, init_strategy=init_to_value(values=start)), num_warmup=300, num_samples=300, progress_bar=False
+    )
+    mcmc.run(jax.random.key(0), fit.data)
+    draws = jax.tree.map(np.asarray, mcmc.get_samples())
+    found = fit.attrs["physics"]
+    ours, theirs = {
+        "blur": lambda: (found["blur_std"] ** 2, draws["blur_variance"]),
+        "hardening": lambda: (found["hardening"][1], jax.vmap(log_attenuation_stds)(draws, draws["class_means"])[:, 1]),
+        "axis": lambda: (found["axis_shift"], draws["axis_shift"]),
+        "shading": lambda: (fit.mean[labels == 1].std(), (0.1 * draws["shading_1"])[:, labels == 1].std(axis=1)),
+    }.get(part, lambda: (found[f"{part}_rms"], np.sqrt(np.mean(draws[part] ** 2, axis=1))))()
+    means, spread = draws["class_means"], fit.groups["posterior"]["class_means"].values.std(axis=(0, 1))
+    errors = (ours - theirs.mean()) / theirs.std(), *(fit.class_means - means.mean(axis=0)) / means.std(axis=0)
+    ratios = spread / means.std(axis=0)
+    print(part, ours, theirs.mean(), np.round(errors, 2), ratios)
+    assert ((ratios > 0.7) & (ratios < 1.5)).all()
+    assert np.abs(errors).max() < 3
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("kind", KINDS)
+def test_physics_beats_tuned_total_variation(kind):
+    truth = lab_scan(kind, seed=21)
+    ours, theirs = fit_scan(truth.scan, 3, physics=Physics()).mean, benchmark.tuned_total_variation(truth)
+    assert np.linalg.norm(ours - truth.volume) < np.linalg.norm(theirs - truth.volume)
+
+
+@pytest.mark.study
+def test_a_faint_layer_stays_even_and_has_no_specks():
+    angles, objects = (
+        np.arange(90) * 2.0,
+        [(0, 0, 40, 0.0015), (0, 0, 30, -0.0015), (9, 4, 8, 0.014), (-11, -6, 7, 0.014)],
+    )
+    counts = np.random.default_rng(0).poisson(5000 * np.exp(-discs.sinogram(objects, angles, 128)))
+    fit = fit_scan(Scan(counts, angles, counts=True, flats=np.full(128, 5000)), 2, physics=Physics())
+    layer = discs.image([(0, 0, 38, 1), (0, 0, 32, -1)], 128) > 0
+    assert not fit.labels[layer].any()
+    assert fit.mean[layer].mean() == pytest.approx(0.0015, rel=0.25) and fit.mean[layer].std() < 0.0004
