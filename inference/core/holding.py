@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmp_model import LinearOperator
+from gmp_model import ConeBeam, FanBeam, LinearOperator, ParallelBeam
+from gmp_model.operators.ct.fixed import FixedProjector
 from gmp_model.potts import Lattice
 from inference.core.neighbours import VolumeLattice
 
@@ -27,11 +28,11 @@ class Holding:
 
     def operator(self, operator: LinearOperator) -> LinearOperator:
         """The operator that acts on arrays held this way."""
-        return operator
+        return FixedProjector(operator) if type(operator) in (ParallelBeam, FanBeam, ConeBeam) else operator  # type: ignore[arg-type]
 
     def whole(self, operator: LinearOperator) -> LinearOperator:
         """The reverse of `operator`."""
-        return operator
+        return operator.source if isinstance(operator, FixedProjector) else operator
 
     def lattice(self, lattice: Lattice) -> Lattice:
         is_volume = len(lattice.shape) == 3 and math.prod(lattice.shape) > _SMALL_VOLUME

@@ -37,7 +37,7 @@ def without_surroundings(prepared: PreparedScan, num_classes: int) -> PreparedSc
 def _reconstruct(problem: Problem) -> np.ndarray:
     """Few rays cross the outer voxels, so they settle slowly. Let them do so on a small grid."""
     shape = problem.lattice.shape
-    factor = -(-shape[-1] // _COARSE_WIDTHS[3 if isinstance(problem.operator, ConeBeam) else 2])
+    factor = -(-shape[-1] // _COARSE_WIDTHS[3 if isinstance(problem.geometry, ConeBeam) else 2])
     if factor == 1:
         return np.asarray(anneal(problem).volume)
     smoother = Smoother(problem, coarse.enlarge(problem, anneal(coarse.coarsen(problem, factor)).volume, factor))

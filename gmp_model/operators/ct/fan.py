@@ -83,7 +83,8 @@ class FanBeam(PointSource):
         self._set_layout()
 
     def filtered_back_projection(self, data: ArrayLike) -> Array:
-        return self._adjoint(self._filtered(data, self._across(), 0.0), 1, depth_weighting=1.0)
+        geometry = self._for_kernels(self._beam._replace(depth_weighting=1.0))
+        return self._adjoint(self._filtered(data, self._across(), 0.0), 1, geometry)
 
     def _ray_scale(self) -> Array:
         return self.voxel_size * jnp.sqrt(1 + self._across() ** 2)

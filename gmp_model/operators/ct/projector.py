@@ -131,22 +131,23 @@ class Projector(LinearOperator):
         radians = arrays.deg2rad(self.angles_deg)
         return arrays.stack([arrays.cos(radians), arrays.sin(radians)], axis=1)
 
-    def _forward(self, volume: ArrayLike, power: int) -> Array:
+    def _forward(self, volume: ArrayLike, power: int, geometry: tuple[Array, ...] | None = None) -> Array:
         values = self._volume(volume).reshape(self._layout.grid)
-        beam, directions, scale = self._for_kernels(self._beam, values.dtype)
+        beam, directions, scale = geometry or self._for_kernels(self._beam)
         options = {"layout": self._layout, "transposed": False, "power": power, "backend": self.backend}
-        return (project(values, beam, directions, **options) * scale**power).reshape(self.data_shape)
+        data = project(values, beam, directions, **options)
+        return (data * scale.astype(data.dtype) ** power).reshape(self.data_shape)
 
-    def _adjoint(self, data: ArrayLike, power: int, depth_weighting: float = 0.0) -> Array:
+    def _adjoint(self, data: ArrayLike, power: int, geometry: tuple[Array, ...] | None = None) -> Array:
         values = self._data(data).reshape(-1, *self._layout.detector)
-        beam, directions, scale = self._for_kernels(self._beam._replace(depth_weighting=depth_weighting), values.dtype)
+        beam, directions, scale = geometry or self._for_kernels(self._beam)
         options = {"layout": self._layout, "transposed": True, "power": power, "backend": self.backend}
-        return project(values * scale**power, beam, directions, **options).reshape(self.shape)
+        return project(values * scale.astype(values.dtype) ** power, beam, directions, **options).reshape(self.shape)
 
-    def _for_kernels(self, beam: Beam, dtype: Any) -> tuple[Array, Array, Array]:
+    def _for_kernels(self, beam: Beam) -> tuple[Array, Array, Array]:
         """The beam, the directions and the `_ray_scale`."""
         numbers = (jnp if is_traced(*beam) else np).array(beam)
-        arrays = (jnp.asarray(part, dtype) for part in (numbers, self._directions, self._ray_scale()))
+        arrays = (jnp.asarray(part, float) for part in (numbers, self._directions, self._ray_scale()))
         return guarded(*arrays, layout=self._layout)
 
     def _set_scan(
