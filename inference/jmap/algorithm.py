@@ -94,7 +94,9 @@ def _fit_labels(problem: Problem, state: State) -> State:
 def _fit_parameters(problem: Problem, state: State) -> State:
     q, centre = state.probabilities, state.classes.means.mean
     members = Members(centre, *updates.class_sums(Voxels(q, 0 * q + state.mean, 0 * q), centre))
-    means = updates.update_class_means(problem, members, state.classes.precisions)._replace(variance=0 * centre)
+    means = updates.update_class_means(problem, members, state.classes.precisions)._replace(
+        variance=jnp.zeros_like(centre)
+    )
     precisions = _mode(updates.update_class_precisions(problem, members, means))
 
     rate = state.noise.rate
