@@ -22,7 +22,8 @@ def reconstruct(
     output: Annotated[
         Path | None, _option("RESULT.nc", "By default the scan's name, in this folder.", "--output", "-o")
     ] = None,
-    refine: Annotated[bool, _option(None, "Correct the error bars, at a few times the cost.", "--refine")] = False,
+    quick: Annotated[bool, _option(None, "Leave out the scan's physics. The error bars are too small.", "--quick")] = False,
+    refine: Annotated[bool, _option(None, "With --quick, correct its error bars for the noise.", "--refine")] = False,
     resume: Annotated[bool, _option(None, "Go on from the checkpoint of a run that was stopped.", "--resume")] = False,
     tiff: Annotated[Path | None, _option("FOLDER", "Also write mean, sd and labels as TIFF stacks.")] = None,
     size: Annotated[int | None, _option("N", "Voxels a side. By default the grid matches the binned detector.")] = None,
@@ -61,12 +62,14 @@ def reconstruct(
     stripes: Annotated[bool, _option(None, "Removed by default.", "--remove-stripes/--keep-stripes")] = True,
     weights: Annotated[bool, _option(None, "By default they follow the counts.", "--weights/--no-weights")] = True,
     granularity: Annotated[str | None, _option("GAMMA|auto", "The Potts coefficient: larger is smoother.")] = None,
-    max_sweeps: Annotated[int | None, _option("N", "Stop VBA after this many sweeps.")] = None,
+    max_sweeps: Annotated[int | None, _option("N", "Stop after this many sweeps or rounds.")] = None,
 ) -> None:
     """Reconstruct and segment a CT scan, with the uncertainty of both."""
     from gmp_model.scans import ScanOptions, read_scan
     from inference import Posterior
+    from inference.runtime.checkpoint import stored_schedule
     from inference.scan_fit import Solver, export_tiffs, fit_scan
+    from inference.scan_fit.fitting import best_physics
 
     num_classes = _auto_or(int, "--classes", classes, 1)
     gamma = None if granularity is None else _auto_or(float, "--granularity", granularity, 0)
@@ -111,6 +114,13 @@ def reconstruct(
             if resume
             else f"Starting afresh. With --resume, {checkpoint} would be used."
         )
+    if resume and not quick and stored_schedule(checkpoint) == "monotone":
+        quick = True
+        typer.echo(f"{checkpoint} is of a quick fit, so this goes on as with --quick.")
+    physics = None if quick else best_physics(opened, num_classes, options)
+    if physics is None and not quick:
+        quick = True
+        typer.echo("The scan's physics would not fit in memory, so this runs as with --quick. Fewer --rows or --bin would make room.")
     solver = Solver(max_sweeps=max_sweeps, refine=refine, checkpoint=checkpoint, resume=resume)
 
     def write(posterior: Posterior, is_finished: bool) -> None:
@@ -126,9 +136,11 @@ def reconstruct(
         grid, unit = " x ".join(map(str, posterior.mean.shape)), posterior.attrs["unit"]
         typer.echo(f"{grid} voxels of size {posterior.attrs['spacing'][-1]:.4g} ({unit}); attenuation is per {unit}.")
         typer.echo(posterior.summary())
+        if quick and not refine:
+            typer.echo("The error bars of a quick fit are too small. Leave out --quick for ones that hold.")
         typer.echo(f"Wrote {', '.join(map(str, written))}")
 
-    fit_scan(opened, num_classes, options, solver=solver, tell=typer.echo, write=write, granularity=gamma)
+    fit_scan(opened, num_classes, options, solver=solver, tell=typer.echo, write=write, granularity=gamma, physics=physics)
 
 
 def _auto_or(kind: type, flag: str, text: str, least: int) -> Any:

@@ -2,11 +2,15 @@
 
 import math
 from functools import cache
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from gmp_model.operators import ConeBeam
+from gmp_model.physics import Physics
 
 # Four energies, as standard scores of the log attenuation, whose shares of the photons are inferred.
 _ENERGIES = np.array([-1.5, -0.5, 0.5, 1.5]) / math.sqrt(1.25)
@@ -18,7 +22,7 @@ _BLUR_REACH = 6
 Response = dict[str, Array]
 """How a scanner bends and spreads line integrals, by site. A part that is missing is left out.
 
-`blur_variance` is in squared pixels, and `axis_shift` in columns.
+`blur_variance` is in squared pixels, `axis_shift` in columns, and `air_level` is added to every reading.
 `hardening` is the sd of the densest class's log attenuation over a flat spectrum, and `hardening_shares` each
 other class's share of that. `spectrum` is the log of each energy's share.
 """
@@ -36,8 +40,11 @@ def log_attenuation_stds(response: Response, class_means: Array) -> Array:
     return hardening_by_class(response, class_means) * jnp.sqrt(shares @ _ENERGIES**2 - (shares @ _ENERGIES) ** 2)
 
 
-def readings(paths: list[Array], response: Response, class_means: Array) -> Array:
-    """Minus the log of the transmission, where `paths` are each material's line integrals for a thin layer."""
+def readings(paths: list[Array], response: Response, class_means: Array, spread: Any = 0.0) -> Array:
+    """Minus the log of the transmission, where `paths` are each material's line integrals for a thin layer.
+
+    `spread` is the `voxel_spread`: that much of the blur they have already.
+    """
     total = sum(paths[1:], start=paths[0])
     if "hardening" in response:
         shares = jax.nn.softmax(response["spectrum"])
@@ -47,22 +54,41 @@ def readings(paths: list[Array], response: Response, class_means: Array) -> Arra
         # Relative to the energy that is attenuated least, so that nothing overflows.
         relative = sum(share * jnp.exp(depths[0] - depth) for share, depth in zip(shares, depths, strict=True))
         total = depths[0] - jnp.log(relative)
+    total += response.get("air_level", 0)
     if "axis_shift" in response:
         total = _shifted(total, response["axis_shift"])
     if "blur_variance" not in response:
         return total
     # It is light that spreads, and not its log. The floor is for the kernel's slight ringing behind metal.
     light = jnp.exp(-total)
-    return -jnp.log(jnp.maximum(blurred(light, response["blur_variance"]), light / 4 + 1e-30))
+    return -jnp.log(jnp.maximum(blurred(light, response["blur_variance"] - spread), light / 4 + 1e-30))
 
 
-def blurred(data: Array, variance: Array | float) -> Array:
+def pixels_a_voxel(projector: Any) -> Any:
+    """The width of a voxel's shadow, on the axis."""
+    magnification = getattr(projector, "source_detector", 1) / getattr(projector, "source_origin", 1)
+    return projector.voxel_size * magnification / projector.pixel_size
+
+
+def voxel_spread(operator: Any, physics: Physics) -> Array:
+    """The variance, along each axis of the detector, by which voxels blur an edge that cuts through them.
+
+    Taking a voxel's mean and spreading it over the voxel each add a twelfth of its squared width. Only that of one
+    pixel can be taken back.
+    """
+    if not (physics.blur and physics.shares):
+        return jnp.zeros(len(operator.data_shape) - 1)
+    # Outside a cone, a slice has one detector row to itself.
+    resolved = [isinstance(operator, ConeBeam), True][3 - len(operator.data_shape) :]
+    return jnp.minimum(pixels_a_voxel(operator), 1) ** 2 / 6 * jnp.array(resolved)
+
+
+def blurred(data: Array, variances: Array | float) -> Array:
     """Each view, under a Gaussian blur. The detector's edges are mirrors, which makes this its own adjoint."""
     frequencies = (np.arange(32) + 0.5) * np.pi / 32
-    kernel = jnp.cos(np.arange(-_BLUR_REACH, _BLUR_REACH + 1)[:, None] * frequencies) @ jnp.exp(
-        -variance * frequencies**2 / 2
-    )
-    for axis in range(1, data.ndim):
+    waves = np.cos(np.arange(-_BLUR_REACH, _BLUR_REACH + 1)[:, None] * frequencies)
+    for axis, variance in enumerate(jnp.broadcast_to(variances, data.ndim - 1), 1):
+        kernel = waves @ jnp.exp(-variance * frequencies**2 / 2)
         size = data.shape[axis]
         padded = jnp.pad(data, [(_BLUR_REACH * (other == axis),) * 2 for other in range(data.ndim)], "symmetric")
         shifted = (jax.lax.slice_in_dim(padded, at, at + size, axis=axis) for at in range(len(kernel)))
@@ -90,9 +116,9 @@ def smooth_field(coefficients: Array, shape: tuple[int, ...], length: float, pow
     return coefficients
 
 
-def centred(field: Array, share: Array) -> Array:
-    """With no mean over a material, so that the class mean stays that material's mean."""
-    return field - jnp.sum(share * field) / (jnp.sum(share) + 1e-9)
+def centred(field: Array, share: Array, has_free_mean: Array) -> Array:
+    """With no mean over a material whose class mean is inferred, so that this stays the material's mean."""
+    return field - has_free_mean * jnp.sum(share * field) / (jnp.sum(share) + 1e-9)
 
 
 @cache

@@ -17,9 +17,8 @@ from gmp_model import checks, handlers, sites
 from gmp_model.classical import classical_start
 from gmp_model.errors import InputError
 from gmp_model.operators import LinearOperator
-from gmp_model.operators.subdivided import Subdivided
 from gmp_model.physics import Physics
-from gmp_model.physics_sites import expected_readings
+from gmp_model.physics_sites import expected_readings, mixed_voxels
 from gmp_model.potts import Lattice, Neighbourhood
 from gmp_model.priors import Priors
 from gmp_model.scales import Scales, measure_scales
@@ -29,8 +28,6 @@ from gmp_model.terms import IMPOSSIBLE, Potentials, Term, checked_potentials
 ARRAY_FIELDS = ("noise_weights", "known_labels", "photons")
 """The settings that may be as large as the volume or the data."""
 PAPER_SETTINGS: dict[str, Any] = {"neighbourhood": "faces", "class_weights": "start"}
-# Of the default on voxels, which would erode small parts. Tuned on a cone-beam lab scan of seed 0, and on a rock.
-_PULL_ON_CUBIC_CELLS = 0.7
 # Added to a count before its log is taken, which removes most of the log's bias and admits a count of zero.
 HALF_COUNT = 0.5
 
@@ -100,16 +97,20 @@ class GaussMarkovPotts:
         model = self.with_defaults(*self._first_scan(data, used))
 
         class_means, class_stds = sites.class_means(model), sites.class_stds(model)
-        labels = sites.labels(model)
-        volume = sites.volume(model, labels, class_means, class_stds)
-        handlers.prior_factor("potts", model.granularity * self.lattice.agreement(labels))
-        for term in self.terms:
-            term(model, labels, volume)
+        if self.physics and self.physics.shares:
+            shares, volume = mixed_voxels(model, class_means, class_stds)
+        else:
+            labels = sites.labels(model)
+            volume = sites.volume(model, labels, class_means, class_stds)
+            handlers.prior_factor("potts", model.granularity * self.lattice.agreement(labels))
+            for term in self.terms:
+                term(model, labels, volume)
+            shares = jax.nn.one_hot(labels, self.num_classes) if self.physics else labels
 
         if self.physics is None:
             projection = sites.project(self.operator, volume)
         else:
-            projection = expected_readings(model, labels, volume, class_means)
+            projection = expected_readings(model, shares, volume, class_means)
         if self.photons is None:
             precision = sites.noise_precision(model, used) * self.relative_precisions
             likelihood = dist.Normal(projection, jax.lax.rsqrt(precision))
@@ -147,7 +148,11 @@ class GaussMarkovPotts:
             total: Any = potts.plus(Potentials(on_labels, on_pairs))
             labels = self.lattice.sample_by_voxels(rng, total.labels, total.pairs, num_sweeps)
         seeded = numpyro.handlers.seed(model, int(rng.integers(2**31)))
-        trace = numpyro.handlers.trace(numpyro.handlers.substitute(seeded, {"labels": labels})).get_trace()
+        # Shares are drawn pure.
+        given = (
+            {"shares": np.eye(self.num_classes)[labels]} if self.physics and self.physics.shares else {"labels": labels}
+        )
+        trace = numpyro.handlers.trace(numpyro.handlers.substitute(seeded, given)).get_trace()
         *arrays, noise_std = (np.asarray(trace[name]["value"]) for name in Simulation._fields)
         if not np.isfinite(arrays[0]).all():
             raise InputError(
@@ -172,7 +177,7 @@ class GaussMarkovPotts:
             if not priors.complete:
                 priors = priors.filled(self._scales(data, mask))
         return self.replace(
-            granularity=self.default_granularity if self.granularity is None else self.granularity,
+            granularity=self.lattice.default_granularity if self.granularity is None else self.granularity,
             class_weights=class_weights,
             priors=priors,
         )
@@ -232,22 +237,7 @@ class GaussMarkovPotts:
 
     @property
     def lattice(self) -> Lattice:
-        """That of the labels: the voxels, or with shares their cells."""
-        factor = self.physics.cells_a_side if self.physics else 1
-        return Lattice(tuple(factor * size for size in self.operator.shape), self.neighbourhood, self.axis_weights)
-
-    @property
-    def default_granularity(self) -> float:
-        has_cubic_cells = self.physics and self.physics.shares and len(self.operator.shape) == 3
-        return self.lattice.default_granularity * (_PULL_ON_CUBIC_CELLS if has_cubic_cells else 1)
-
-    @property
-    def cell_operator(self) -> LinearOperator:
-        """The operator on the `lattice`."""
-        has_cells = self.physics and self.physics.shares
-        return (
-            Subdivided(self.operator, self.lattice.shape[0] // self.operator.shape[0]) if has_cells else self.operator
-        )
+        return Lattice(self.operator.shape, self.neighbourhood, self.axis_weights)
 
     @property
     def known_means(self) -> np.ndarray:

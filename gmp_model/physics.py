@@ -8,9 +8,11 @@ from gmp_model.errors import InputError
 # The scales of the priors. Each leaves room for a poor laboratory scanner, and is the sd of a normal or half-normal.
 BLUR_VARIANCE_SCALE = 1.0  # squared pixels
 HARDENING_SCALE = 0.4  # the sd of a log attenuation over the spectrum; a factor of 4 across it is 0.5
+LEAST_HARDENING_SHARE = 0.3  # of the densest material's: what hardens in a metal hardens in a plastic too
 SPECTRUM_SCALE = 0.4  # the log of an energy's share
 AXIS_SCALE = 0.3  # columns
 OFFSET_SCALE = 0.02  # line integrals, and so relative gains
+AIR_LEVEL_SCALE = 0.05  # likewise
 SHADING_SCALE = 0.05  # the range of the class means
 # Offsets are a sum of fields that are smooth over so many pixels, and shading over so many voxels.
 OFFSET_LENGTHS, SHADING_LENGTHS = (0.0, 2.0, 8.0), (3.0, 12.0)
@@ -21,12 +23,12 @@ class Physics:
     """Each part is a few sites of the model, and is inferred with the rest.
 
     Attributes:
-        shares: labels lie on cells, two to a voxel's side, so that an edge can cut through a voxel.
+        shares: a voxel may hold several materials, as where an edge cuts through it.
         blur: the detector spreads light by a Gaussian.
         hardening: the beam has several energies, which each material attenuates in its own way.
         axis: the rotation axis lies a fraction of a column from where the operator has it.
         offsets: each detector pixel is off by the same amount in all views, which would make rings.
-        air: the beam's strength changes from view to view.
+        air: the beam is not quite that of the flats, and changes from view to view. Air itself attenuates nothing.
         shading: each material's attenuation varies smoothly from place to place.
     """
 
@@ -44,10 +46,6 @@ class Physics:
         for part in parts:
             checks.one_of("A part of the physics", part, names)
         return cls(**{name: name in parts for name in names})
-
-    @property
-    def cells_a_side(self) -> int:
-        return 2 if self.shares else 1
 
     @property
     def needs_a_scanner(self) -> bool:

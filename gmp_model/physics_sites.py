@@ -1,4 +1,4 @@
-"""The sites of a model's `Physics`: from the cells' labels and values to what the detector should read."""
+"""The sites of a model's `Physics`: from what fills each voxel to what the detector should read."""
 
 from typing import Any
 
@@ -7,25 +7,41 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
+from gmp_model import handlers, sites
 from gmp_model import physics as priors
 from gmp_model.errors import InputError
-from gmp_model.handlers import is_in_a_plate
-from gmp_model.instrument import NUM_ENERGIES, Response, centred, field_shape, readings, smooth_field
-from gmp_model.operators.subdivided import block_means
+from gmp_model.instrument import NUM_ENERGIES, Response, centred, field_shape, readings, smooth_field, voxel_spread
+from gmp_model.shares import edge_cost, tension
 
 
-def expected_readings(model: Any, labels: Array, volume: Array, class_means: Array) -> Array:
-    if is_in_a_plate():
+def refuse_plates() -> None:
+    if handlers.is_in_a_plate():
         raise InputError("A model with physics cannot run inside a plate. Run it once for each scan, under a scope.")
+
+
+def mixed_voxels(model: Any, class_means: Array, class_stds: Array) -> tuple[Array, Array]:
+    """The shares, class axis last, and the volume before any shading."""
+    refuse_plates()
+    shape = model.operator.shape
+    shares = sites.sample_each("shares", dist.Dirichlet(jnp.ones(model.num_classes)), "voxel", shape)
+    cost = tension(model.granularity, model.lattice) * edge_cost(list(jnp.moveaxis(shares, -1, 0)), model.lattice)
+    handlers.prior_factor("potts", jnp.sum(shares @ jnp.log(model.class_weights)) - cost)
+    numpyro.deterministic("labels", jnp.argmax(shares, axis=-1))
+    values = dist.Normal(shares @ class_means, jnp.sqrt(shares @ class_stds**2))
+    return shares, sites.sample_each("volume", values, "voxel", shape)
+
+
+def expected_readings(model: Any, shares: Array, volume: Array, class_means: Array) -> Array:
+    refuse_plates()
     physics, shape, (num_views, *detector) = model.physics, model.operator.shape, model.operator.data_shape
-    paths = []
+    paths, scatter = [], volume - shares @ class_means
     for k in range(model.num_classes):
-        paths.append(model.cell_operator.forward((labels == k) * volume))
+        share, values = shares[..., k], class_means[k] + scatter
         if physics.shading:
-            share = block_means(1.0 * (labels == k), shape)
             shading = _fields(f"shading_{k}", shape, priors.SHADING_LENGTHS, priors.SHADING_SCALE)
-            paths[-1] += model.operator.forward(jnp.ptp(class_means) * share * centred(shading, share))
-    expected = readings(paths, _response(model), class_means)
+            values += jnp.ptp(class_means) * centred(shading, share, jnp.isnan(model.known_means[k]))
+        paths.append(model.operator.forward(share * values))
+    expected = readings(paths, _response(model), class_means, voxel_spread(model.operator, physics))
     if physics.offsets:
         expected += _fields("offsets", tuple(detector), priors.OFFSET_LENGTHS, priors.OFFSET_SCALE)
     if physics.air:
@@ -34,14 +50,16 @@ def expected_readings(model: Any, labels: Array, volume: Array, class_means: Arr
 
 
 def _response(model: Any) -> Response:
-    sites: dict[str, Any] = {"blur_variance": dist.HalfNormal(priors.BLUR_VARIANCE_SCALE)} if model.physics.blur else {}
+    found: dict[str, Any] = {"blur_variance": dist.HalfNormal(priors.BLUR_VARIANCE_SCALE)} if model.physics.blur else {}
     if model.physics.axis:
-        sites["axis_shift"] = dist.Normal(0, priors.AXIS_SCALE)
+        found["axis_shift"] = dist.Normal(0, priors.AXIS_SCALE)
+    if model.physics.air:
+        found["air_level"] = dist.Normal(0, priors.AIR_LEVEL_SCALE)
     if model.physics.hardening:
-        sites["hardening"] = dist.HalfNormal(priors.HARDENING_SCALE)
-        sites["hardening_shares"] = dist.Uniform().expand([model.num_classes]).to_event(1)
-        sites["spectrum"] = dist.Normal(0, priors.SPECTRUM_SCALE).expand([NUM_ENERGIES]).to_event(1)
-    return {name: jnp.asarray(numpyro.sample(name, prior)) for name, prior in sites.items()}
+        found["hardening"] = dist.HalfNormal(priors.HARDENING_SCALE)
+        found["hardening_shares"] = dist.Uniform(priors.LEAST_HARDENING_SHARE, 1).expand([model.num_classes]).to_event(1)
+        found["spectrum"] = dist.Normal(0, priors.SPECTRUM_SCALE).expand([NUM_ENERGIES]).to_event(1)
+    return {name: jnp.asarray(numpyro.sample(name, prior)) for name, prior in found.items()}
 
 
 def _fields(name: str, shape: tuple[int, ...], lengths: tuple[float, ...], scale: float) -> Array:

@@ -75,20 +75,31 @@ class VBA:
             resume: whether to go on from `checkpoint`, if it exists.
         """
         model, data = declared(self.model, data, mask)
-        memory.check_fits(model.cell_operator, model.num_classes)
+        if resume and checkpoint is None:
+            raise InputError("resume needs the file to go on from. Give checkpoint too.")
+        memory.check_fits(model.operator, model.num_classes, physics=model.physics is not None)
         start, record = start if support is not None else usual_start(model, start), dict[str, Any]()
         if model.is_automatic:
             with progress_bar(progress) as report:
                 model, found, record = resolve(model, data, mask, report)
             start = found if start is None and support is None else start
         if model.physics is not None:
-            own_settings = self.schedule, self.max_sweeps, self.tolerance
-            if callback or checkpoint or resume or own_settings != ("monotone", MAX_SWEEPS, None):
+            if callback or (self.schedule, self.tolerance) != ("monotone", None):
                 raise InputError(
-                    "A fit with physics has rounds of its own, and takes no schedule, max_sweeps, tolerance, "
-                    "callback or checkpoint. Leave them out."
+                    "A fit with physics has rounds of its own, and takes no schedule, tolerance or callback. "
+"Leave them out."
                 )
-            posterior = physics_driver.drive(model, data, mask, start, support, progress)
+            posterior = physics_driver.drive(
+                model,
+                data,
+                mask,
+                start=start,
+                support=support,
+                max_rounds=self.max_sweeps,
+                progress=progress,
+                checkpoint=checkpoint,
+                resume=resume,
+            )
             return posterior.replace(attrs=posterior.attrs | record)
         posed = pose_declared(model, data, mask)
         warn_of_misfit_priors(posed)
@@ -217,6 +228,9 @@ def refine(
     if not isinstance(posterior, Posterior):
         raise InputError(f"refine takes the Posterior of a fit, not {type(posterior).__name__}. Call VBA.fit first.")
     if posterior.engine == physics_driver.ENGINE:
+        if mask is not None:
+            raise InputError("A fit with physics is not refined, so it takes no further mask. Give it to VBA.fit.")
+        _own_data(posterior, data)
         return posterior
     if "VBA" not in posterior.engine:
         raise InputError(

@@ -85,11 +85,14 @@ def prepare(scan: Scan, options: ScanOptions | None = None) -> PreparedScan:
     return correct(read_line_integrals(scan, options), scan, options)
 
 
-def correct(readings: LineIntegrals, scan: Scan, options: ScanOptions) -> PreparedScan:
-    """The corrections that need no reconstruction: stripes, the axis, and a beam hardening that is given."""
+def correct(readings: LineIntegrals, scan: Scan, options: ScanOptions, *, fits_offsets: bool = False) -> PreparedScan:
+    """The corrections that need no reconstruction: stripes, the axis, and a beam hardening that is given.
+
+    Where the model `fits_offsets`, only those of lone faulty pixels are removed here, as its prior has no room for them.
+    """
     operator = geometry.plan_operator(scan, options)
     integrals, weights, notes = readings
-    if options.stripes and (stripes := find_stripes(integrals)).any():
+    if options.stripes and (stripes := find_stripes(integrals, only_spikes=fits_offsets)).any():
         integrals -= stripes
         notes.append(f"Removed stripes of rms {np.sqrt(np.mean(stripes**2)):.2g} from the line integrals.")
     operator, found = geometry.align(operator, integrals, scan, options)

@@ -14,7 +14,7 @@ _KNEE = 0.4
 
 
 @allowing_gaps()
-def find_stripes(integrals: np.ndarray) -> np.ndarray:
+def find_stripes(integrals: np.ndarray, *, only_spikes: bool = False) -> np.ndarray:
     """Each detector pixel's offset, (row, column): what its mean over views has and its neighbours lack."""
     views, _, columns = integrals.shape
     if views < 8 or columns < 32:
@@ -29,7 +29,7 @@ def find_stripes(integrals: np.ndarray) -> np.ndarray:
     # The tip of a cusp, as at a tube's inner wall, also stands out; but not from a straight background.
     bend = np.abs(np.pad(np.diff(trend, n=2, axis=1), ((0, 0), (1, 1))))
     is_spike = np.abs(offsets) > np.maximum(4 * scale, 3 * maximum_filter1d(bend, 9, axis=1))
-    share = 1 - (chance / roughness) ** 2 if roughness > 1.3 * chance else 0.0
+    share = 1 - (chance / roughness) ** 2 if roughness > 1.3 * chance and not only_spikes else 0.0
     ripple = share * np.clip(offsets, -3 * roughness, 3 * roughness)
     return np.where(is_spike, offsets, ripple).astype(np.float32)
 

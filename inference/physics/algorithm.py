@@ -1,11 +1,12 @@
-"""A fit with physics, as a state, `init`, and two steps that take turns, in the problem's units.
+"""A fit with physics, as `init` and two steps that take turns, in the problem's units.
 
-`fit_instrument` holds the cells' labels. It solves one Gaussian model of all else (`gaussian`), learns how large each
-smooth field is (`fields`), and moves the blur and the hardening to their mode (`response`). `fit_cells` holds those,
-and runs VBA's sweeps on the cells (`cells`), on the residual that they leave.
+`fit_instrument` holds the shares. It solves one Gaussian model of all else (`gaussian`), and learns how large the
+noise, the scatter and each smooth field are. `fit_voxels` holds those, and moves the shares (`shares`, or `labels`).
 """
 
-from typing import NamedTuple
+import itertools
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,212 +14,252 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from gmp_model import LinearOperator
 from gmp_model import physics as priors
-from gmp_model.instrument import Response
+from gmp_model import shares as share_prior
 from gmp_model.linear_solver import dot
-from gmp_model.operators.subdivided import block_means
 from gmp_model.physics import Physics
-from inference.core import spectrum
 from inference.core.by_class import ByClass
 from inference.core.problem import Problem
 from inference.physics import fields as smooth
 from inference.physics import gaussian
 from inference.physics import response as bending
-from inference.physics.cells import CELL_WEIGHT, on_cells
 from inference.physics.fields import Fields
-from inference.physics.gaussian import System, Unknowns
+from inference.physics.gaussian import System
+from inference.physics.labels import fit_labels
 from inference.physics.response import Paths
+from inference.physics.shares import best_mix, find_eases, fit_shares, nearby
+from inference.physics.state import Setting, State, Unknowns
+from inference.physics.view import View, build_view
 from inference.start import Start
-from inference.start.thresholds import segment
-from inference.vba import algorithm as vba
-from inference.vba import updates
-from inference.vba.state import State as Cells
 
-# Tuned on the lab scans of seeds 0 and 1: more of either changes their RMSE by under 5%.
-SOLVER_STEPS, _SWEEPS_A_ROUND = 20, 3
+# Tuned as those of `shares` are.
+SOLVER_STEPS, _SHARE_STEPS = 10, 8
+# The sd of the share of a voxel on an edge, given its neighbours' shares.
+_SHARE_STD = 0.15
+# The start lacks the finest parts, so the first round has this share of the tension, and the next twice as much.
+_FIRST_TENSION = 0.25
 # The start's errors are few and smooth, not many and independent, so it counts as about this many readings.
 _FIRST_READINGS = 300
 # In contrasts. Wider white scatter would stand in for pores and thin walls, as it pays nothing for their edges.
-_WIDEST_CLASS = 0.04
-
-
-class Setting(NamedTuple):
-    """What stays fixed."""
-
-    problem: Problem
-    """On the voxels, and without the instrument."""
-    cell_operator: LinearOperator
-    filters: spectrum.Response
-    unit: Array
-    """The line integral that one of the problem's units of data is."""
-
-
-class State(NamedTuple):
-    cells: Cells
-    response: Response
-    fields: Fields
-    field_stds: Fields
-    probe: Unknowns
-    """The solution for pure noise, which counts the freedom that each field uses."""
-    slope: Array | float = 1.0
+_FIRST_SCATTER, _WIDEST_SCATTER = 0.005, 0.04
 
 
 class RoundInfo(NamedTuple):
     system: System
-    voxel_changes: Array
-    """Those that the data ask for."""
+    residual: Array
+    """Of the state, with its changes."""
+    eases: ByClass
+    log_density: float
+
+
+@jax.jit
+def interior_levels(problem: Problem, start: Start) -> Array:
+    """Each class's level away from its edges, which mix it with others."""
+    members = ByClass(1.0 * (start.labels == k) for k in range(problem.num_classes))
+    weights = members * (nearby(problem, members).map(lambda near: near > 0.99) + 1e-3)
+    found = (weights * start.volume).over_voxels() / (weights.over_voxels() + 1e-20)
+    return jnp.where(jnp.isnan(problem.known_means), found, problem.known_means)
 
 
 def init(setting: Setting, physics: Physics, start: Start) -> State:
-    problem, num_classes = setting.problem, setting.problem.num_classes
-    members = ByClass(start.labels == k for k in range(num_classes))
-    interior = (members.map(lambda part: problem.lattice.neighbour_sum(1.0 * ~part) == 0) * members) + 1e-3 * members
-    levels = (interior * start.volume).over_voxels() / (interior.over_voxels() + 1e-20)
-    levels = jnp.where(jnp.isnan(problem.known_means), levels, problem.known_means)
-    labels = start.labels
-    if physics.shares:
-        # Interpolation places the edges within their voxels.
-        labels = segment(
-            problem, jax.image.resize(start.volume, setting.cell_operator.shape, "linear"), np.asarray(levels)
-        )
-    response = {
-        name: jnp.asarray(prior.start, float)
-        for name, prior in bending.response_priors(physics, problem, levels).items()
-    }
-    cells = vba.init(
-        on_cells(problem, setting.cell_operator, response.get("blur_variance"), 1.0), levels[labels], labels, "monotone"
-    )
+    problem, means = setting.problem, interior_levels(setting.problem, start)
+    shares, variance, precisions = _first_voxels(problem, start, means, physics.shares)
+    found = bending.response_priors(physics, problem, means)
+    response = {name: jnp.asarray(prior.start, float) for name, prior in found.items()}
+    fields, prior = smooth.blank_fields(physics, problem), bending.flat_priors(found)
+    paths = _paths(setting, shares, means, fields)
+    weights = problem.weights * precisions * (_FIRST_READINGS / problem.num_measurements)
+    response = bending.refit(paths, response, prior, problem.data, weights)
 
-    fields, weights = smooth.blank_fields(physics, problem), _weights(problem, cells)
     # Shading starts ample, so that a faint layer is not first put down to the instrument.
-    noise_std = float(jnp.sqrt(problem.num_measurements / jnp.sum(weights)))
+    limits = _widest_fields(setting, fields, means, _room(shares, find_eases(setting, shares), physics))
     stds = {
-        field: jnp.asarray(priors.SHADING_SCALE if field.kind == "shading" else noise_std / 5, float)
-        for field in fields
+        field: jnp.asarray(limit / 2 if field.kind == "shading" else float(variance) ** 0.5 / 5, float)
+        for field, limit in limits.items()
     }
-    paths, _ = _paths(setting, *_cell_paths(setting, cells), fields)
-    prior = bending.flat_priors(bending.response_priors(physics, problem, levels))
-    response = bending.refit(paths, response, prior, problem.data, weights * _FIRST_READINGS / problem.num_measurements)
-    return State(cells, response, fields, stds, Unknowns(problem.zeros(), jnp.zeros(prior.std.size), fields))
-
-
-def fit_instrument(setting: Setting, physics: Physics, state: State) -> tuple[State, RoundInfo]:
-    problem, cells = setting.problem, state.cells
-    projected = _cell_paths(setting, cells)
-    prior = bending.flat_priors(bending.response_priors(physics, problem, cells.classes.means.mean))
-    system, residual = _linearise(setting, state, *_paths(setting, *projected, state.fields), prior.std)
-
-    flat, unravel = ravel_pytree(state.response)
-    nothing = jax.tree.map(jnp.zeros_like, state.probe)
-    centre = nothing._replace(response=prior.centre - flat)
-    found = gaussian.solve(problem, system, nothing._replace(fields=state.fields), residual, centre, SOLVER_STEPS)
-    probe = gaussian.solve(
-        problem, system, state.probe, _probe_residual(problem, system, state.probe), nothing, SOLVER_STEPS
+    scatter = jnp.where(jnp.isnan(problem.known_precisions), _FIRST_SCATTER**2, 1 / problem.known_precisions)
+    blank = problem.zeros()
+    probe = Unknowns(blank, jnp.zeros(prior.std.size), fields)
+    return State(
+        shares, means, scatter, blank, blank, variance, precisions, response, fields, stds, probe, 0 * variance, jnp.zeros(prior.std.size, bool)
     )
-    contrast = float(jnp.ptp(cells.classes.means.mean)) + 1e-6
-    scales = {
-        field: priors.SHADING_SCALE * contrast if field.kind == "shading" else priors.OFFSET_SCALE / float(setting.unit)
-        for field in state.fields
-    }
-    stds = smooth.learn_stds(problem, found.fields, state.field_stds, _freedom(problem, system, probe), scales)
-
-    # The linear step may overshoot the bounds or the curve, so the response is fitted afresh to what the rest leave.
-    paths, _ = _paths(setting, *projected, found.fields)
-    on_detector = {field: part * (field.kind != "shading") for field, part in found.fields.items()}
-    target = problem.data - gaussian.effect(problem, system, Unknowns(found.voxels, nothing.response, on_detector))
-    is_near = np.abs(found.response / prior.std).max() < 1
-    response = bending.refit(paths, unravel(flat + is_near * found.response), prior, target, system.weights)
-    state = _settle(setting, State(cells, response, found.fields, stds, probe), paths)
-    return state, RoundInfo(system, found.voxels)
 
 
-def fit_cells(setting: Setting, physics: Physics, state: State) -> State:
-    problem = on_cells(setting.problem, setting.cell_operator, state.response.get("blur_variance"), state.slope)
-    cells, weight = state.cells, CELL_WEIGHT if physics.shares else 1.0
-    for _ in range(_SWEEPS_A_ROUND):
-        # Each sweep fits the noise afresh at its end, at the full weight.
-        precisions = cells.noise.precisions._replace(mean=weight * cells.noise.precisions.mean)
-        cells, _ = vba.step(problem, cells._replace(noise=cells.noise._replace(precisions=precisions)), "monotone")
-        narrow = cells.classes.precisions._replace(mean=jnp.maximum(cells.classes.precisions.mean, _WIDEST_CLASS**-2))
-        cells = cells._replace(
-            classes=cells.classes._replace(precisions=updates.keep_known_precisions(problem, narrow))
-        )
-    return state._replace(cells=cells)
-
-
-def _weights(problem: Problem, cells: Cells) -> Array:
-    return problem.weights * cells.noise.precisions.mean
-
-
-@jax.jit
-def _cell_paths(setting: Setting, cells: Cells) -> tuple[list[Array], ByClass, Array]:
-    """Each material's line integrals without its shading, the shares, and the class means."""
-    problem, (q, means, _) = setting.problem, cells.voxels
-    integrals = [problem.gain * setting.cell_operator.forward(part) for part in q * means]
-    return integrals, q.map(lambda part: block_means(part, problem.lattice.shape)), cells.classes.means.mean
-
-
-@jax.jit
-def _paths(
-    setting: Setting, integrals: list[Array], shares: ByClass, means: Array, fields: Fields
-) -> tuple[Paths, ByClass]:
+def fit_instrument(setting: Setting, physics: Physics, state: State, learns: bool = True) -> tuple[State, RoundInfo]:
+    """Without `learns`, the sizes of the scatter and the fields stay, which saves a solve."""
     problem = setting.problem
-    shaded = ByClass(integrals) + (shares * smooth.shading(problem, fields, shares)).map(problem.forward)
-    lengths = shares.map(problem.forward) * ByClass(jnp.isnan(problem.known_means))
-    return Paths(list(shaded), list(lengths), means, setting.unit), shares
+    prior = bending.flat_priors(bending.response_priors(physics, problem, state.means))
+    stds = prior.std * np.where(state.is_pinned, 1e-3, 1)
+    paths = _paths(setting, state.shares, state.means, state.fields)
+    predicted, columns = bending.linearise(paths, state.response)
+    system, target = _linearise(setting, state, paths, predicted, columns, stds, physics.shares)
+    eases = find_eases(setting, state.shares)
+
+    flat, nothing = np.asarray(ravel_pytree(state.response)[0], float), _zeros_like(state.probe)
+    start, centre = nothing._replace(voxels=state.changes, fields=state.fields), (prior.centre - flat) * (stds / prior.std) ** 2
+    found, residual = gaussian.solve(problem, system, start, target, nothing._replace(response=centre), SOLVER_STEPS)
+    # The linear step may overshoot the bounds or the curve, so the response is fitted to what that step predicts.
+    aim = prior._replace(centre=flat + np.asarray(found.response))
+    response = bending.refit(
+        paths, state.response, aim, _moved(predicted, columns, found.response), system.view.weights
+    )
+    residual += _moved(predicted, columns, found.response) - bending.predict(paths, response)
+
+    # A number that presses against its bound is held there, or the others would move as if it had passed.
+    moved = ravel_pytree(response)[0]
+    is_pinned = jnp.asarray((np.asarray(found.response) * (np.isclose(moved, prior.most, atol=1e-3) - 1.0 * np.isclose(moved, prior.least, atol=1e-3))) > 0)
+
+    probe, noise = state.probe, _probing_noise(system.view)
+    if learns:
+        probe, _ = gaussian.solve(problem, system, probe, noise, nothing, SOLVER_STEPS)
+    state = state._replace(changes=found.voxels, response=response, fields=found.fields, probe=probe, is_pinned=is_pinned)
+    room = _room(state.shares, eases, physics)
+    state, freedom, scatter, log_density = _settle(problem, state, system, noise, residual, room)
+    if learns:
+        limits = _widest_fields(setting, state.fields, state.means, room)
+        stds = smooth.learn_stds(problem, state.fields, state.field_stds, freedom, limits)
+        state = state._replace(field_stds=stds, scatter=scatter)
+    return state, RoundInfo(system, residual, eases, float(log_density))
+
+
+def fit_voxels(setting: Setting, physics: Physics, state: State, info: RoundInfo, count: int) -> State:
+    """`count` is that of the round."""
+    view = _view(setting, state, info.system.view.slope)
+    if setting.problem.num_classes == 1:
+        return state
+    if physics.shares:
+        eases = info.eases * min(1.0, _FIRST_TENSION * 2.0 ** (count - 1))
+        # In the first round, the edges' pressure crushes what is only noise.
+        moved = fit_shares(setting, state, view, info.residual, eases, _SHARE_STEPS, count > 1)
+    else:
+        moved = fit_labels(setting, state, view, info.residual)
+    return moved._replace(move=_distance(state, moved))
 
 
 @jax.jit
+def _distance(before: State, after: State) -> Array:
+    return jnp.sqrt(jnp.mean((after.ideal - before.ideal) ** 2))
+
+
+@partial(jax.jit, static_argnames="are_mixed")
+def _first_voxels(problem: Problem, start: Start, means: Array, are_mixed: bool) -> tuple[ByClass, Array, Array]:
+    """The shares that suit the start's labels and values, and the noise that it leaves."""
+    shares = ByClass(1.0 * (start.labels == k) for k in range(problem.num_classes))
+    if are_mixed and len(means) > 1:
+        tensions: Any = dict.fromkeys(itertools.combinations(range(len(means)), 2), 0.25)
+        stiffness = 3 / (jnp.diff(jnp.sort(means)).min() ** 2 + 1e-4)
+        shares = best_mix(1 - nearby(problem, shares), tensions, means, start.volume, stiffness)
+    residual = problem.data - problem.forward(start.volume)
+    return shares, *_fit_noise(problem, residual, jnp.ones_like(residual), 0.0)
+
+
+@jax.jit
+def _paths(setting: Setting, shares: ByClass, means: Array, fields: Fields) -> Paths:
+    problem = setting.problem
+    integrals = lengths = shares.map(problem.forward)
+    integrals *= ByClass(means)
+    if any(field.kind == "shading" for field in fields):
+        integrals += (shares * smooth.shading(problem, fields, shares)).map(problem.forward)
+    free = lengths * ByClass(jnp.isnan(problem.known_means))
+    return Paths(list(integrals), list(free), means, setting.unit, setting.voxel_spread)
+
+
+@jax.jit
+def _view(setting: Setting, state: State, slope: Array | float) -> View:
+    problem, blur = setting.problem, state.response.get("blur_variance")
+    blur = None if blur is None else blur - setting.voxel_spread
+    return build_view(problem, setting.filters, problem.weights * state.precisions, slope, blur)
+
+
+@partial(jax.jit, static_argnames="are_mixed")
 def _linearise(
-    setting: Setting, state: State, paths: Paths, shares: ByClass, response_stds: Array
+    setting: Setting, state: State, paths: Paths, predicted: Array, columns: list[Array], stds: Array, are_mixed: bool
 ) -> tuple[System, Array]:
-    problem, classes = setting.problem, state.cells.classes
-    cells_a_voxel = state.cells.mean.size / shares.parts[0].size
-    system = gaussian.build(
-        problem,
-        setting.filters,
-        weights=_weights(problem, state.cells),
-        slope=bending.slope(paths, state.response),
-        blur_variance=state.response.get("blur_variance"),
-        shares=shares,
-        jacobian=bending.jacobian(paths, state.response),
-        steps=gaussian.squared_step(gaussian.nearby_shares(problem, shares), classes.means.mean) * (cells_a_voxel > 1),
-        scatter=(shares / ByClass(classes.precisions.mean)).over_classes() / cells_a_voxel,
-        response_stds=response_stds,
-        fields=state.fields,
-        field_stds=state.field_stds,
+    """The system, and the readings that its unknowns are to explain."""
+    problem, view = setting.problem, _view(setting, state, bending.slope(paths, state.response))
+    steps = gaussian.squared_step(nearby(problem, state.shares), state.means)
+    system = gaussian.build(problem, state, view, columns, stds, _SHARE_STD**2 * steps * are_mixed)
+    shading = (state.shares * smooth.shading(problem, state.fields, state.shares)).over_classes()
+    return system, problem.data - predicted + view.forward(problem, shading)
+
+
+@jax.jit
+def _settle(
+    problem: Problem, state: State, system: System, noise: Array, residual: Array, room: Array
+) -> tuple[State, Fields, Array, Array]:
+    """The state with its means moved and its noise fitted; each field's freedom; the scatter; and the log density.
+
+    A part's freedom is Hutchinson's estimate of its share of the trace of the hat matrix.
+    """
+    used = jax.tree.map(jnp.multiply, gaussian.pull(problem, system, state.probe, noise), state.probe)
+    variance, precisions = _fit_noise(problem, residual, state.precisions, sum(map(jnp.sum, jax.tree.leaves(used))))
+
+    # MacKay's update, from the voxels that lie on no edge.
+    inside = state.shares * ((state.shares * ByClass(state.scatter)).over_classes() * system.precisions.voxels > 0.9)
+    squares, freedom = (inside * state.changes**2).over_voxels(), jnp.maximum((inside * used.voxels).over_voxels(), 0)
+    scatter = (2 * problem.class_rate + squares) / (2 * problem.class_shape + freedom)
+    scatter = jnp.minimum(jnp.minimum(scatter, 4 * state.scatter), (_WIDEST_SCATTER * room) ** 2 + 1e-6)
+    scatter = jnp.where(jnp.isnan(problem.known_precisions), scatter, state.scatter)
+
+    weights, shifts = problem.weights * precisions, jnp.isnan(problem.known_means) * state.response["shifts"]
+    misfit = jnp.sum(jnp.where(weights > 0, weights * residual**2 - jnp.log(weights / (2 * np.pi)), 0)) / 2
+    edges = share_prior.edge_cost(list(state.shares), problem.lattice)
+    state = state._replace(
+        means=state.means + shifts,
+        response=state.response | {"shifts": 0 * shifts},
+        noise_variance=variance,
+        precisions=precisions,
     )
-    return system, problem.data - bending.predict(paths, state.response) - smooth.on_data(problem, state.fields)
+    log_density = -misfit - share_prior.tension(problem.granularity, problem.lattice) * edges
+    return state, jax.tree.map(jnp.sum, used.fields), scatter, log_density
 
 
-@jax.jit
-def _settle(setting: Setting, state: State, paths: Paths) -> State:
-    """Hand the shifts of the class means, and the residual as a line integral, to the cells."""
-    problem, cells = setting.problem, state.cells
-    residual = problem.data - bending.predict(paths, state.response) - smooth.on_data(problem, state.fields)
-    slope, means = bending.slope(paths, state.response), cells.classes.means
-    shifts = jnp.where(jnp.isnan(problem.known_means), state.response["shifts"], 0)
-    cells = cells._replace(
-        mean=cells.mean + (cells.probabilities * ByClass(shifts)).over_classes(),
-        residual=jnp.where(problem.weights > 0, residual / slope, 0),
-        classes=cells.classes._replace(means=means._replace(mean=means.mean + shifts)),
+def _fit_noise(problem: Problem, residual: Array, precisions: Array, freedom: Array | float) -> tuple[Array, Array]:
+    """The variance and the precisions, allowing for the `freedom` with which the fit has followed the noise."""
+    if problem.known_noise_precision is not None:
+        return 1 / problem.known_noise_precision, jnp.full_like(residual, problem.known_noise_precision)
+    count = problem.num_measurements
+    errors = problem.weights * residual**2 / jnp.clip(1 - freedom / count, 0.1, 1)
+    if problem.noise == "shared":
+        variance = jnp.sum(errors) / count + 1e-10
+        return variance, jnp.full_like(residual, 1 / variance)
+    degrees = 2 * problem.noise_shape
+
+    def update(_: int, variance: Array) -> Array:
+        return jnp.sum(errors * (degrees + 1) / (degrees + errors / variance)) / count + 1e-10
+
+    variance = jax.lax.fori_loop(0, 6, update, dot(errors, precisions) / jnp.mean(precisions) / count + 1e-10)
+    return variance, (degrees + 1) / (degrees * variance + errors)
+
+
+@partial(jax.jit, static_argnames="physics")
+def _room(shares: ByClass, eases: ByClass, physics: Physics) -> Array:
+    """How much of its prior's room each material has to vary. Among crowded edges that would be taken for pores."""
+    return (
+        ((shares * eases).over_voxels() + 1e-6) / (shares.over_voxels() + 1e-6)
+        if physics.shares
+        else jnp.ones(len(shares.parts))
     )
-    return state._replace(cells=cells, response=state.response | {"shifts": 0 * shifts}, slope=slope)
 
 
-def _noise(system: System) -> Array:
-    signs = jax.random.rademacher(jax.random.key(0), system.weights.shape, system.weights.dtype)
-    return jnp.where(system.weights > 0, signs * jax.lax.rsqrt(system.weights), 0)
-
-
-@jax.jit
-def _probe_residual(problem: Problem, system: System, probe: Unknowns) -> Array:
-    return _noise(system) - gaussian.effect(problem, system, probe)
+def _widest_fields(setting: Setting, fields: Fields, means: Array, room: Array) -> dict[smooth.Field, float]:
+    """Two of each prior's scales. Beyond that, a field would stand in for a material."""
+    shading = priors.SHADING_SCALE * (np.ptp(np.asarray(means)) + 1e-6) * np.asarray(room) ** 3
+    offsets = priors.OFFSET_SCALE / float(setting.unit)
+    return {field: 2 * float(shading[field.material] if field.kind == "shading" else offsets) for field in fields}
 
 
 @jax.jit
-def _freedom(problem: Problem, system: System, probe: Unknowns) -> Fields:
-    """Hutchinson's estimate of each field's share of the trace of the hat matrix."""
-    forces = gaussian.pull(problem, system, probe, _noise(system)).fields
-    return {field: dot(forces[field], probe.fields[field]) for field in forces}
+def _probing_noise(view: View) -> Array:
+    signs = np.random.default_rng(0).integers(0, 2, view.weights.shape, np.int8)
+    return jnp.where(view.weights > 0, (2 * signs - 1) * jax.lax.rsqrt(view.weights), 0)
+
+
+@jax.jit
+def _moved(predicted: Array, columns: list[Array], changes: Array) -> Array:
+    return sum((change * column for change, column in zip(changes, columns, strict=True)), start=predicted)
+
+
+@jax.jit
+def _zeros_like(unknowns: Unknowns) -> Unknowns:
+    return jax.tree.map(jnp.zeros_like, unknowns)

@@ -1,82 +1,155 @@
-"""A whole fit of a model with physics."""
+"""A whole fit of a model with physics, with progress, checkpoints and Ctrl-C."""
 
-import warnings
+import dataclasses
+from pathlib import Path
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from gmp_model import GaussMarkovPotts, InputError, ResultWarning
-from gmp_model.operators.subdivided import block_means
-from inference.core.problem import pose_declared
+from gmp_model import GaussMarkovPotts, InputError
+from gmp_model.instrument import voxel_spread
+from inference.core.prior_check import warn_of_misfit_priors
+from inference.core.problem import Posed, pose_declared
 from inference.core.spectrum import measure_response
 from inference.physics import algorithm
+from inference.physics.algorithm import RoundInfo
 from inference.physics.result import to_posterior
-from inference.results.posterior import Posterior
+from inference.physics.state import Setting, State
+from inference.results.posterior import Interrupted, Posterior
+from inference.runtime.checkpoint import Checkpoint
+from inference.runtime.interrupts import deferred_interrupt
 from inference.runtime.progress import progress_bar
-from inference.start import start_from
+from inference.runtime.stopping import Verdict
+from inference.start import Start, start_from
 
-ENGINE = "VBA with physics"
+ENGINE, SCHEDULE = "VBA with physics", "physics"
 # The rounds have no objective in common, so they stop when the volume has settled: when it moves by less than
-# this, as a root mean square in contrasts.
-_LEAST_ROUNDS, _MOST_ROUNDS, _SETTLED = 8, 16, 0.003
-# A class that has more of its volume than this in mixed voxels is only a few voxels thick. Set just below the
-# dense class of the cone-beam lab scan, whose mean comes out twice too high.
-_MOSTLY_MIXED = 0.3
+# this, as a root mean square in contrasts. On a large problem they are dear, and stop sooner.
+_SETTLED, _LEAST_ROUNDS, _MOST_ROUNDS = {False: 0.0025, True: 0.005}, {False: 8, True: 6}, {False: 20, True: 12}
+# Shading takes up most of a material's variation, so the default prior of its white scatter is this much narrower.
+_SCATTER_LEFT = 0.25
 
 
 def drive(
     model: GaussMarkovPotts,
     data: Any,
     mask: ArrayLike | None,
+    *,
     start: Any,
     support: ArrayLike | None,
+    max_rounds: int,
     progress: bool | None,
+    checkpoint: str | Path | None,
+    resume: bool,
 ) -> Posterior:
+    """The options are those of `VBA.fit`."""
     physics: Any = model.physics
-    granularity = model.default_granularity if model.granularity is None else model.granularity
-    posed = pose_declared(model.replace(physics=None, granularity=granularity), data, mask)
-    problem = posed.problem
-    setting = algorithm.Setting(problem, model.cell_operator, measure_response(problem), jnp.asarray(posed.units.data))
-    with progress_bar(progress) as report:
+    posed = _pose(model, data, mask)
+    warn_of_misfit_priors(posed)
+    file = None if checkpoint is None else Checkpoint(checkpoint, posed, SCHEDULE)
+    is_large = posed.problem.is_large
+    max_rounds = min(max_rounds, _MOST_ROUNDS[is_large])
+
+    with progress_bar(progress) as report, deferred_interrupt() as pressed:
+
+        def check_interrupt() -> None:
+            if pressed():
+                raise KeyboardInterrupt
+
         report("finding a start", 0)
-        state = algorithm.init(setting, physics, start_from(posed, start, support))
-        state, info = algorithm.fit_instrument(setting, physics, state)
-        for count in range(1, _MOST_ROUNDS + 1):
-            report(f"round {count}", min(count / _LEAST_ROUNDS, 1))
-            before = _volume(state, problem.lattice.shape)
-            state, info = algorithm.fit_instrument(setting, physics, algorithm.fit_cells(setting, physics, state))
-            move = float(jnp.sqrt(jnp.mean((_volume(state, problem.lattice.shape) - before) ** 2)))
-            if not np.isfinite(move):
+        first = start_from(posed, start, support, check_interrupt)
+        posed = _with_empty_air(posed, first)
+        problem, unit = posed.problem, jnp.asarray(posed.units.data)
+        setting = Setting(problem, measure_response(problem), unit, voxel_spread(model.operator, physics))
+        state, history = algorithm.init(setting, physics, first), list[np.ndarray]()
+        densities: tuple[float, ...] = ()
+        if file and resume and (stored := file.load()):
+            (state, history), densities = _from_arrays(state, stored[0]), stored[1]
+        del first
+
+        def result(state: State, info: RoundInfo, verdict: Verdict) -> Posterior:
+            return to_posterior(
+                posed,
+                state,
+                info,
+                np.array(history),
+                engine=ENGINE,
+                settings={"max_sweeps": max_rounds},
+                free_energy=np.array(densities) + posed.units.log_density,
+                converged=verdict.converged,
+                stop_reason=verdict.reason,
+            )
+
+        while True:
+            count = len(densities)
+            report(f"round {count + 1}", min(count / _LEAST_ROUNDS[is_large], 0.95))
+            state, info = algorithm.fit_instrument(setting, physics, state, learns=count < 4 or count % 2 == 1)
+            densities = (*densities, info.log_density)
+            history.append(np.asarray(_totals(state), float))
+            if not np.isfinite([*history[-1], info.log_density]).all():
                 raise InputError(
                     "The numbers overflowed. Check that the data are line integrals, or leave physics out."
                 )
-            if (settled := move < _SETTLED) and count >= _LEAST_ROUNDS:
-                break
-        reason = (
-            f"settled after {count} rounds" if settled else f"stopped after {count} rounds, before the volume settled"
-        )
-        posed = posed._replace(model=posed.model.replace(physics=physics))
-        posterior = to_posterior(posed, state, info, engine=ENGINE, settings={}, converged=settled, stop_reason=reason)
-    if doubt := _doubt(posterior):
-        warnings.warn(f"{doubt[0].upper()}{doubt[1:]}.", ResultWarning, stacklevel=3)
-        return posterior.replace(stop_reason=f"{reason}; {doubt}")
-    return posterior
+            if count >= _LEAST_ROUNDS[is_large] and state.move < _SETTLED[is_large]:
+                return result(state, info, Verdict(True, f"settled after {count} rounds"))
+            if count >= max_rounds:
+                # What the last rounds moved is in the intervals, so only a volume that still moves much is unsettled.
+                is_calm = bool(count >= _LEAST_ROUNDS[is_large] and state.move < 4 * _SETTLED[is_large])
+                reason = "nearly settled" if is_calm else "stopped, before the volume settled,"
+                return result(state, info, Verdict(is_calm, f"{reason} after {count} rounds"))
+            moved, is_interrupted = algorithm.fit_voxels(setting, physics, state, info, count + 1), pressed()
+            if file and (is_interrupted or file.is_due()):
+                file.save(_to_arrays(moved, history), densities)
+            if is_interrupted:
+                raise Interrupted(result(state, info, Verdict(False, f"interrupted after {count} rounds")))
+            state = moved
+            del info, moved
 
 
-def _doubt(posterior: Posterior) -> str | None:
-    """A thin part can as well be thinner and denser, which the prior favours and the error bars do not cover."""
-    shares = posterior.shares.reshape(-1, posterior.model.num_classes)
-    in_mixed = shares[shares.max(axis=1) < 0.9].sum(axis=0, dtype=float)
-    thin = np.flatnonzero(in_mixed > _MOSTLY_MIXED * shares.sum(axis=0, dtype=float))
-    if thin.size and posterior.model.lattice.shape != posterior.mean.shape:
-        return (
-            f"class {thin[0]} is only a few voxels thick, so its mean and volume fraction can be far outside their "
-            "intervals. Use smaller voxels, or give class_means and a lower granularity"
-        )
-    return None if posterior.converged else "the fit did not settle, so check its residuals and the number of classes"
+def _pose(model: GaussMarkovPotts, data: Any, mask: ArrayLike | None) -> Posed:
+    posed = pose_declared(model.replace(physics=None), data, mask)
+    problem, priors = posed.problem, posed.model.priors
+    if priors and (model.priors is None or model.priors.class_rate is None):
+        priors = dataclasses.replace(priors, class_rate=np.multiply(priors.class_rate, _SCATTER_LEFT**2).tolist())
+        problem = dataclasses.replace(problem, class_rate=problem.class_rate * _SCATTER_LEFT**2)
+    return posed._replace(problem=problem, model=posed.model.replace(physics=model.physics, priors=priors))
 
 
-def _volume(state: algorithm.State, shape: tuple[int, ...]) -> Any:
-    return block_means(state.cells.mean, shape)
+def _with_empty_air(posed: Posed, start: Start) -> Posed:
+    """With the lowest class known to be zero, if the level of air is inferred and the start shows that class empty."""
+    problem, model = posed.problem, posed.model
+    levels = np.asarray(algorithm.interior_levels(problem, start))
+    lowest, known = int(levels.argmin()), model.known_means.copy()
+    if not (model.physics and model.physics.air) or len(levels) < 2 or not np.isnan(known[lowest]):
+        return posed
+    # Small pores are smeared, and only their emptiest voxels come near their level.
+    emptiest = max(np.quantile(np.asarray(start.volume), 0.002), min(levels[lowest], 0))
+    has_air_around = np.nanquantile(posed.data, 0.02) < 0.05 * np.nanquantile(posed.data, 0.98)
+    if not -0.3 < emptiest / max(np.sort(levels)[1], 1e-9) < (0.7 if has_air_around else 0.3) or (known == 0).any():
+        return posed
+    known[lowest] = 0
+    problem = dataclasses.replace(problem, known_means=problem.known_means.at[lowest].set(0))
+    return posed._replace(problem=problem, model=model.replace(class_means=known))
+
+
+@jax.jit
+def _totals(state: State) -> jax.Array:
+    return jnp.concatenate([state.means, state.shares.over_voxels()])
+
+
+def _to_arrays(state: State, history: list[np.ndarray]) -> dict[str, np.ndarray]:
+    return {_name(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(state)} | {
+        "history": np.array(history)
+    }
+
+
+def _from_arrays(like: State, arrays: dict[str, np.ndarray]) -> tuple[State, list[np.ndarray]]:
+    state = jax.tree.map_with_path(lambda path, _: jnp.asarray(arrays[_name(path)]), like)
+    return state, list(arrays["history"])
+
+
+def _name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")

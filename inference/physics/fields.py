@@ -53,23 +53,25 @@ def on_data(problem: Problem, fields: Fields) -> Array:
 
 
 def shading(problem: Problem, fields: Fields, shares: ByClass) -> ByClass:
-    return ByClass(centred(total(problem, fields, "shading", k), share) for k, share in enumerate(shares))
+    return ByClass(
+        centred(total(problem, fields, "shading", k), share, jnp.isnan(problem.known_means[k]))
+        for k, share in enumerate(shares)
+    )
 
 
-def learn_stds(problem: Problem, fields: Fields, stds: Fields, freedom: Fields, scales: Fields) -> Fields:
+def learn_stds(problem: Problem, fields: Fields, stds: Fields, freedom: Fields, limits: Fields) -> Fields:
     """MacKay's update: the squared coefficients over the `freedom` that the data use, under a half-normal prior.
 
     One more degree of freedom is counted, which takes a field that the data do not call for to nothing.
     """
     learned = {}
     for field, coefficients in fields.items():
-        squares, before = float(np.sum(np.square(coefficients), dtype=float)), float(stds[field])
+        squares, before = float(np.sum(np.asarray(coefficients, float) ** 2)), float(stds[field])
         if field.kind == "offsets":
             squares *= _odd_share(problem, np.asarray(field.values(problem, coefficients)))
-        count = max(float(freedom[field]), 0) + 1 + (before / scales[field]) ** 2
-        # Beyond two of its prior's scales, a field would stand in for a material.
-        std = np.clip(np.sqrt(squares / count), before / _MOST_CHANGE, min(before * _MOST_CHANGE, 2 * scales[field]))
-        learned[field] = jnp.asarray(std, float)
+        count = max(float(freedom[field]), 0) + 1 + (2 * before / limits[field]) ** 2
+        std = min(np.clip(np.sqrt(squares / count), before / _MOST_CHANGE, before * _MOST_CHANGE), limits[field])
+        learned[field] = jnp.asarray(max(std, 1e-9), float)
     return learned
 
 

@@ -14,39 +14,24 @@ from inference.core import spectrum
 from inference.core.by_class import ByClass
 from inference.core.problem import Problem
 from inference.physics import fields as smooth
-from inference.physics.cells import blurred_if, squares_kept
-from inference.physics.fields import Field, Fields
+from inference.physics.fields import Field
+from inference.physics.state import State, Unknowns
+from inference.physics.view import View
 
-# The sd of the share of a voxel on an edge, given its neighbours' shares. Tuned on the lab scans of seeds 0 and 1.
-_SHARE_STD = 0.1
 # For the preconditioner: the share of their hold on the response that the data keep when all else may move.
-_RESPONSE_HOLD = 0.3
-
-
-class Unknowns(NamedTuple):
-    voxels: Array
-    response: Array
-    """These two are changes."""
-    fields: Fields
+_RESPONSE_HOLD = 0.1
 
 
 class System(NamedTuple):
-    weights: Array
-    slope: Array | float
-    blur_variance: Array | None
+    view: View
     shares: ByClass
-    jacobian: Array
+    columns: list[Array]
+    """How the readings follow each number of the response."""
     precisions: Unknowns
     """Of the prior."""
     curvatures: Unknowns
     """Roughly, of the data. That of the response is a matrix."""
     gain: Array
-
-
-def nearby_shares(problem: Problem, shares: ByClass) -> ByClass:
-    """Half a voxel's own shares, and half its neighbours'."""
-    mass = problem.lattice.neighbour_sum(jnp.ones(problem.lattice.shape)) + 1e-9
-    return (shares + (shares.map(problem.lattice.neighbour_sum) + 1e-9 * shares) / mass) / 2
 
 
 def squared_step(nearby: ByClass, class_means: Array) -> Array:
@@ -56,23 +41,11 @@ def squared_step(nearby: ByClass, class_means: Array) -> Array:
 
 
 def build(
-    problem: Problem,
-    filters: spectrum.Response,
-    *,
-    weights: Array,
-    slope: Array | float,
-    blur_variance: Array | None,
-    shares: ByClass,
-    jacobian: Array,
-    steps: Array,
-    scatter: Array,
-    response_stds: Array,
-    fields: Fields,
-    field_stds: Fields,
+    problem: Problem, state: State, view: View, columns: list[Array], response_stds: Array, on_edges: Array | float
 ) -> System:
-    """`steps` are the `squared_step`s, and `scatter` each voxel's variance within its materials."""
-    held = squares_kept(problem.operator, blur_variance) * weights * slope**2
-    curvature = problem.adjoint_squared(held)
+    """`on_edges` is the variance that a voxel has beyond its materials' scatter."""
+    weights, shares = view.weights, state.shares
+    curvature = problem.adjoint_squared(view.squares_kept * weights * view.slope**2)
 
     def curvature_of(field: Field) -> Array:
         if field.kind == "shading":
@@ -80,36 +53,37 @@ def build(
             each = curvature * shares.parts[field.material] ** 2 * jnp.minimum(3.5 * field.length, problem.coherence)
         else:
             each = weights.sum(axis=0) if field.kind == "offsets" else weights.reshape(len(weights), -1).sum(axis=1)
-        return jax.linear_transpose(lambda part: field.values(problem, part, 2), fields[field])(each)[0]
+        return jax.linear_transpose(lambda part: field.values(problem, part, 2), state.fields[field])(each)[0]
 
-    columns = jacobian.reshape(len(jacobian), -1)
     precisions = Unknowns(
-        1 / (_SHARE_STD**2 * steps + scatter), response_stds**-2, jax.tree.map(lambda std: std**-2, field_stds)
+        1 / (on_edges + (shares * ByClass(state.scatter)).over_classes()),
+        response_stds**-2,
+        jax.tree.map(lambda std: std**-2, state.field_stds),
     )
+    rows = jnp.stack([(column * jnp.sqrt(weights)).ravel() for column in columns])
     curvatures = Unknowns(
-        curvature / 2,
-        _RESPONSE_HOLD * (columns * weights.ravel()) @ columns.T,
-        {field: curvature_of(field) for field in fields},
+        curvature / 2, _RESPONSE_HOLD * rows @ rows.T, {field: curvature_of(field) for field in state.fields}
     )
-    level = jnp.sum(held) / problem.num_measurements * jnp.mean(1 / (precisions.voxels + curvatures.voxels))
-    return System(weights, slope, blur_variance, shares, jacobian, precisions, curvatures, 1 + level * filters.spectrum)
+    gain = 1 + jnp.mean(1 / (precisions.voxels + curvatures.voxels)) * view.filters.spectrum
+    return System(view, shares, columns, precisions, curvatures, gain)
 
 
-@jax.jit
 def effect(problem: Problem, system: System, unknowns: Unknowns) -> Array:
     """On the readings."""
     volume = unknowns.voxels + (system.shares * smooth.shading(problem, unknowns.fields, system.shares)).over_classes()
-    projected = system.slope * blurred_if(problem.forward(volume), system.blur_variance)
-    return projected + smooth.on_data(problem, unknowns.fields) + jnp.tensordot(unknowns.response, system.jacobian, 1)
+    bent = sum(change * column for change, column in zip(unknowns.response, system.columns, strict=True))
+    return system.view.forward(problem, volume) + smooth.on_data(problem, unknowns.fields) + bent
 
 
 def pull(problem: Problem, system: System, like: Unknowns, residual: Array) -> Unknowns:
-    return jax.linear_transpose(lambda each: effect(problem, system, each), like)(system.weights * residual)[0]
+    return jax.linear_transpose(lambda each: effect(problem, system, each), like)(system.view.weights * residual)[0]
 
 
 @jax.jit
-def solve(problem: Problem, system: System, start: Unknowns, residual: Array, centre: Unknowns, count: int) -> Unknowns:
-    """Towards the mode under a prior with this `centre`, from a `start` that leaves this `residual`."""
+def solve(
+    problem: Problem, system: System, start: Unknowns, target: Array, centre: Unknowns, count: int
+) -> tuple[Unknowns, Array]:
+    """Towards the mode for the readings `target`, under a prior with this `centre`. Also what it leaves of them."""
     precisions, curvatures = system.precisions, system.curvatures
     own_scale, matrix = jax.lax.rsqrt(precisions.voxels + curvatures.voxels), curvatures.response
     # The last term keeps the inverse within single precision.
@@ -129,6 +103,8 @@ def solve(problem: Problem, system: System, start: Unknowns, residual: Array, ce
     def along(direction: Unknowns) -> tuple[tuple[Unknowns, Array], Array]:
         change = effect(problem, system, direction)
         of_prior = dot(jax.tree.map(jnp.multiply, precisions, direction), direction)
-        return (direction, -change), jnp.sum(system.weights * change**2) + of_prior
+        return (direction, -change), jnp.sum(system.view.weights * change**2) + of_prior
 
-    return conjugate_gradients((start, residual), gradient_at, along, count, precondition)[0]
+    return conjugate_gradients(
+        (start, target - effect(problem, system, start)), gradient_at, along, count, precondition
+    )

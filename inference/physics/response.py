@@ -1,5 +1,6 @@
 """The few numbers on which readings depend nonlinearly: blur, hardening, the axis, and shifts of the class means."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,12 +10,17 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from scipy.optimize import lsq_linear
 
+from gmp_model import InputError
 from gmp_model import physics as priors
 from gmp_model.instrument import NUM_ENERGIES, Response, readings
 from gmp_model.physics import Physics
 from inference.core.problem import Problem
 
 _MOST_STEPS = 6
+# For differences. Every number has a scale near one, and they compile and run in a third of a Jacobian's time.
+_NUDGE = 0.01
+# A dozen numbers need no more readings than this.
+_ENOUGH_READINGS = 15_000
 # The readings do not move with the hardening at zero, from where it could never return.
 _LEAST_HARDENING = 0.02
 
@@ -39,6 +45,7 @@ class Paths(NamedTuple):
     class_means: Array
     unit: Array
     """The line integral that one of the problem's units of data is."""
+    voxel_spread: Array
 
 
 def response_priors(physics: Physics, problem: Problem, class_means: Array) -> dict[str, Prior]:
@@ -46,13 +53,16 @@ def response_priors(physics: Physics, problem: Problem, class_means: Array) -> d
     each, offsets = np.ones(problem.num_classes), np.asarray(problem.mean_loc - class_means)
     found: dict = {"shifts": Prior(0 * each, offsets, each * np.sqrt(problem.mean_variance))}
     if physics.blur:
-        found["blur_variance"] = Prior(0.1, 0, priors.BLUR_VARIANCE_SCALE, 0, 6)
+        found["blur_variance"] = Prior(0.25, 0, priors.BLUR_VARIANCE_SCALE, 0, 6)
     if physics.axis:
         found["axis_shift"] = Prior(0, 0, priors.AXIS_SCALE, -1, 1)
+    if physics.air:
+        found["air_level"] = Prior(0, 0, priors.AIR_LEVEL_SCALE)
     if physics.hardening:
         found["hardening"] = Prior(0.15, 0, priors.HARDENING_SCALE, _LEAST_HARDENING, 1)
         # A uniform prior's own mean and sd.
-        found["hardening_shares"] = Prior(each / 2, 0.5, 12**-0.5, 0, 1)
+        least = priors.LEAST_HARDENING_SHARE
+        found["hardening_shares"] = Prior(each / 2, (1 + least) / 2, (1 - least) * 12**-0.5, least, 1)
         found["spectrum"] = Prior(np.zeros(NUM_ENERGIES), 0, priors.SPECTRUM_SCALE)
     return found
 
@@ -63,37 +73,49 @@ def flat_priors(found: dict[str, Prior]) -> Prior:
     return Prior._make(np.concatenate([np.ravel(part) for part in column]).astype(float) for column in columns)
 
 
+@jax.jit
 def predict(paths: Paths, response: Response) -> Array:
     moved = [
         path + shift * length
         for path, shift, length in zip(paths.integrals, response["shifts"], paths.lengths, strict=True)
     ]
-    return readings([paths.unit * path for path in moved], response, paths.class_means) / paths.unit
+    return readings([paths.unit * path for path in moved], response, paths.class_means, paths.voxel_spread) / paths.unit
 
 
-def jacobian(paths: Paths, response: Response) -> Array:
-    """(number, *data), in the order of `ravel_pytree`."""
-    flat, unravel = ravel_pytree(response)
-    return jax.vmap(jax.linearize(lambda flat: predict(paths, unravel(flat)), flat)[1])(jnp.eye(flat.size))
+def linearise(paths: Paths, response: Response) -> tuple[Array, list[Array]]:
+    """The readings, and how they follow each number, in the order of `ravel_pytree`."""
+    predicted, flat = predict(paths, response), np.asarray(ravel_pytree(response)[0])
+    nudged = (_unravelled(flat + step, response) for step in _NUDGE * np.eye(flat.size))
+    return predicted, [_difference(predict(paths, each), predicted) for each in nudged]
 
 
 def slope(paths: Paths, response: Response) -> Array | float:
     """How much each reading grows with its line integral, for the mix of materials along its ray."""
     if "hardening" not in response:
         return 1.0
-    sharp = {name: value for name, value in response.items() if name not in ("blur_variance", "axis_shift")}
+    sharp = {
+        name: value for name, value in response.items() if name not in ("blur_variance", "axis_shift", "air_level")
+    }
     depths = [paths.unit * jnp.abs(path) + 1e-5 for path in paths.integrals]
     return jax.jvp(lambda depths: readings(depths, sharp, paths.class_means), [depths], [depths])[1] / sum(depths)
 
 
 def refit(paths: Paths, response: Response, prior: Prior, target: Array, weights: Array) -> Response:
     """The posterior mode for these readings, by Levenberg-Marquardt steps that keep within the bounds."""
-    flat, unravel = ravel_pytree(response)
-    point, precision = np.clip(np.asarray(flat, float), prior.least, prior.most), prior.std**-2
+    stride = max(1, min(target.size // _ENOUGH_READINGS, len(target) // 3))
+    integrals, lengths, target, weights = _thinned((paths.integrals, paths.lengths, target, weights), stride)
+    paths, weights = paths._replace(integrals=integrals, lengths=lengths), stride * np.asarray(weights, float).ravel()
+    point, precision = np.clip(np.asarray(ravel_pytree(response)[0], float), prior.least, prior.most), prior.std**-2
 
     def assess(point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        parts = _normal_equations(paths, unravel(jnp.asarray(point, flat.dtype)), target, weights)
-        misfit, pull, curvature = (np.asarray(part, float) for part in parts)
+        predicted, columns = linearise(paths, _unravelled(point, response))
+        residual, rows = (
+            np.subtract(target, predicted, dtype=float).ravel(),
+            np.array(columns, float).reshape(point.size, -1),
+        )
+        if not (np.isfinite(rows).all() and np.isfinite(residual @ weights)):
+            raise InputError("The numbers overflowed. Check that the data are line integrals, or leave physics out.")
+        misfit, pull, curvature = weights @ residual**2 / 2, rows @ (weights * residual), (rows * weights) @ rows.T
         offset = point - prior.centre
         return misfit + precision @ offset**2 / 2, pull - precision * offset, curvature + np.diag(precision)
 
@@ -108,11 +130,22 @@ def refit(paths: Paths, response: Response, prior: Prior, target: Array, weights
         if 0 <= gain < 1:
             break
         damping *= 0.25 if gain > 0 else 30
-    return unravel(jnp.asarray(point, flat.dtype))
+    return jax.tree.map(jnp.asarray, _unravelled(point, response))
+
+
+def _unravelled(flat: np.ndarray, like: Response) -> dict[str, Any]:
+    names = sorted(like)
+    parts = np.split(flat, np.cumsum([like[name].size for name in names])[:-1])
+    return {
+        name: part.reshape(like[name].shape).astype(like[name].dtype) for name, part in zip(names, parts, strict=True)
+    }
 
 
 @jax.jit
-def _normal_equations(paths: Paths, response: Response, target: Array, weights: Array) -> tuple[Array, Array, Array]:
-    residual, weights = (target - predict(paths, response)).ravel(), weights.ravel()
-    columns = jacobian(paths, response).reshape(-1, residual.size)
-    return jnp.sum(weights * residual**2) / 2, columns @ (weights * residual), (columns * weights) @ columns.T
+def _difference(nudged: Array, predicted: Array) -> Array:
+    return (nudged - predicted) / _NUDGE
+
+
+@partial(jax.jit, static_argnames="stride")
+def _thinned(arrays: Any, stride: int) -> Any:
+    return jax.tree.map(lambda array: array[::stride], arrays)

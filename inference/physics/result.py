@@ -1,8 +1,10 @@
-"""From a fit with physics to a Posterior on the user's grid.
+"""From a fit with physics to a Posterior.
 
-Error bars are those of the Gaussian model about the fit, with what cells of half a voxel cannot resolve added.
+Error bars are those of the Gaussian model about the fit, with what that model leaves out added.
 """
 
+import functools
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,49 +16,52 @@ from jax.scipy.special import ndtr
 
 from gmp_model.instrument import log_attenuation_stds
 from gmp_model.linear_solver import dot
-from gmp_model.operators.subdivided import block_means
 from inference.core.by_class import ByClass
 from inference.core.problem import Posed, Problem
 from inference.physics import fields as smooth
 from inference.physics import gaussian
-from inference.physics.algorithm import SOLVER_STEPS, RoundInfo, State
-from inference.physics.gaussian import System, Unknowns
+from inference.physics.algorithm import SOLVER_STEPS, RoundInfo
+from inference.physics.gaussian import System
+from inference.physics.shares import nearby
+from inference.physics.state import State, Unknowns
 from inference.results.class_order import class_order, reordered, unless_known
 from inference.results.draws import DRAWS, nearest_covariance, parameter_draws, relative_gamma
 from inference.results.posterior import Posterior
-from inference.vba.result import measurement_fields, noise_level
+from inference.vba.result import measurement_fields
 
-# Both are tuned for coverage on the lab scans of seeds 0 to 3 and 20.
-# The sd of an edge voxel's share that cells leave, which a blur adds to:
-_UNRESOLVED_SHARE = 0.07
-# and, in voxels, that of an error in the place of a whole edge, which does not average out along it.
+# All are tuned for coverage on the lab scans of seeds 0 to 3, at 2,000 to 200,000 photons, and on the Ketton rock.
+# The sd of the share in the middle of an edge: what no data resolve, and the rest where they give one sd of noise.
+_UNRESOLVED_SHARE, _NOISY_SHARE = 0.05, 0.22
+# In voxels, the sd of an error in the place of a whole edge, which does not average out along it.
 _EDGE_SHIFT = 0.02
 
 
-def to_posterior(posed: Posed, state: State, info: RoundInfo, **record: Any) -> Posterior:
-    """`posed.model` is the one with physics."""
+def to_posterior(posed: Posed, state: State, info: RoundInfo, history: np.ndarray, **record: Any) -> Posterior:
+    """`history` holds each round's class means, and then its counts of voxels."""
     problem, units, model, data = posed
-    classes, system = jax.tree.map(lambda part: np.asarray(part, float), state.cells.classes), info.system
-    order, rng = class_order(model, classes.means.mean), np.random.default_rng(0)
-    mean, variance, probabilities, slopes, edge_areas = _voxels(problem, state, system)
-    mean_covariance, count_covariance = _covariances(problem, state, system, slopes)
-
-    variance += (system.shares**2 * ByClass(np.diag(mean_covariance).tolist())).over_classes()
-
-    # The data would move the edges further than the Potts prior lets them. That counts as one sd.
-    bias = np.asarray((slopes * info.voxel_changes).over_voxels(), float)
-    areas = np.asarray(edge_areas, float) * model.physics.shares  # type: ignore[union-attr]
-    moved = np.einsum(
-        "ab,abk,abl->kl", (_EDGE_SHIFT * areas) ** 2 / 2, *[np.eye(len(areas))[:, None] - np.eye(len(areas))] * 2
+    physics: Any = model.physics
+    means, system, rng = np.asarray(state.means, float), info.system, np.random.default_rng(0)
+    order = class_order(model, means)
+    mean, variance, probabilities, slopes, edge_areas, squares = _voxels(
+        problem, state, system, info.eases, physics.shares
     )
-    counts = np.array([np.sum(part, dtype=float) for part in map(np.asarray, system.shares)])
+    mean_covariance, count_covariance = _covariances(problem, state, system, slopes)
+    counts = np.array([np.sum(part, dtype=float) for part in map(np.asarray, state.shares)])
+    shading_rms = np.sqrt(np.asarray(squares, float) / (counts + 1e-9))
 
     # Where an edge lies, the class mean makes up for it.
-    squares = (system.shares * smooth.shading(problem, state.fields, system.shares) ** 2).over_voxels()
-    shading_rms = np.sqrt(np.asarray(squares, float) / (counts + 1e-9))
-    gaps = classes.means.mean[:, None] - classes.means.mean
-    of_edges = np.sum((_EDGE_SHIFT * areas * gaps) ** 2, axis=1) / (counts + 1) ** 2
+    shifts = _EDGE_SHIFT * np.asarray(edge_areas, float) * physics.shares
+    trades = np.eye(len(means))[:, None] - np.eye(len(means))
+    count_covariance += np.einsum("ab,abk,abl->kl", shifts**2 / 2, trades, trades)
+    of_edges = np.sum((shifts * (means[:, None] - means)) ** 2, axis=1) / (counts + 1) ** 2
     mean_covariance += np.diag(of_edges * np.isnan(model.known_means))
+    # Where parts are as thin as a voxel, volume and level trade slowly. What the later rounds moved counts as one sd.
+    mean_drift, count_drift = np.split(history[-1] - history[len(history) // 2], 2)
+    mean_covariance += np.outer(mean_drift, mean_drift)
+    count_covariance += np.outer(count_drift, count_drift)
+    variance = np.asarray(variance) + sum(
+        np.asarray(share) ** 2 * float(own) for share, own in zip(state.shares, np.diag(mean_covariance), strict=True)
+    )
 
     def normal(centre: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         return rng.multivariate_normal(centre, covariance, DRAWS, check_valid="ignore")
@@ -64,17 +69,21 @@ def to_posterior(posed: Posed, state: State, info: RoundInfo, **record: Any) -> 
     def stacked(field: ByClass) -> np.ndarray:
         return np.stack([field.parts[k] for k in order], axis=-1)
 
-    precisions = np.asarray(state.cells.noise.precisions.mean)
-    noise_std, noise_shape = noise_level(posed, state.cells.noise, precisions)
-    stds = units.volume / np.sqrt(classes.precisions.mean)
+    stds, count = units.volume * np.sqrt(np.asarray(state.scatter, float)), float(problem.num_measurements)
+    per_rate = (
+        1 if model.noise_variance_per_rate is None else model.noise_variance_per_rate * float(problem.noise_shape)
+    )
+    noise_std = model.noise_std or units.noise * float(per_rate * state.noise_variance) ** 0.5
+    # The scatter is at the edge of what the data see, so its prior says how well it is known.
+    shapes = np.broadcast_to(problem.class_shape, means.shape)
     per_class = {
-        "class_means": unless_known(model.known_means, units.volume * normal(classes.means.mean, mean_covariance)),
-        "class_stds": unless_known(model.known_stds, stds / np.sqrt(relative_gamma(rng, classes.precisions.shape))),
-        "volume_fractions": np.clip(normal(counts, count_covariance + np.outer(bias, bias) + moved) / mean.size, 0, 1),
+        "class_means": unless_known(model.known_means, units.volume * normal(means, mean_covariance)),
+        "class_stds": unless_known(model.known_stds, stds / np.sqrt(relative_gamma(rng, shapes))),
+        "volume_fractions": np.clip(normal(counts, count_covariance) / mean.size, 0, 1),
     }
     draws = parameter_draws(
         **{name: values[..., order] for name, values in per_class.items()},
-        noise_std=noise_std / np.sqrt(relative_gamma(rng, noise_shape)),
+        noise_std=noise_std / np.sqrt(relative_gamma(rng, np.array(np.inf if model.has_known_noise else count / 2))),
         independent=True,
     )
     each_class = np.ones(model.num_classes, mean.dtype)
@@ -82,53 +91,56 @@ def to_posterior(posed: Posed, state: State, info: RoundInfo, **record: Any) -> 
         model=reordered(model, order),
         data=data,
         label_probabilities=stacked(probabilities),
-        mixed_shares=np.clip(stacked(system.shares), 0, 1),
+        mixed_shares=stacked(state.shares) if physics.shares else None,
         conditional_means=units.volume * np.asarray(mean)[..., None] * each_class,
         conditional_stds=units.volume * np.sqrt(variance)[..., None] * each_class,
-        class_means=unless_known(model.known_means, units.volume * classes.means.mean)[order],
+        class_means=unless_known(model.known_means, units.volume * means)[order],
         class_stds=unless_known(model.known_stds, stds)[order],
         noise_std=noise_std,
         groups={"posterior": draws},
         attrs=_instrument(posed, state, shading_rms, order),
-        **measurement_fields(posed, np.asarray(state.cells.residual * state.slope), precisions),
+        **measurement_fields(posed, np.asarray(_residual(problem, state, info, mean)), np.asarray(state.precisions)),
         **record,
     )
 
 
-@jax.jit
-def _voxels(problem: Problem, state: State, system: System) -> tuple[Array, Array, ByClass, ByClass, Array]:
+@partial(jax.jit, static_argnames="are_mixed")
+def _voxels(problem: Problem, state: State, system: System, eases: ByClass, are_mixed: bool) -> tuple[Any, ...]:
     """Each voxel's mean and variance, the chance that each class fills most of it, and how its shares follow its
-    value. Last, the area in voxel faces along which each pair of classes meets.
+    value. Then the area in voxel faces along which each pair of classes meets, and each one's squared shading.
     """
-    shares, means, shape = system.shares, state.cells.classes.means.mean, problem.lattice.shape
-    mean = (
-        block_means(state.cells.mean, shape) + (shares * smooth.shading(problem, state.fields, shares)).over_classes()
-    )
-    nearby = gaussian.nearby_shares(problem, shares)
-    steps = gaussian.squared_step(nearby, means)
-    slopes = (
-        4
-        * nearby
-        * (ByClass(means) - (nearby * ByClass(means)).over_classes())
-        / (steps + 1e-3 * jnp.ptp(means) ** 2 + 1e-20)
-    )
-    has_cells = state.cells.mean.size > mean.size
-    unresolved = _UNRESOLVED_SHARE**2 * (1 + state.response.get("blur_variance", 0))
+    shares, means, shading = state.shares, ByClass(state.means), smooth.shading(problem, state.fields, state.shares)
+    scatter, hold = (shares * ByClass(state.scatter)).over_classes(), 2 * system.curvatures.voxels
+    mean = state.ideal + (shares * shading).over_classes() + state.changes * scatter * system.precisions.voxels
+    near = nearby(problem, shares)
+    steps = gaussian.squared_step(near, state.means)
+    slopes = 4 * near * (means - (near * means).over_classes()) / (steps + 1e-3 * jnp.ptp(state.means) ** 2 + 1e-20)
 
-    variance = 1 / (system.precisions.voxels + system.curvatures.voxels / 2) + has_cells * unresolved * steps
-    probabilities = shares
-    if has_cells:
-        top = jnp.sort(jnp.stack(shares.parts), axis=0)[-2:]
-        leads = shares.map(lambda share: share - jnp.where(share < top[-1], top[-1], top[0] * (len(means) > 1)))
+    variance, probabilities = 1 / (1 / scatter + hold / 4), shares
+    if are_mixed:
+        middling = 4 * (near * (1 - near)).over_classes() / 2
+        noise = _NOISY_SHARE**2 / jnp.sqrt(0.3 + hold * steps / (middling + 1e-6))
+        variance += steps * (_UNRESOLVED_SHARE**2 + noise) / jnp.sqrt((near * eases).over_classes())
+        top = functools.reduce(jnp.maximum, shares)
+        leads = shares.map(lambda share: share - jnp.where(share < top, top, 1 - top))
         probabilities = (leads / (2 * slopes.map(jnp.abs) * jnp.sqrt(variance) + 1e-3)).map(ndtr)
         probabilities /= probabilities.over_classes()
+    else:
+        variance += gaussian.squared_step(shares, state.means) / 4
     for field, precision in system.precisions.fields.items():
         if field.kind == "shading":
             each = 1 / (precision + system.curvatures.fields[field])
             variance += shares.parts[field.material] ** 2 * field.values(problem, each, 2)
     # Across a flat edge, the product of two classes' nearby shares adds up to about this share of its area.
-    areas = jnp.stack([(nearby * part).over_voxels() for part in nearby]) / 0.35
-    return mean, variance, probabilities, slopes * has_cells, areas
+    areas = jnp.stack([(near * part).over_voxels() for part in near]) / 0.42
+    return mean, variance, probabilities, slopes * are_mixed, areas, (shares * shading**2).over_voxels()
+
+
+@jax.jit
+def _residual(problem: Problem, state: State, info: RoundInfo, mean: Array) -> Array:
+    """Of the mean, which leaves out the changes on edges."""
+    shading = (state.shares * smooth.shading(problem, state.fields, state.shares)).over_classes()
+    return info.residual + info.system.view.forward(problem, state.ideal + shading + state.changes - mean)
 
 
 def _covariances(problem: Problem, state: State, system: System, slopes: ByClass) -> list[np.ndarray]:
@@ -141,7 +153,7 @@ def _covariances(problem: Problem, state: State, system: System, slopes: ByClass
         rows = []
         for force in forces:
             centre = jax.tree.map(jnp.divide, force, system.precisions)
-            answer = gaussian.solve(problem, system, nothing, 0 * problem.data, centre, 2 * SOLVER_STEPS)
+            answer = gaussian.solve(problem, system, nothing, 0 * problem.data, centre, SOLVER_STEPS)[0]
             rows.append([dot(other, answer) for other in forces])
         return nearest_covariance(np.array(rows, float))
 
@@ -164,15 +176,16 @@ def _instrument(posed: Posed, state: State, shading_rms: np.ndarray, order: np.n
         found["axis_shift"] = float(state.response["axis_shift"])
         lines["axis"] = f"{found['axis_shift']:+.2f} columns from where it was taken to be"
     if physics.hardening:
-        found["hardening"] = np.asarray(log_attenuation_stds(state.response, state.cells.classes.means.mean), float)[
-            order
-        ].tolist()
+        found["hardening"] = np.asarray(log_attenuation_stds(state.response, state.means), float)[order].tolist()
         lines["hardening"] = f"the log attenuation has an sd of {_listed(found['hardening'], '.2f')} over the spectrum"
     for kind in ("offsets", "air"):
         if getattr(physics, kind):
             values = units.data * np.asarray(smooth.total(problem, state.fields, kind))
             found[f"{kind}_rms"] = float(np.sqrt(np.mean(values**2)))
             lines[kind] = f"rms {found[f'{kind}_rms']:.2%} of the beam"
+    if physics.air:
+        found["air_level"] = float(state.response["air_level"])
+        lines["air"] = f"transmits {np.exp(-found['air_level']):.2%}, and varies by {found['air_rms']:.2%} (rms)"
     if physics.shading:
         found["shading_rms"] = (units.volume * shading_rms)[order].tolist()
         lines["shading"] = f"rms {_listed(found['shading_rms'], '.2g')}"

@@ -108,3 +108,12 @@ def _same(stored: Any, current: Any) -> bool:
     if isinstance(stored, float) and isinstance(current, float):
         return abs(stored - current) <= 1e-4 * max(abs(stored), abs(current))
     return bool(stored == current)
+
+
+def stored_schedule(path: Path) -> str | None:
+    """That of the run that left this checkpoint. None if there is none, or it cannot be read."""
+    try:
+        with np.load(path) as file:
+            return str(json.loads(file["header"].item())["fingerprint"]["schedule"])
+    except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
+        return None

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from gmp_model import GaussMarkovPotts, InputError
+from gmp_model import GaussMarkovPotts, InputError, Physics
 from gmp_model.scans import Scan, ScanOptions
 from gmp_model.scans.geometry import plan_operator
 from gmp_model.scans.preparation import correct, describe, read_line_integrals
@@ -14,6 +14,7 @@ from inference.runtime import memory
 from inference.runtime.progress import progress_bar
 from inference.scan_fit.beam_hardening import without_beam_hardening
 from inference.scan_fit.inclusions import with_inclusions
+from inference.scan_fit.pure_voxels import pure_if_better
 from inference.scan_fit.solver import Solver
 from inference.scan_fit.surroundings import without_surroundings
 from inference.selection import resolve
@@ -53,7 +54,7 @@ def fit_scan(
     readings = read_line_integrals(scan, options)
 
     # Correct: first what the readings themselves show, then what takes a rough reconstruction.
-    prepared = correct(readings, scan, options)
+    prepared = correct(readings, scan, options, fits_offsets=bool(model.physics and model.physics.offsets))
     if prepared.wider_operator is not None:
         with _naming_scan_options():
             memory.check_fits(prepared.wider_operator, 1)
@@ -86,8 +87,9 @@ def fit_scan(
         posterior = solver.run(model, data, (volume, labels))
         # Refine. In a real scan, edges always cut through voxels.
         posterior = solver.refined(posterior, partial_volume=True)
+        posterior = pure_if_better(posterior, solver)
     except Interrupted as stop:
-        write(so_far := stop.posterior.replace(attrs=record), False)
+        write(so_far := stop.posterior.replace(attrs=stop.posterior.attrs | record), False)
         raise Interrupted(so_far) from None
 
     # Write.
@@ -117,3 +119,12 @@ def _naming_scan_options() -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{error} {_SHRINK}") from None
+
+
+def best_physics(scan: Scan, num_classes: int | str, options: ScanOptions) -> Physics | None:
+    """All of it, less what `options` rule out. None if that would not fit in this machine's memory."""
+    operator = plan_operator(scan, options)
+    checked = GaussMarkovPotts(operator, num_classes).num_classes
+    if memory.estimate_bytes(operator, checked, physics=True) > memory.available_bytes():
+        return None
+    return Physics(offsets=options.stripes, hardening=options.beam_hardening in (None, "auto"))

@@ -70,9 +70,8 @@ class Solver:
             check_size(model.operator)
         if self.name != "vba":
             refuse_physics(model, f"The engine {self.name}")
-        memory.check_fits(
-            model.cell_operator, model.num_classes, refining=self.settings.get("refine", False) and not model.physics
-        )
+        refining = self.settings.get("refine", False)
+        memory.check_fits(model.operator, model.num_classes, refining=refining, physics=model.physics is not None)
 
     def fit(self, model: GaussMarkovPotts, data: np.ndarray, start: Any = None) -> Posterior:
         return self.refined(self.run(model, data, start))

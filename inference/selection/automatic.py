@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from gmp_model import GaussMarkovPotts, InputError
+from gmp_model import GaussMarkovPotts
 from inference.core.problem import Problem, pose_declared
 from inference.runtime.progress import Report
 from inference.runtime.stopping import Limits
@@ -39,8 +39,6 @@ def resolve(
 ) -> tuple[GaussMarkovPotts, Any, dict[str, Any]]:
     """The model with numbers for "auto", a start that suits it or None, and a record of the choice."""
     if model.physics is not None and model.is_automatic:
-        if model.granularity == "auto":
-            raise InputError('granularity "auto" is found for pure voxels, and cannot go with physics. Give a number.')
         plain, start, record = resolve(model.replace(physics=None), data, mask, report)
         return plain.replace(physics=model.physics), start, record
     start, record, finds_granularity = None, {}, model.granularity == "auto"

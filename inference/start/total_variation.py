@@ -97,7 +97,7 @@ def _iterate_once(problem: Problem, response: spectrum.Response, state: Splittin
         + edge_stiffness * roughness[a + b]
         for a, b in ((0, 0), (0, 1), (1, 1))
     ]
-    new, old = _best_lengths(*bends, *(jnp.vdot(pull, step) for step in steps))
+    new, old = best_lengths(*bends, *(jnp.vdot(pull, step) for step in steps))
     step = new * steps[0] + old * steps[1]
     projection = new * projections[0] + old * projections[1]
     residual = state.residual - projection
@@ -134,7 +134,7 @@ def _settle_values(problem: Problem, wanted: Array, levels: Array, values: Value
     return jax.lax.cond(values.snap > 0, snapped, floored)
 
 
-def _best_lengths(own: Array, shared: Array, other: Array, slope: Array, other_slope: Array) -> tuple[Array, Array]:
+def best_lengths(own: Array, shared: Array, other: Array, slope: Array, other_slope: Array) -> tuple[Array, Array]:
     """The minimum of a quadratic in two variables. The slack keeps it finite when they coincide or vanish."""
     own, other = own + 1e-30, 1.001 * other + 1e-30
     first = (slope - shared / other * other_slope) / (own - shared / other * shared)

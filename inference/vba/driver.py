@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from gmp_model import InputError, ResultWarning
+from gmp_model import ResultWarning
 from inference.core.problem import Posed
 from inference.results.posterior import Interrupted, Posterior
 from inference.runtime.checkpoint import Checkpoint
@@ -55,8 +55,6 @@ def drive(
     resume: bool = False,
 ) -> Posterior:
     """The options are those of `VBA.fit`."""
-    if resume and checkpoint is None:
-        raise InputError("resume needs the file to go on from. Give checkpoint too.")
     problem, result = posed.problem, partial(_result, posed, schedule, limits)
     file = None if checkpoint is None else Checkpoint(checkpoint, posed, schedule)
     with progress_bar(progress) as report, deferred_interrupt() as pressed:
