@@ -20,9 +20,7 @@ def find_stripes(integrals: np.ndarray, *, only_spikes: bool = False) -> np.ndar
     if views < 8 or columns < 32:
         return np.zeros(integrals.shape[1:], np.float32)
     profile = bridged(np.nanmean(integrals, axis=0))
-    # Odd and even views share their stripes, but not their noise.
-    odd, even = (bridged(np.nanmean(integrals[start::2], axis=0)) for start in (0, 1))
-    roughness, chance = _roughness(profile), _roughness((odd - even) / 2)
+    roughness, chance = _roughness(profile), _chance(integrals)
     scale = max(roughness, 1e-3 * np.ptp(profile), 1e-30)
     trend = scale * _trend(profile / scale)
     offsets = profile - trend
@@ -32,6 +30,21 @@ def find_stripes(integrals: np.ndarray, *, only_spikes: bool = False) -> np.ndar
     share = 1 - (chance / roughness) ** 2 if roughness > 1.3 * chance and not only_spikes else 0.0
     ripple = share * np.clip(offsets, -3 * roughness, 3 * roughness)
     return np.where(is_spike, offsets, ripple).astype(np.float32)
+
+
+@allowing_gaps()
+def widest_offsets(integrals: np.ndarray) -> float:
+    """The most that the sd of white offsets could be, for (view, row, column) line integrals."""
+    if len(integrals) < 8 or integrals.shape[-1] < 16:
+        return np.inf
+    roughness, chance = _roughness(bridged(np.nanmean(integrals, axis=0))), _chance(integrals)
+    return 1.5 * float(np.sqrt(max(roughness**2 - chance**2, (chance / 4) ** 2)))
+
+
+def _chance(integrals: np.ndarray) -> float:
+    """The roughness that noise alone gives. Odd and even views share their stripes, but not their noise."""
+    odd, even = (bridged(np.nanmean(integrals[start::2], axis=0)) for start in (0, 1))
+    return _roughness((odd - even) / 2)
 
 
 def _roughness(profile: np.ndarray) -> float:

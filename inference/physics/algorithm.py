@@ -36,8 +36,10 @@ from inference.start import Start
 SOLVER_STEPS, _SHARE_STEPS = 10, 8
 # The sd of the share of a voxel on an edge, given its neighbours' shares.
 _SHARE_STD = 0.15
-# The start lacks the finest parts, so the first round has this share of the tension, and the next twice as much.
-_FIRST_TENSION = 0.25
+# A material with this share of its voxels away from any edge counts as thick.
+_THICK = 0.6
+# How many times that cost is counted, as smoothing a thin part also raises its mean. Tuned on cones of seed 0.
+_PURITY = 10.0
 # The start's errors are few and smooth, not many and independent, so it counts as about this many readings.
 _FIRST_READINGS = 300
 # In contrasts. Wider white scatter would stand in for pores and thin walls, as it pays nothing for their edges.
@@ -71,24 +73,28 @@ def init(setting: Setting, physics: Physics, start: Start) -> State:
     weights = problem.weights * precisions * (_FIRST_READINGS / problem.num_measurements)
     response = bending.refit(paths, response, prior, problem.data, weights)
 
-    # Shading starts ample, so that a faint layer is not first put down to the instrument.
-    limits = _widest_fields(setting, fields, means, _room(shares, find_eases(setting, shares), physics))
-    stds = {
-        field: jnp.asarray(limit / 2 if field.kind == "shading" else float(variance) ** 0.5 / 5, float)
-        for field, limit in limits.items()
-    }
+    # Shading starts ample, so that a faint layer is not first put down to the instrument. Within a material, fine
+    # shading would take the place of the broad.
+    limits = _widest_fields(setting, fields, means, _room(problem, shares, find_eases(setting, shares), physics))
+    stds = {field: min(limit, float(variance) ** 0.5 / 5) for field, limit in limits.items()}
+    for field in (field for field in limits if field.kind == "shading"):
+        is_fine = field.length < max(priors.SHADING_LENGTHS) and float(problem.known_means[field.material]) != 0
+        stds[field] = limits[field] / (8 if is_fine else 2)
     scatter = jnp.where(jnp.isnan(problem.known_precisions), _FIRST_SCATTER**2, 1 / problem.known_precisions)
     blank = problem.zeros()
     probe = Unknowns(blank, jnp.zeros(prior.std.size), fields)
     return State(
-        shares, means, scatter, blank, blank, variance, precisions, response, fields, stds, probe, 0 * variance, jnp.zeros(prior.std.size, bool)
+        shares, means, scatter, blank, blank, variance, precisions, response, fields, jax.tree.map(lambda std: jnp.asarray(std, float), stds), probe, 0 * variance, jnp.zeros(prior.std.size, bool)
     )
 
 
 def fit_instrument(setting: Setting, physics: Physics, state: State, learns: bool = True) -> tuple[State, RoundInfo]:
     """Without `learns`, the sizes of the scatter and the fields stay, which saves a solve."""
     problem = setting.problem
-    prior = bending.flat_priors(bending.response_priors(physics, problem, state.means))
+    named = bending.response_priors(physics, problem, state.means)
+    if physics.shares:
+        named["shifts"] = named["shifts"].times(*map(np.asarray, _purity_pull(problem, state)))
+    prior = bending.flat_priors(named)
     stds = prior.std * np.where(state.is_pinned, 1e-3, 1)
     paths = _paths(setting, state.shares, state.means, state.fields)
     predicted, columns = bending.linearise(paths, state.response)
@@ -113,7 +119,7 @@ def fit_instrument(setting: Setting, physics: Physics, state: State, learns: boo
     if learns:
         probe, _ = gaussian.solve(problem, system, probe, noise, nothing, SOLVER_STEPS)
     state = state._replace(changes=found.voxels, response=response, fields=found.fields, probe=probe, is_pinned=is_pinned)
-    room = _room(state.shares, eases, physics)
+    room = _room(problem, state.shares, eases, physics)
     state, freedom, scatter, log_density = _settle(problem, state, system, noise, residual, room)
     if learns:
         limits = _widest_fields(setting, state.fields, state.means, room)
@@ -128,9 +134,8 @@ def fit_voxels(setting: Setting, physics: Physics, state: State, info: RoundInfo
     if setting.problem.num_classes == 1:
         return state
     if physics.shares:
-        eases = info.eases * min(1.0, _FIRST_TENSION * 2.0 ** (count - 1))
         # In the first round, the edges' pressure crushes what is only noise.
-        moved = fit_shares(setting, state, view, info.residual, eases, _SHARE_STEPS, count > 1)
+        moved = fit_shares(setting, state, view, info.residual, info.eases, _SHARE_STEPS, count > 1)
     else:
         moved = fit_labels(setting, state, view, info.residual)
     return moved._replace(move=_distance(state, moved))
@@ -148,7 +153,9 @@ def _first_voxels(problem: Problem, start: Start, means: Array, are_mixed: bool)
     if are_mixed and len(means) > 1:
         tensions: Any = dict.fromkeys(itertools.combinations(range(len(means)), 2), 0.25)
         stiffness = 3 / (jnp.diff(jnp.sort(means)).min() ** 2 + 1e-4)
-        shares = best_mix(1 - nearby(problem, shares), tensions, means, start.volume, stiffness)
+        # Only materials that are labelled nearby may mix in, which leaves a faint layer to the shading.
+        costs = nearby(problem, shares).map(lambda near: 1 - near + 1e3 * (near == 0))
+        shares = best_mix(costs, tensions, means, start.volume, stiffness)
     residual = problem.data - problem.forward(start.volume)
     return shares, *_fit_noise(problem, residual, jnp.ones_like(residual), 0.0)
 
@@ -233,20 +240,45 @@ def _fit_noise(problem: Problem, residual: Array, precisions: Array, freedom: Ar
 
 
 @partial(jax.jit, static_argnames="physics")
-def _room(shares: ByClass, eases: ByClass, physics: Physics) -> Array:
-    """How much of its prior's room each material has to vary. Among crowded edges that would be taken for pores."""
-    return (
-        ((shares * eases).over_voxels() + 1e-6) / (shares.over_voxels() + 1e-6)
-        if physics.shares
-        else jnp.ones(len(shares.parts))
-    )
+def _room(problem: Problem, shares: ByClass, eases: ByClass, physics: Physics) -> Array:
+    """How much of its prior's room each material has to vary, from 0 to 1.
+
+    Among crowded edges, variation would be taken for pores. In thin parts, it would be traded for their thickness.
+    """
+    if not physics.shares:
+        return jnp.ones(problem.num_classes)
+    return (shares * eases).over_voxels() / (shares.over_voxels() + 1e-6) * thickness(problem, shares) + 1e-3
+
+
+@jax.jit
+def thickness(problem: Problem, shares: ByClass) -> Array:
+    """For each material: zero if all of it lies on edges, and one if most does not."""
+    inside = nearby(problem, shares).map(lambda near: near > 0.95).over_voxels()
+    return jnp.minimum(inside / (shares.over_voxels() + 1e-6) / _THICK, 1)
+
+
+@jax.jit
+def _purity_pull(problem: Problem, state: State) -> tuple[Array, Array]:
+    """On the mean of a thin material, towards what it mixes with: as a shift to aim for, and its precision.
+
+    Less of it at a higher contrast would fit as well. But each share must then be hit more finely, which a mode
+    overlooks: integrated out, it costs the log of the contrast.
+    """
+    mixed = 4 * state.shares * (1 - state.shares)
+    contrasts = (4 * state.shares * (ByClass(state.means) - state.ideal)).over_voxels() / (mixed.over_voxels() + 1e-6)
+    counts = _PURITY * mixed.over_voxels() * (1 - thickness(problem, state.shares)) ** 2
+    # The slope of that log, and a curvature that lets no round take off more than a quarter.
+    return -contrasts / 4, 4 * counts / (contrasts**2 + 1e-3) * jnp.isnan(problem.known_means)
 
 
 def _widest_fields(setting: Setting, fields: Fields, means: Array, room: Array) -> dict[smooth.Field, float]:
     """Two of each prior's scales. Beyond that, a field would stand in for a material."""
     shading = priors.SHADING_SCALE * (np.ptp(np.asarray(means)) + 1e-6) * np.asarray(room) ** 3
     offsets = priors.OFFSET_SCALE / float(setting.unit)
-    return {field: 2 * float(shading[field.material] if field.kind == "shading" else offsets) for field in fields}
+    limits = {field: 2 * float(shading[field.material] if field.kind == "shading" else offsets) for field in fields}
+    if (white := smooth.Field("offsets", 0.0)) in limits:
+        limits[white] = min(limits[white], float(setting.widest_offsets) + 1e-8)
+    return limits
 
 
 @jax.jit

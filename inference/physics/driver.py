@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from gmp_model import GaussMarkovPotts, InputError
 from gmp_model.instrument import voxel_spread
+from gmp_model.scans.stripes import widest_offsets
 from inference.core.prior_check import warn_of_misfit_priors
 from inference.core.problem import Posed, pose_declared
 from inference.core.spectrum import measure_response
@@ -63,7 +64,8 @@ def drive(
         first = start_from(posed, start, support, check_interrupt)
         posed = _with_empty_air(posed, first)
         problem, unit = posed.problem, jnp.asarray(posed.units.data)
-        setting = Setting(problem, measure_response(problem), unit, voxel_spread(model.operator, physics))
+        widest = widest_offsets(posed.data.reshape(len(posed.data), -1, posed.data.shape[-1])) if physics.offsets else 0
+        setting = Setting(problem, measure_response(problem), unit, voxel_spread(model.operator, physics), widest / unit)
         state, history = algorithm.init(setting, physics, first), list[np.ndarray]()
         densities: tuple[float, ...] = ()
         if file and resume and (stored := file.load()):

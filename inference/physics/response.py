@@ -22,7 +22,8 @@ _NUDGE = 0.01
 # A dozen numbers need no more readings than this.
 _ENOUGH_READINGS = 15_000
 # The readings do not move with the hardening at zero, from where it could never return.
-_LEAST_HARDENING = 0.02
+# The most is a factor of five across the spectrum. More would stand in for the unresolved shapes of small parts.
+_LEAST_HARDENING, _MOST_HARDENING = 0.02, 0.6
 
 
 class Prior(NamedTuple):
@@ -33,6 +34,11 @@ class Prior(NamedTuple):
     std: Any
     least: Any = -np.inf
     most: Any = np.inf
+
+    def times(self, centre: Any, precision: Any) -> "Prior":
+        """With another Gaussian factor."""
+        total = self.std**-2 + precision
+        return self._replace(centre=(self.centre * self.std**-2 + centre * precision) / total, std=total**-0.5)
 
 
 class Paths(NamedTuple):
@@ -59,11 +65,11 @@ def response_priors(physics: Physics, problem: Problem, class_means: Array) -> d
     if physics.air:
         found["air_level"] = Prior(0, 0, priors.AIR_LEVEL_SCALE)
     if physics.hardening:
-        found["hardening"] = Prior(0.15, 0, priors.HARDENING_SCALE, _LEAST_HARDENING, 1)
+        found["hardening"] = Prior(0.15, 0, priors.HARDENING_SCALE, _LEAST_HARDENING, _MOST_HARDENING)
         # A uniform prior's own mean and sd.
         least = priors.LEAST_HARDENING_SHARE
         found["hardening_shares"] = Prior(each / 2, (1 + least) / 2, (1 - least) * 12**-0.5, least, 1)
-        found["spectrum"] = Prior(np.zeros(NUM_ENERGIES), 0, priors.SPECTRUM_SCALE)
+        found["spectrum"] = Prior(np.zeros(NUM_ENERGIES), 0, priors.SPECTRUM_SCALE, -0.8, 0.8)
     return found
 
 

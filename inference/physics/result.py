@@ -20,7 +20,7 @@ from inference.core.by_class import ByClass
 from inference.core.problem import Posed, Problem
 from inference.physics import fields as smooth
 from inference.physics import gaussian
-from inference.physics.algorithm import SOLVER_STEPS, RoundInfo
+from inference.physics.algorithm import SOLVER_STEPS, RoundInfo, thickness
 from inference.physics.gaussian import System
 from inference.physics.shares import nearby
 from inference.physics.state import State, Unknowns
@@ -31,9 +31,11 @@ from inference.vba.result import measurement_fields
 
 # All are tuned for coverage on the lab scans of seeds 0 to 3, at 2,000 to 200,000 photons, and on the Ketton rock.
 # The sd of the share in the middle of an edge: what no data resolve, and the rest where they give one sd of noise.
-_UNRESOLVED_SHARE, _NOISY_SHARE = 0.05, 0.22
+_UNRESOLVED_SHARE, _NOISY_SHARE = 0.05, 0.27
 # In voxels, the sd of an error in the place of a whole edge, which does not average out along it.
-_EDGE_SHIFT = 0.02
+_EDGE_SHIFT = 0.027
+# The relative sd of the contrast of a material that lies wholly on edges.
+_THIN_DOUBT = 0.2
 
 
 def to_posterior(posed: Posed, state: State, info: RoundInfo, history: np.ndarray, **record: Any) -> Posterior:
@@ -55,6 +57,13 @@ def to_posterior(posed: Posed, state: State, info: RoundInfo, history: np.ndarra
     count_covariance += np.einsum("ab,abk,abl->kl", shifts**2 / 2, trades, trades)
     of_edges = np.sum((shifts * (means[:, None] - means)) ** 2, axis=1) / (counts + 1) ** 2
     mean_covariance += np.diag(of_edges * np.isnan(model.known_means))
+    # A thin material can as well be thinner and denser.
+    doubts = _THIN_DOUBT * (1 - np.asarray(thickness(problem, state.shares), float)) ** 2 * np.isnan(model.known_means)
+    for k, areas in enumerate(shifts * (1 - np.eye(len(means)))):
+        if areas.sum() > 0:
+            trade = np.eye(len(means))[k] - areas / areas.sum()
+            count_covariance += np.outer(trade, trade) * (doubts[k] * counts[k]) ** 2
+            mean_covariance[k, k] += (doubts[k] * trade @ means) ** 2
     # Where parts are as thin as a voxel, volume and level trade slowly. What the later rounds moved counts as one sd.
     mean_drift, count_drift = np.split(history[-1] - history[len(history) // 2], 2)
     mean_covariance += np.outer(mean_drift, mean_drift)

@@ -29,6 +29,8 @@ _CROWD_LENGTH, _CROWDED, _LEAST_EASE = 5.0, 0.05, 0.2
 # Under a low tension, noise widens edges, and the blur would shrink to suit. So mixing then pays this much less.
 _SHARPENING = 0.35
 _PRESSURE_LENGTH = 1.3
+# The nearby share from which a material counts as present.
+_PRESENT = 0.15
 
 Pairs = dict[tuple[int, int], Array]
 
@@ -66,6 +68,14 @@ def fit_shares(
     stiffness = _STIFFNESS * hold + tension_at(usual_step) / usual_step**2
     felt = 1 / (1 / stiffness + (state.shares * ByClass(state.scatter)).over_classes())
     bias = is_relieved * _pressures(setting, state.shares, tensions) + ByClass(problem.log_class_weights)
+
+    # Per unit of attenuation, a far denser material has the least tension, so traces of it would stand in for any
+    # faint detail. Where it is absent, they cost as much as those of the nearest material do.
+    steps = jnp.abs(means[:, None] - means)
+    least = jnp.min(steps + jnp.diag(jnp.full_like(means, jnp.inf)), axis=1, keepdims=True) + 1e-3
+    surcharges = jnp.clip(tension_at(least) * steps / least - tension_at(steps), 0, 4 * tension_at(steps))
+    absent = nearby(problem, state.shares).map(lambda near: jnp.maximum(1 - near / _PRESENT, 0))
+    bias -= absent * ByClass((state.shares * ByClass(column)).over_classes() for column in surcharges.T)
 
     def iterate(_: int, now: _Splitting) -> _Splitting:
         pull = view.pull(problem, now.residual) + stiffness * (now.allowed - now.duals - now.volume)

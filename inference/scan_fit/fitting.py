@@ -6,6 +6,7 @@ from typing import Any
 
 from gmp_model import GaussMarkovPotts, InputError, Physics
 from gmp_model.scans import Scan, ScanOptions
+from gmp_model.scans.axis import arc_covered
 from gmp_model.scans.geometry import plan_operator
 from gmp_model.scans.preparation import correct, describe, read_line_integrals
 from inference.core.problem import pose_declared
@@ -22,6 +23,8 @@ from inference.start import start_in_users_units
 
 # With "auto", the corrections segment roughly into air and two materials.
 _USUAL_CLASSES = 3
+# On a shorter arc, a wrong shape can explain the hardening, so it is sought before the fit, from several guesses.
+_SHORT_ARC_DEG = 120
 _SHRINK = "Shrink the scan with --bin, --rows, --views or --size."
 
 
@@ -61,6 +64,8 @@ def fit_scan(
     for note in (early_notes := prepared.notes):
         tell(note)
     hardening = options.beam_hardening
+    if hardening is None and model.physics and model.physics.hardening and arc_covered(scan.angles_deg) < _SHORT_ARC_DEG:
+        hardening = "auto"
     if hardening == "auto":
         prepared, hardening = without_beam_hardening(prepared, rough_classes)
     prepared = without_surroundings(prepared, rough_classes)
