@@ -23,6 +23,8 @@ OTHERS = {
     "calibration-discs": calibration.discs,
     "lab-scans": lab_scans.table,
     "lab-cone": lab_scans.cone,
+    "lab-rock": lab_scans.rock,
+    "lab-cost": lab_scans.cost,
     "classes": selection.classes,
     "granularity": selection.granularity,
 }

@@ -23,7 +23,9 @@ def total_variation(operator: LinearOperator, data: jax.Array, weight: float) ->
     """The non-negative minimum of |g - Hf|^2 / 2 + weight TV(f), by Chambolle and Pock's method."""
 
     def gradient(image: jax.Array) -> jax.Array:
-        return jnp.stack([jnp.diff(image, axis=0, append=image[-1:]), jnp.diff(image, axis=1, append=image[:, -1:])])
+        return jnp.stack(
+            [jnp.diff(image, axis=axis, append=jnp.take(image, jnp.array([-1]), axis)) for axis in range(image.ndim)]
+        )
 
     blank, views, balance = jnp.zeros(operator.shape), len(data), 0.3
     transposed = jax.linear_transpose(gradient, blank)
@@ -33,7 +35,7 @@ def total_variation(operator: LinearOperator, data: jax.Array, weight: float) ->
     def iterate(_: int, state: tuple) -> tuple:
         image, ahead, misfit, edges = state
         misfit = (misfit + data_step * (operator.forward(ahead) - data)) / (1 + data_step)
-        edges += balance * views / 8 * gradient(ahead)
+        edges += balance * views / (4 * blank.ndim) * gradient(ahead)
         edges /= jnp.maximum(1, jnp.linalg.norm(edges, axis=0) / weight)
         new = jnp.maximum(image - step * (operator.adjoint(misfit) + transposed(edges)[0]), 0)
         return new, 2 * new - image, misfit, edges

@@ -1,15 +1,25 @@
 """A fit with physics, the plain fit and tuned total variation, on scans with what a laboratory adds."""
 
+import itertools
+import os
+import subprocess
+import sys
+import tempfile
+import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 from skimage.filters import threshold_multiotsu
+from skimage.measure import block_reduce
 
+from benchmarks import scenes
 from benchmarks.accuracy import total_variation
 from benchmarks.scenes import rmse
-from gmp_model import Physics
+from gmp_model import ParallelBeam, Physics
+from gmp_model.scans import Scan, ScanOptions
 from inference import Posterior
 from inference.scan_fit import fit_scan
 from validation.lab_scans import KINDS, PHOTONS, LabScan, lab_scan
@@ -20,9 +30,10 @@ _SEEDS = range(10, 15)
 
 def tuned_total_variation(truth: LabScan) -> np.ndarray:
     scale = 1 / truth.volume.max()
-    data = -scale * np.log(np.asarray(truth.scan.readings)[:, 0] / PHOTONS)
+    data = -scale * np.log(np.reshape(truth.scan.readings, truth.operator.data_shape) / PHOTONS)
     images = [
-        np.asarray(total_variation(truth.operator, data, scale * weight)) for weight in (0.03, 0.06, 0.1, 0.2, 0.4)
+        np.asarray(total_variation(truth.operator, data, scale * weight))
+        for weight in (0.01, 0.03, 0.06, 0.1, 0.2, 0.4)
     ]
     return min(images, key=lambda image: rmse(image, scale * truth.volume)) / scale
 
@@ -46,23 +57,87 @@ def scores(fit: Posterior, truth: LabScan) -> dict[str, float]:
 def table(_: Path, seeds: Iterable[int] = _SEEDS) -> Iterator[dict[str, Any]]:
     """Means over the seeds. RMSE is over the dense material's attenuation."""
     for kind in KINDS:
-        rows = []
-        for seed in seeds:
-            truth = lab_scan(kind, seed=seed)
-            image = tuned_total_variation(truth)
-            row = {
-                "TV: RMSE": _error(image, truth),
-                "TV: wrong": _wrong(np.digitize(image, threshold_multiotsu(image, 3)), truth),
-            }
-            row["plain: RMSE"] = _error(fit_scan(truth.scan, 3).mean, truth)
-            rows.append(row | scores(fit_scan(truth.scan, 3, physics=Physics()), truth))
+        rows = [_compare(lab_scan(kind, seed=seed)) for seed in seeds]
         yield {"kind": kind} | {name: float(np.mean([row[name] for row in rows])) for name in rows[0]}
 
 
-def cone(_: Path) -> Iterator[dict[str, Any]]:
-    truth = lab_scan("all", 48, cone=True, seed=_SEEDS[0])
-    for name, physics in {"plain": None, "physics": Physics()}.items():
-        yield {"fit": name} | scores(fit_scan(truth.scan, 3, physics=physics), truth)
+def cone(_: Path, seeds: Iterable[int] = _SEEDS[:3]) -> Iterator[dict[str, Any]]:
+    for seed in seeds:
+        yield {"seed": seed} | _compare(lab_scan("all", 48, cone=True, seed=seed))
+
+
+def rock(folder: Path) -> Iterator[dict[str, Any]]:
+    """The half of the Ketton limestone that nothing was tuned on, whole and cut to a cylinder. In points."""
+    axis = np.arange(256) - 127.5
+    grains = np.load(folder / "ketton" / "ketton.npz")["labels"][128:]
+    for shape, factor in itertools.product(("cube", "cylinder"), (4, 8)):
+        kept = grains * (shape == "cube" or np.hypot(axis, axis[:, None]) < 122)
+        fit = fit_scan(rock_scan(kept, factor), 2, ScanOptions(size=256 // factor, voxel_size=1), physics=Physics())
+        least, most = fit.volume_fraction_interval(0.95)
+        error = fit.volume_fractions[0] - (1 - kept.mean())
+        yield {"shape": shape, "coarser": factor, "error": 100 * error, "half-width": 50 * (most - least)[0]}
+
+
+def rock_scan(grains: np.ndarray, factor: int) -> Scan:
+    """In a parallel beam, with pixels of `factor` voxels and a blur of 0.8 pixels."""
+    angles, columns = np.arange(60) * 3.0, 368 // factor
+    paths = ParallelBeam(grains.shape, angles_deg=angles, num_columns=columns * factor).forward(grains * 1.5 / 256)
+    light = gaussian_filter(np.exp(-np.asarray(paths)), (0, 0.8 * factor, 0.8 * factor), mode="nearest")
+    counts = np.random.default_rng(0).poisson(PHOTONS * block_reduce(light, (1, factor, factor), np.mean))
+    return Scan(counts, angles, counts=True, flats=np.full(counts.shape[1:], PHOTONS))
+
+
+def cost(folder: Path) -> Iterator[dict[str, Any]]:
+    """Whole commands on the rock at 128^3 x 64 views, each with its code compiled by a run before."""
+    for name in ("parallel", "cone"):
+        operator: Any = scenes.geometry(name, 128, 64)
+        lengths = {"source_origin": 384, "source_detector": 768, "pixel_size": 2} if name == "cone" else {}
+        with tempfile.TemporaryDirectory() as scratch:
+            data = 0.01 * scenes.measure(operator, scenes.rock(folder).volume)
+            np.savez(Path(scratch) / "s.npz", line_integrals=data, angles_deg=operator.angles_deg, **lengths)
+            command = [
+                sys.executable,
+                "-m",
+                "gmp_cli",
+                "reconstruct",
+                "s.npz",
+                "-k",
+                "2",
+                "--size",
+                "128",
+                "--voxel-size",
+                "1",
+            ]
+            ours, theirs = (
+                [_run([*command, *flags], scratch) for _ in range(2)][1] for flags in ([], ["--quick", "--refine"])
+            )
+        yield {
+            "beam": name,
+            "seconds": ours[0],
+            "GB": ours[1],
+            "time ratio": ours[0] / theirs[0],
+            "memory ratio": ours[1] / theirs[1],
+        }
+
+
+def _run(command: list[str], folder: str) -> tuple[float, float]:
+    """Its seconds, and its peak in GB."""
+    began = time.perf_counter()
+    with subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL) as process:
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"{command} failed")
+    return time.perf_counter() - began, usage.ru_maxrss / 1e6
+
+
+def _compare(truth: LabScan) -> dict[str, float]:
+    image = tuned_total_variation(truth)
+    row = {
+        "TV: RMSE": _error(image, truth),
+        "TV: wrong": _wrong(np.digitize(image, threshold_multiotsu(image.ravel(), 3)), truth),
+    }
+    row["quick: RMSE"] = _error(fit_scan(truth.scan, 3).mean, truth)
+    return row | scores(fit_scan(truth.scan, 3, physics=Physics()), truth)
 
 
 def _error(volume: np.ndarray, truth: LabScan) -> float:

@@ -1,6 +1,7 @@
 """`gmp reconstruct`."""
 
 import contextlib
+import math
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -18,14 +19,22 @@ def reconstruct(
         Path,
         typer.Argument(metavar="SCAN", help="An HDF5, TIFF, NumPy, MATLAB or CSV file, or a folder of TIFFs."),
     ],
-    classes: Annotated[str, _option("K|auto", "The number of materials, air included.", "--classes", "-k")],
+    classes: Annotated[
+        str | None, _option("K|auto", "The number of materials, air included.", "--classes", "-k")
+    ] = None,
     output: Annotated[
         Path | None, _option("RESULT.nc", "By default the scan's name, in this folder.", "--output", "-o")
     ] = None,
-    quick: Annotated[bool, _option(None, "Leave out the scan's physics. The error bars are too small.", "--quick")] = False,
+    quick: Annotated[
+        bool, _option(None, "Leave out the scan's physics. The error bars are too small.", "--quick")
+    ] = False,
     refine: Annotated[bool, _option(None, "With --quick, correct its error bars for the noise.", "--refine")] = False,
     resume: Annotated[bool, _option(None, "Go on from the checkpoint of a run that was stopped.", "--resume")] = False,
     tiff: Annotated[Path | None, _option("FOLDER", "Also write mean, sd and labels as TIFF stacks.")] = None,
+    class_means: Annotated[str | None, _option("0,?,0.05", "Known attenuations. Each ? is inferred.")] = None,
+    like: Annotated[
+        Path | None, _option("RESULT.nc", "Take the materials and the instrument from this result.")
+    ] = None,
     size: Annotated[int | None, _option("N", "Voxels a side. By default the grid matches the binned detector.")] = None,
     voxel_size: Annotated[float | None, _option("L", "In the unit of the pixel size.")] = None,
     bin: Annotated[int, _option("B", "Merge B x B detector pixels.")] = 1,
@@ -66,12 +75,13 @@ def reconstruct(
 ) -> None:
     """Reconstruct and segment a CT scan, with the uncertainty of both."""
     from gmp_model.scans import ScanOptions, read_scan
-    from inference import Posterior
+    from inference import Posterior, load
     from inference.runtime.checkpoint import stored_schedule
     from inference.scan_fit import Solver, export_tiffs, fit_scan
     from inference.scan_fit.fitting import best_physics
 
-    num_classes = _auto_or(int, "--classes", classes, 1)
+    means, earlier = _known_means(class_means), None if like is None else load(like)
+    num_classes = _count_classes(classes, means, earlier)
     gamma = None if granularity is None else _auto_or(float, "--granularity", granularity, 0)
     options = ScanOptions(
         size=size,
@@ -105,7 +115,7 @@ def reconstruct(
     )
     output = output or Path(f"{scan.resolve().stem}.nc")
     for path in (output, figure_path(output), *([tiff / "mean.tif"] if tiff else [])):
-        check_output(path, scan, angles, flats, darks)
+        check_output(path, scan, angles, flats, darks, like)
 
     checkpoint = output.with_name(f"{output.name}.checkpoint")
     if resume != checkpoint.exists():
@@ -120,7 +130,9 @@ def reconstruct(
     physics = None if quick else best_physics(opened, num_classes, options)
     if physics is None and not quick:
         quick = True
-        typer.echo("The scan's physics would not fit in memory, so this runs as with --quick. Fewer --rows or --bin would make room.")
+        typer.echo(
+            "The scan's physics would not fit in memory, so this runs as with --quick. Fewer --rows or --bin would make room."
+        )
     solver = Solver(max_sweeps=max_sweeps, refine=refine, checkpoint=checkpoint, resume=resume)
 
     def write(posterior: Posterior, is_finished: bool) -> None:
@@ -140,7 +152,45 @@ def reconstruct(
             typer.echo("The error bars of a quick fit are too small. Leave out --quick for ones that hold.")
         typer.echo(f"Wrote {', '.join(map(str, written))}")
 
-    fit_scan(opened, num_classes, options, solver=solver, tell=typer.echo, write=write, granularity=gamma, physics=physics)
+    fit_scan(
+        opened,
+        num_classes,
+        options,
+        solver=solver,
+        tell=typer.echo,
+        write=write,
+        like=earlier,
+        class_means=means,
+        granularity=gamma,
+        physics=physics,
+    )
+
+
+def _known_means(text: str | None) -> list[float | None] | None:
+    from gmp_model import InputError
+
+    if text is None:
+        return None
+    with contextlib.suppress(ValueError):
+        means = [None if part.strip() == "?" else float(part) for part in text.split(",")]
+        if all(mean is None or math.isfinite(mean) for mean in means):
+            return means
+    raise InputError(f"--class-means must be numbers or ? with commas between, such as 0,?,0.05, not {text!r}.")
+
+
+def _count_classes(text: str | None, means: list | None, earlier: Any) -> Any:
+    from gmp_model import InputError
+
+    if text is None and means is None and earlier is None:
+        raise InputError("Give the number of materials, air included, with --classes; or --classes auto.")
+    count = "auto" if text is None else _auto_or(int, "--classes", text, 1)
+    if count == "auto":
+        return len(means) if means else count if earlier is None else earlier.model.num_classes
+    if means and len(means) != count:
+        raise InputError(
+            f"--class-means lists {len(means)} values for {count} classes. Give one for each, or ? for one that is not known."
+        )
+    return count
 
 
 def _auto_or(kind: type, flag: str, text: str, least: int) -> Any:

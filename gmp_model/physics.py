@@ -1,6 +1,7 @@
 """What a real scan has that the paper's model lacks, as parts that can be switched on one by one."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field
+from typing import Any
 
 from gmp_model import checks
 from gmp_model.errors import InputError
@@ -14,6 +15,9 @@ AXIS_SCALE = 0.3  # columns
 OFFSET_SCALE = 0.02  # line integrals, and so relative gains
 AIR_LEVEL_SCALE = 0.05  # likewise
 SHADING_SCALE = 0.05  # the range of the class means
+CALIBRATION_SCALES = {"blur_variance": 0.03, "hardening": 0.01, "hardening_shares": 0.02, "spectrum": 0.03}
+"""The sites that an earlier scan can calibrate, and by how much each may have drifted since."""
+PARTS = ("shares", "blur", "hardening", "axis", "offsets", "air", "shading")
 # Offsets are a sum of fields that are smooth over so many pixels, and shading over so many voxels.
 OFFSET_LENGTHS, SHADING_LENGTHS = (0.0, 2.0, 8.0), (3.0, 12.0)
 
@@ -30,6 +34,7 @@ class Physics:
         offsets: each detector pixel is off by the same amount in all views, which would make rings.
         air: the beam is not quite that of the flats, and changes from view to view. Air itself attenuates nothing.
         shading: each material's attenuation varies smoothly from place to place.
+        calibration: values of some of the instrument's sites from an earlier scan, about which their priors are narrow.
     """
 
     shares: bool = True
@@ -39,19 +44,24 @@ class Physics:
     offsets: bool = True
     air: bool = True
     shading: bool = True
+    calibration: dict[str, Any] | None = field(default=None, hash=False)
 
     @classmethod
     def only(cls, *parts: str) -> "Physics":
-        names = [field.name for field in fields(cls)]
         for part in parts:
-            checks.one_of("A part of the physics", part, names)
-        return cls(**{name: name in parts for name in names})
+            checks.one_of("A part of the physics", part, PARTS)
+        return cls(**dict[str, Any]({name: name in parts for name in PARTS}))
 
     @property
     def needs_a_scanner(self) -> bool:
         return self.blur or self.hardening or self.axis or self.offsets or self.air
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            if not isinstance(value := getattr(self, field.name), bool):
-                raise InputError(f"{field.name} in Physics must be True or False, not {value!r}.")
+        for name in PARTS:
+            if not isinstance(value := getattr(self, name), bool):
+                raise InputError(f"{name} in Physics must be True or False, not {value!r}.")
+        if not isinstance(self.calibration or {}, dict):
+            raise InputError("calibration must map sites to values, as attrs['physics']['response'] of a result does.")
+        for name, value in (self.calibration or {}).items():
+            checks.one_of("A calibrated site", name, CALIBRATION_SCALES)
+            checks.real_array(name, value)

@@ -57,8 +57,16 @@ def _response(model: Any) -> Response:
         found["air_level"] = dist.Normal(0, priors.AIR_LEVEL_SCALE)
     if model.physics.hardening:
         found["hardening"] = dist.HalfNormal(priors.HARDENING_SCALE)
-        found["hardening_shares"] = dist.Uniform(priors.LEAST_HARDENING_SHARE, 1).expand([model.num_classes]).to_event(1)
+        found["hardening_shares"] = (
+            dist.Uniform(priors.LEAST_HARDENING_SHARE, 1).expand([model.num_classes]).to_event(1)
+        )
         found["spectrum"] = dist.Normal(0, priors.SPECTRUM_SCALE).expand([NUM_ENERGIES]).to_event(1)
+    for name, value in (model.physics.calibration or {}).items():
+        if name in found:
+            near = dist.TruncatedNormal(
+                jnp.asarray(value), priors.CALIBRATION_SCALES[name], low=None if name == "spectrum" else 0
+            )
+            found[name] = near.to_event(jnp.ndim(jnp.asarray(value)))
     return {name: jnp.asarray(numpyro.sample(name, prior)) for name, prior in found.items()}
 
 

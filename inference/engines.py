@@ -21,6 +21,7 @@ from inference.results.posterior import Posterior
 from inference.runtime import memory
 from inference.runtime.progress import progress_bar
 from inference.runtime.stopping import MAX_SWEEPS, Limits
+from inference.scrutiny import scrutinised
 from inference.selection import resolve
 from inference.start import usual_start
 from inference.vba.algorithm import SCHEDULES, Schedule
@@ -87,7 +88,7 @@ class VBA:
             if callback or (self.schedule, self.tolerance) != ("monotone", None):
                 raise InputError(
                     "A fit with physics has rounds of its own, and takes no schedule, tolerance or callback. "
-"Leave them out."
+                    "Leave them out."
                 )
             posterior = physics_driver.drive(
                 model,
@@ -100,7 +101,7 @@ class VBA:
                 checkpoint=checkpoint,
                 resume=resume,
             )
-            return posterior.replace(attrs=posterior.attrs | record)
+            return scrutinised(posterior.replace(attrs=posterior.attrs | record))
         posed = pose_declared(model, data, mask)
         warn_of_misfit_priors(posed)
         posterior = drive(
@@ -114,7 +115,7 @@ class VBA:
             checkpoint=checkpoint,
             resume=resume,
         )
-        return posterior.replace(attrs=record)
+        return scrutinised(posterior.replace(attrs=record))
 
 
 @dataclass(frozen=True)
@@ -148,7 +149,7 @@ class JMAP:
         posed.problem.require_gaussian_noise("JMAP")
         warn_of_misfit_priors(posed)
         limits = Limits.of(posed.problem, self.tolerance, self.max_sweeps)
-        return jmap_driver.drive(posed, limits, usual_start(model, start), progress)
+        return scrutinised(jmap_driver.drive(posed, limits, usual_start(model, start), progress))
 
 
 class Gibbs(GibbsKernel):
@@ -188,7 +189,7 @@ class Gibbs(GibbsKernel):
             progress: whether to show a progress bar. None shows one in a terminal or a notebook.
         """
         model, data = declared(self.model, data, mask)
-        return gibbs_driver.sample(
+        posterior = gibbs_driver.sample(
             model,
             data,
             mask=mask,
@@ -201,6 +202,7 @@ class Gibbs(GibbsKernel):
             start=usual_start(model, start),
             progress=progress,
         )
+        return scrutinised(posterior)
 
 
 def refine(
@@ -240,7 +242,7 @@ def refine(
     memory.check_fits(posterior.model.operator, posterior.model.num_classes, refining=True)
     seed = checks.whole_number("seed", seed, 0)
     posed = pose(posterior.model, _own_data(posterior, data), mask)
-    return refinement_driver.drive(posed, posterior, partial_volume, seed, progress)
+    return scrutinised(refinement_driver.drive(posed, posterior, partial_volume, seed, progress))
 
 
 def _check_settings(engine: VBA | JMAP) -> None:

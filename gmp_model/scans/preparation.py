@@ -12,15 +12,11 @@ from gmp_model.errors import InputError
 from gmp_model.operators import Projector
 from gmp_model.scans import geometry
 from gmp_model.scans.air import beam_from_margins
-from gmp_model.scans.axis import arc_covered
 from gmp_model.scans.detector import read_binned
 from gmp_model.scans.options import ScanOptions
 from gmp_model.scans.plausibility import check_readings
 from gmp_model.scans.scan import Scan
 from gmp_model.scans.stripes import find_stripes
-
-# Below this, the Helsinki discs come out wrong and sure of themselves.
-_SHORT_ARC_DEG = 60
 
 
 class LineIntegrals(NamedTuple):
@@ -96,11 +92,6 @@ def correct(readings: LineIntegrals, scan: Scan, options: ScanOptions, *, fits_o
         integrals -= stripes
         notes.append(f"Removed stripes of rms {np.sqrt(np.mean(stripes**2)):.2g} from the line integrals.")
     operator, found = geometry.align(operator, integrals, scan, options)
-    if (arc := arc_covered(scan.angles_deg)) < _SHORT_ARC_DEG:
-        found.append(
-            f"On an arc of only {arc:.0f} degrees, quite different shapes can fit the data. "
-            "The error bars do not cover those."
-        )
     prepared = PreparedScan(
         line_integrals=integrals.reshape(operator.data_shape),
         noise_weights=None if weights is None else weights.reshape(operator.data_shape),
@@ -119,8 +110,12 @@ def describe(prepared: PreparedScan, scan: Scan, options: ScanOptions) -> dict[s
         "options": dataclasses.asdict(options),
         "center": geometry.unbinned_center(prepared.operator, options),
         "spacing": list(geometry.voxel_spacing(prepared.operator, scan, options)),
-        "unit": scan.unit or ("pixel" if scan.pixel_size is None else "unit"),
+        "unit": length_unit(scan),
     }
+
+
+def length_unit(scan: Scan) -> str:
+    return scan.unit or ("pixel" if scan.pixel_size is None else "unit")
 
 
 def read_line_integrals(scan: Scan, options: ScanOptions) -> LineIntegrals:

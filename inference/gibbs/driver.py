@@ -1,14 +1,13 @@
 """From a model and data to chains, and from those to their Posterior."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from jax.typing import ArrayLike
 
-from gmp_model import GaussMarkovPotts, InputError, ResultWarning, checks
+from gmp_model import GaussMarkovPotts, InputError, checks
 from inference.core.prior_check import warn_of_misfit_priors
 from inference.core.problem import pose_declared
 from inference.gibbs.chains import Plan, run_chains
@@ -60,7 +59,7 @@ def sample(
         report("checking convergence", 1)
         posterior = to_posterior(posed, traces, plan, tracked)
     if not posterior.converged:
-        warnings.warn(f"Gibbs: {posterior.stop_reason}.", ResultWarning, stacklevel=3)
+        return posterior.replace(warnings=(f"Gibbs: {posterior.stop_reason}.",))
     return posterior
 
 

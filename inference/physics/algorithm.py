@@ -84,7 +84,19 @@ def init(setting: Setting, physics: Physics, start: Start) -> State:
     blank = problem.zeros()
     probe = Unknowns(blank, jnp.zeros(prior.std.size), fields)
     return State(
-        shares, means, scatter, blank, blank, variance, precisions, response, fields, jax.tree.map(lambda std: jnp.asarray(std, float), stds), probe, 0 * variance, jnp.zeros(prior.std.size, bool)
+        shares,
+        means,
+        scatter,
+        blank,
+        blank,
+        variance,
+        precisions,
+        response,
+        fields,
+        jax.tree.map(lambda std: jnp.asarray(std, float), stds),
+        probe,
+        0 * variance,
+        jnp.zeros(prior.std.size, bool),
     )
 
 
@@ -102,7 +114,10 @@ def fit_instrument(setting: Setting, physics: Physics, state: State, learns: boo
     eases = find_eases(setting, state.shares)
 
     flat, nothing = np.asarray(ravel_pytree(state.response)[0], float), _zeros_like(state.probe)
-    start, centre = nothing._replace(voxels=state.changes, fields=state.fields), (prior.centre - flat) * (stds / prior.std) ** 2
+    start, centre = (
+        nothing._replace(voxels=state.changes, fields=state.fields),
+        (prior.centre - flat) * (stds / prior.std) ** 2,
+    )
     found, residual = gaussian.solve(problem, system, start, target, nothing._replace(response=centre), SOLVER_STEPS)
     # The linear step may overshoot the bounds or the curve, so the response is fitted to what that step predicts.
     aim = prior._replace(centre=flat + np.asarray(found.response))
@@ -113,12 +128,20 @@ def fit_instrument(setting: Setting, physics: Physics, state: State, learns: boo
 
     # A number that presses against its bound is held there, or the others would move as if it had passed.
     moved = ravel_pytree(response)[0]
-    is_pinned = jnp.asarray((np.asarray(found.response) * (np.isclose(moved, prior.most, atol=1e-3) - 1.0 * np.isclose(moved, prior.least, atol=1e-3))) > 0)
+    is_pinned = jnp.asarray(
+        (
+            np.asarray(found.response)
+            * (np.isclose(moved, prior.most, atol=1e-3) - 1.0 * np.isclose(moved, prior.least, atol=1e-3))
+        )
+        > 0
+    )
 
     probe, noise = state.probe, _probing_noise(system.view)
     if learns:
         probe, _ = gaussian.solve(problem, system, probe, noise, nothing, SOLVER_STEPS)
-    state = state._replace(changes=found.voxels, response=response, fields=found.fields, probe=probe, is_pinned=is_pinned)
+    state = state._replace(
+        changes=found.voxels, response=response, fields=found.fields, probe=probe, is_pinned=is_pinned
+    )
     room = _room(problem, state.shares, eases, physics)
     state, freedom, scatter, log_density = _settle(problem, state, system, noise, residual, room)
     if learns:

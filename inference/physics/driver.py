@@ -65,7 +65,9 @@ def drive(
         posed = _with_empty_air(posed, first)
         problem, unit = posed.problem, jnp.asarray(posed.units.data)
         widest = widest_offsets(posed.data.reshape(len(posed.data), -1, posed.data.shape[-1])) if physics.offsets else 0
-        setting = Setting(problem, measure_response(problem), unit, voxel_spread(model.operator, physics), widest / unit)
+        setting = Setting(
+            problem, measure_response(problem), unit, voxel_spread(model.operator, physics), widest / unit
+        )
         state, history = algorithm.init(setting, physics, first), list[np.ndarray]()
         densities: tuple[float, ...] = ()
         if file and resume and (stored := file.load()):

@@ -70,6 +70,9 @@ def response_priors(physics: Physics, problem: Problem, class_means: Array) -> d
         least = priors.LEAST_HARDENING_SHARE
         found["hardening_shares"] = Prior(each / 2, (1 + least) / 2, (1 - least) * 12**-0.5, least, 1)
         found["spectrum"] = Prior(np.zeros(NUM_ENERGIES), 0, priors.SPECTRUM_SCALE, -0.8, 0.8)
+    for name, value in (physics.calibration or {}).items():
+        if name in found:
+            found[name] = found[name]._replace(start=value, centre=value, std=priors.CALIBRATION_SCALES[name])
     return found
 
 

@@ -10,12 +10,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import xarray
 from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.special import ndtr
 
 from gmp_model.instrument import log_attenuation_stds
 from gmp_model.linear_solver import dot
+from gmp_model.physics import CALIBRATION_SCALES
 from inference.core.by_class import ByClass
 from inference.core.problem import Posed, Problem
 from inference.physics import fields as smooth
@@ -25,6 +27,7 @@ from inference.physics.gaussian import System
 from inference.physics.shares import nearby
 from inference.physics.state import State, Unknowns
 from inference.results.class_order import class_order, reordered, unless_known
+from inference.results.dims import data_dims
 from inference.results.draws import DRAWS, nearest_covariance, parameter_draws, relative_gamma
 from inference.results.posterior import Posterior
 from inference.vba.result import measurement_fields
@@ -106,7 +109,7 @@ def to_posterior(posed: Posed, state: State, info: RoundInfo, history: np.ndarra
         class_means=unless_known(model.known_means, units.volume * means)[order],
         class_stds=unless_known(model.known_stds, stds)[order],
         noise_std=noise_std,
-        groups={"posterior": draws},
+        groups={"posterior": draws} | _offsets(posed, state),
         attrs=_instrument(posed, state, shading_rms, order),
         **measurement_fields(posed, np.asarray(_residual(problem, state, info, mean)), np.asarray(state.precisions)),
         **record,
@@ -178,6 +181,11 @@ def _instrument(posed: Posed, state: State, shading_rms: np.ndarray, order: np.n
     physics: Any = model.physics
     found: dict[str, Any] = {}
     lines = {}
+    found["response"] = {
+        name: np.asarray(value, float)[order if name == "hardening_shares" else ...].tolist()
+        for name, value in state.response.items()
+        if name in CALIBRATION_SCALES
+    }
     if physics.blur:
         found["blur_std"] = float(np.sqrt(state.response["blur_variance"]))
         lines["blur"] = f"sd {found['blur_std']:.2f} pixels"
@@ -199,6 +207,13 @@ def _instrument(posed: Posed, state: State, shading_rms: np.ndarray, order: np.n
         found["shading_rms"] = (units.volume * shading_rms)[order].tolist()
         lines["shading"] = f"rms {_listed(found['shading_rms'], '.2g')}"
     return {"physics": found, "physics_summary": lines}
+
+
+def _offsets(posed: Posed, state: State) -> dict[str, xarray.Dataset]:
+    if not any(field.kind == "offsets" for field in state.fields):
+        return {}
+    offsets = posed.units.data * np.asarray(smooth.total(posed.problem, state.fields, "offsets"))
+    return {"instrument": xarray.Dataset({"offsets": (data_dims(posed.model.operator)[1:], offsets)})}
 
 
 def _listed(values: list[float], style: str) -> str:

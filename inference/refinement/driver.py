@@ -1,12 +1,10 @@
 """A whole refinement: learn the parameters afresh, average some more rounds, and check that all went well."""
 
-import warnings
 from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 
-from gmp_model import ResultWarning
 from inference.core.by_class import ByClass
 from inference.core.problem import Posed
 from inference.refinement import algorithm, result
@@ -37,8 +35,8 @@ def drive(
     if fault is None:
         return refined
     message = f"refining was abandoned because {fault}. These are VBA's error bars, which are too small at edges"
-    warnings.warn(f"The {message}. Check the number of classes and the geometry.", ResultWarning, stacklevel=3)
-    return posterior.replace(stop_reason=f"{posterior.stop_reason}; {message}")
+    doubt = f"The {message}, so check the number of classes and the geometry."
+    return posterior.replace(stop_reason=f"{posterior.stop_reason}; {message}", warnings=(*posterior.warnings, doubt))
 
 
 def state_of(posed: Posed, posterior: Posterior) -> State:

@@ -76,5 +76,6 @@ def _free_energy(axis: Axes, posterior: Result) -> None:
     energy = posterior.free_energy
     axis.plot(np.arange(1, energy.size + 1), (energy - energy[-1]) / posterior.mean.size, marker=".")
     status = "converged" if posterior.converged else "not converged"
-    axis.set(title=f"Free energy ({status})", xlabel="sweep", ylabel="nats a voxel, from the last sweep")
+    name, step = ("Log density", "round") if posterior.model.physics else ("Free energy", "sweep")
+    axis.set(title=f"{name} ({status})", xlabel=step, ylabel=f"nats a voxel, from the last {step}")
     axis.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -57,6 +57,7 @@ def _posterior(root: xarray.Dataset, groups: dict[str, xarray.Dataset]) -> Poste
         stop_reason=root.attrs["stop_reason"],
         settings=json.loads(root.attrs["settings"]),
         attrs=json.loads(root.attrs["attrs"]),
+        warnings=tuple(json.loads(root.attrs.get("warnings", "[]"))),
         mixed_shares=root["shares"].values if "shares" in root else None,
         groups={name: group for name, group in groups.items() if name not in OWN_GROUPS},
         **{name: root[name].values for name in (*MIXTURE, "class_means", "class_stds", "free_energy")},

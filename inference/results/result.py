@@ -33,11 +33,13 @@ class Result:
         residuals: the data less what `mean` predicts.
         engine, settings: what made this result, and with which options.
         converged, stop_reason: whether the engine finished its job, and why it stopped.
-        free_energy: for VBA, one value a sweep, with every constant but the Potts log Z.
+        free_energy: for VBA, one value a sweep, with every constant but the Potts log Z. With physics, each
+            round's log density of the data and the edges, which is no bound and need not rise.
         groups: draws and diagnostics as ArviZ groups. "posterior" holds at least `class_means`,
             `class_stds`, `noise_std` and `volume_fractions`.
         attrs: JSON values to keep with the result, such as where the data came from.
         mixed_shares: `shares`, where voxels may hold several materials.
+        warnings: why the result may not be believed, as sentences.
     """
 
     model: GaussMarkovPotts
@@ -58,6 +60,7 @@ class Result:
     groups: "dict[str, xarray.Dataset]" = field(default_factory=dict)
     attrs: dict[str, Any] = field(default_factory=dict)
     mixed_shares: np.ndarray | None = None
+    warnings: tuple[str, ...] = ()
 
     @cached_property
     def mean(self) -> np.ndarray:
@@ -138,7 +141,9 @@ class Result:
         return dataclasses.replace(self, **changes)
 
     def __repr__(self) -> str:
-        return f"Posterior of shape {self.label_probabilities.shape[:-1]}\n{self.summary()}"
+        return f"Posterior of shape {self.label_probabilities.shape[:-1]}\n{self.summary()}" + "".join(
+            f"\nWarning: {each}" for each in self.warnings
+        )
 
 
 def _class_scores(rows: list[dict[str, Any]]) -> list[str]:

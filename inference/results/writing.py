@@ -54,6 +54,7 @@ def _root(posterior: Result) -> xarray.Dataset:
         "stop_reason": posterior.stop_reason,
         "settings": to_json("settings", posterior.settings),
         "model": to_json("model", settings),
+        "warnings": to_json("warnings", posterior.warnings),
         "attrs": to_json("attrs", posterior.attrs),
     }
     return xarray.Dataset(variables, attrs=attrs)

@@ -8,16 +8,19 @@ from gmp_model import GaussMarkovPotts, InputError, Physics
 from gmp_model.scans import Scan, ScanOptions
 from gmp_model.scans.axis import arc_covered
 from gmp_model.scans.geometry import plan_operator
-from gmp_model.scans.preparation import correct, describe, read_line_integrals
+from gmp_model.scans.preparation import correct, describe, length_unit, read_line_integrals
 from inference.core.problem import pose_declared
+from inference.exploration import leaves_much_open, with_other_optima
 from inference.results.posterior import Interrupted, Posterior
 from inference.runtime import memory
 from inference.runtime.progress import progress_bar
+from inference.scan_fit import likeness
 from inference.scan_fit.beam_hardening import without_beam_hardening
 from inference.scan_fit.inclusions import with_inclusions
 from inference.scan_fit.pure_voxels import pure_if_better
 from inference.scan_fit.solver import Solver
 from inference.scan_fit.surroundings import without_surroundings
+from inference.scrutiny import scrutinised, unscrutinised
 from inference.selection import resolve
 from inference.start import start_in_users_units
 
@@ -25,6 +28,8 @@ from inference.start import start_in_users_units
 _USUAL_CLASSES = 3
 # On a shorter arc, a wrong shape can explain the hardening, so it is sought before the fit, from several guesses.
 _SHORT_ARC_DEG = 120
+# Below this, plain fits of the Helsinki discs come out wrong and sure of themselves.
+_MISLEADING_ARC_DEG = 60
 _SHRINK = "Shrink the scan with --bin, --rows, --views or --size."
 
 
@@ -36,6 +41,7 @@ def fit_scan(
     solver: Solver | None = None,
     tell: Callable[[str], object] = lambda note: None,
     write: Callable[[Posterior, bool], object] = lambda posterior, is_finished: None,
+    like: Posterior | None = None,
     **model_options: Any,
 ) -> Posterior:
     """Prepare `scan`, fit it, and record in the result's `attrs` what was found and done.
@@ -47,10 +53,16 @@ def fit_scan(
         solver: the engine, VBA by default.
         tell: called with each note as soon as it is known.
         write: called with the result and True; or after Ctrl-C, with the result so far and False.
+        like: an earlier result, whose materials and instrument become priors.
         model_options: passed to `GaussMarkovPotts`.
     """
     options, solver = options or ScanOptions(), solver or Solver()
     model = plan_model(scan, num_classes, options, solver, **model_options)
+    if like is not None:
+        likeness.check_like(like, num_classes, length_unit(scan))
+        model = likeness.model_like(model, like, options)
+        if options.beam_hardening is None:
+            options = options.replace(beam_hardening=like.attrs.get("beam_hardening"))
     rough_classes = _USUAL_CLASSES if num_classes == "auto" else model.num_classes
 
     # Read.
@@ -58,13 +70,24 @@ def fit_scan(
 
     # Correct: first what the readings themselves show, then what takes a rough reconstruction.
     prepared = correct(readings, scan, options, fits_offsets=bool(model.physics and model.physics.offsets))
+    if not model.physics and (arc := arc_covered(scan.angles_deg)) < _MISLEADING_ARC_DEG:
+        note = f"On an arc of only {arc:.0f} degrees, quite different shapes can fit the data."
+        prepared = prepared.replace(notes=(*prepared.notes, f"{note} The error bars do not cover those."))
     if prepared.wider_operator is not None:
         with _naming_scan_options():
             memory.check_fits(prepared.wider_operator, 1)
     for note in (early_notes := prepared.notes):
         tell(note)
+    if like is not None:
+        prepared = likeness.without_known_offsets(prepared, like)
     hardening = options.beam_hardening
-    if hardening is None and model.physics and model.physics.hardening and arc_covered(scan.angles_deg) < _SHORT_ARC_DEG:
+    if (
+        hardening is None
+        and like is None
+        and model.physics
+        and model.physics.hardening
+        and arc_covered(scan.angles_deg) < _SHORT_ARC_DEG
+    ):
         hardening = "auto"
     if hardening == "auto":
         prepared, hardening = without_beam_hardening(prepared, rough_classes)
@@ -82,25 +105,38 @@ def fit_scan(
 
         # Start.
         report("finding a start", 0)
-        volume, labels = start_in_users_units(
-            pose_declared(model.replace(physics=None), data), solver.start_for(model, start)
-        )
+        plain, straight = model.replace(physics=None), data
+        if like is not None:
+            plain, straight = plain.replace(class_means=like.class_means), likeness.straightened(data, like)
+        volume, labels = start_in_users_units(pose_declared(plain, straight), solver.start_for(model, start))
         model, labels = with_inclusions(model, data, volume, labels)
 
     try:
-        # Fit.
-        posterior = solver.run(model, data, (volume, labels))
-        # Refine. In a real scan, edges always cut through voxels.
-        posterior = solver.refined(posterior, partial_volume=True)
-        posterior = pure_if_better(posterior, solver)
+        with unscrutinised():
+            # Fit.
+            posterior = solver.run(model, data, (volume, labels))
+            # Refine. In a real scan, edges always cut through voxels.
+            posterior = solver.refined(posterior, partial_volume=True)
+            if model.physics and leaves_much_open(model.operator):
+                posterior = _explored(posterior)
+            else:
+                posterior = pure_if_better(posterior, solver)
     except Interrupted as stop:
         write(so_far := stop.posterior.replace(attrs=stop.posterior.attrs | record), False)
         raise Interrupted(so_far) from None
 
     # Write.
-    posterior = posterior.replace(attrs=posterior.attrs | record)
+    posterior = scrutinised(posterior.replace(attrs=posterior.attrs | record))
     write(posterior, True)
     return posterior
+
+
+def _explored(posterior: Posterior) -> Posterior:
+    try:
+        with progress_bar(None) as report:
+            return with_other_optima(posterior, report)
+    except KeyboardInterrupt:
+        raise Interrupted(posterior) from None
 
 
 def plan_model(

@@ -22,6 +22,8 @@ _FROZEN_PULL = 24.0
 
 def log_evidence(posterior: Posterior) -> float:
     """VBA's lower bound on log p(data | model), which compares across granularities and numbers of classes."""
+    if posterior.model.physics:
+        raise InputError("A fit with physics has no bound on its evidence. Compare the models without it.")
     if not posterior.free_energy.size:
         raise InputError(f"A result of {posterior.engine} has no free energy. Fit the model with VBA.")
     # A refined result has a reason of its own, but still the free energies of its fit.

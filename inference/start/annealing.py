@@ -3,6 +3,7 @@
 How long total variation takes to settle tells how much they leave open. Short arcs and few views take long.
 """
 
+import copy
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -85,6 +86,14 @@ class Smoother:
         self.state = total_variation.iterate(self.problem, self.response, self.state, self.values, count)
         self.state.noise_std.block_until_ready()
         self._pulse()
+
+    def lean(self, leaning: Array) -> None:
+        self.values = self.values._replace(leaning=leaning)
+
+    def copy(self) -> "Smoother":
+        other = copy.copy(self)
+        other.state = jax.tree.map(jnp.copy, self.state)
+        return other
 
     def smooth(self) -> int:
         """Iterate until the volume settles, non-negative unless a level lies well below zero. Returns the count."""

@@ -51,6 +51,8 @@ class Values(NamedTuple):
     """Which levels follow their voxels."""
     support: Array | bool = True
     """Where False, a voxel takes the lowest value allowed."""
+    leaning: Array | float = 0.0
+    """How much each voxel is drawn to the higher of two levels, as a shift of its value."""
 
 
 @jax.jit
@@ -123,7 +125,11 @@ def _settle_values(problem: Problem, wanted: Array, levels: Array, values: Value
 
     def snapped() -> tuple[Array, Array]:
         rises = [
-            jnp.clip((high - low) / 2 + values.snap * (wanted - (low + high) / 2), 0, high - low)
+            jnp.clip(
+                (high - low) / 2 + values.snap * (wanted - (low + high) / 2) + (values.snap - 1) * values.leaning,
+                0,
+                high - low,
+            )
             for low, high in itertools.pairwise(levels)
         ]
         allowed = levels[0] + values.support * sum(rises, start=jnp.zeros_like(wanted))

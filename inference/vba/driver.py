@@ -1,6 +1,5 @@
 """A whole fit from `init` and `step`, with progress, checkpoints and Ctrl-C."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -10,7 +9,6 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from gmp_model import ResultWarning
 from inference.core.problem import Posed
 from inference.results.posterior import Interrupted, Posterior
 from inference.runtime.checkpoint import Checkpoint
@@ -93,7 +91,7 @@ def drive(
         )
     if verdict.diverged:
         verdict = verdict._replace(reason=f"{verdict.reason}: {_DIVERGENCE[schedule]}")
-        warnings.warn(f"VBA {verdict.reason}.", ResultWarning, stacklevel=3)
+        return result(ascent, verdict).replace(warnings=(f"VBA {verdict.reason}.",))
     return result(ascent, verdict)
 
 

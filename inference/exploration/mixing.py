@@ -1,0 +1,70 @@
+"""A result mixed with the other optima that explain its data as well."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gmp_model import Projector
+from gmp_model.scans.axis import arc_covered
+from inference.core.problem import pose_declared
+from inference.exploration.restarts import restarts
+from inference.results.posterior import Posterior
+from inference.start.thresholds import segment
+
+# On a longer arc with more views, restarts all end alike.
+_SHORT_ARC_DEG, _FEW_VIEWS = 85, 6
+_MEMBERS = 10
+# A member's weight falls by e where it leaves this much more than the median one does. Nats would give all the weight
+# to one, for differences that are the model's error and not the optimum's.
+_EXCESS_MISFIT = 0.15
+# The share of the weight that the result itself keeps.
+_OWN_WEIGHT = 0.3
+
+
+def leaves_much_open(operator: object) -> bool:
+    if not isinstance(operator, Projector):
+        return False
+    return arc_covered(operator.angles_deg) < _SHORT_ARC_DEG or len(operator.angles_deg) <= _FEW_VIEWS
+
+
+def with_other_optima(fit: Posterior, report: Callable[[str, float], None] = lambda *_: None) -> Posterior:
+    """`fit`, with labels, means, sds and intervals that cover what restarts find under its materials and instrument."""
+    model, means, classes = fit.model, fit.class_means, np.arange(fit.model.num_classes)
+    straight = np.asarray(model.operator.forward(fit.mean)) + fit.residuals
+    problem = pose_declared(model.replace(physics=None, class_means=means), straight).problem
+    members, misfits = [], []
+    for volume, misfit in restarts(problem, _MEMBERS):
+        report("exploring other optima", len(members) / _MEMBERS)
+        members.append(np.asarray(segment(problem, volume)))
+        misfits.append(misfit)
+    weights = np.exp(-np.maximum(np.divide(misfits, np.median(misfits)) - 1, 0) / _EXCESS_MISFIT)
+    weights = (weights / weights.sum()).astype(fit.mean.dtype)
+    found = sum(weight * (labels[..., None] == classes) for weight, labels in zip(weights, members, strict=True))
+
+    # Where all agree with the result, it keeps its finer view of the edges.
+    dissent = 1 - np.take_along_axis(found, fit.labels[..., None], -1)
+    others = (1 - _OWN_WEIGHT) * np.clip(4 * dissent, 0, 1)
+    own, theirs = (1 - others) * fit.label_probabilities + 1e-12, others * found
+    levels, part = means.astype(own.dtype), theirs / (own + theirs)
+    centres = fit.conditional_means + part * (levels - fit.conditional_means)
+    stds = np.hypot(fit.conditional_stds, np.sqrt(part * (1 - part)) * (levels - fit.conditional_means))
+    shares = (1 - others) * fit.shares + theirs
+
+    # Each draw takes the volume fractions of one member.
+    draws = fit.groups["posterior"].copy(deep=True)
+    fractions = np.array([np.bincount(labels.ravel(), minlength=len(means)) / labels.size for labels in members])
+    picks = np.random.default_rng(0).choice(
+        len(members), draws["volume_fractions"].shape[:2], p=weights.astype(float) / weights.sum(dtype=float)
+    )
+    moved = shares.reshape(-1, len(means)).mean(axis=0, dtype=float) - fit.volume_fractions
+    scatter = fractions[picks] - weights @ fractions + moved
+    draws["volume_fractions"].values = np.clip(draws["volume_fractions"].values + scatter, 0, 1)
+    mixed = fit.replace(
+        label_probabilities=own + theirs,
+        conditional_means=centres,
+        conditional_stds=stds,
+        mixed_shares=shares,
+        groups=fit.groups | {"posterior": draws},
+        stop_reason=f"{fit.stop_reason}; mixed with {_MEMBERS} other optima",
+    )
+    return mixed.replace(residuals=straight - np.asarray(model.operator.forward(mixed.mean)))

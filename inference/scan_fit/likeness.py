@@ -1,0 +1,67 @@
+"""What an earlier result says of the materials and the instrument, as priors for the next scan."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from gmp_model import GaussMarkovPotts, InputError, Priors
+from gmp_model.scans import PreparedScan, ScanOptions
+from inference.results.posterior import Posterior
+
+# How much a material may differ from one part or day to the next, as a share of the step to the nearest other.
+_MATERIAL_DRIFT = 0.01
+
+
+def check_like(like: Any, num_classes: int | str, unit: str) -> None:
+    if not isinstance(like, Posterior):
+        raise InputError(
+            f"like must be the Posterior of an earlier fit, not {type(like).__name__}. Use inference.load."
+        )
+    if num_classes != like.model.num_classes:
+        raise InputError(
+            f"The result given with --like has {like.model.num_classes} classes, not {num_classes}. Leave out --classes."
+        )
+    if (theirs := like.attrs.get("unit", unit)) != unit:
+        raise InputError(
+            f"The result given with --like has attenuations per {theirs}, but this scan per {unit}. "
+            "Give both the same --pixel-size and --unit."
+        )
+
+
+def model_like(model: GaussMarkovPotts, like: Posterior, options: ScanOptions) -> GaussMarkovPotts:
+    """Means that `model` knows stay as they are."""
+    means = like.class_means
+    gaps = np.abs(means[:, None] - means) + np.diag(np.full(len(means), np.abs(means).max()))
+    stds = np.hypot(like.groups["posterior"]["class_means"].values.std(axis=(0, 1)), _MATERIAL_DRIFT * gaps.min(axis=1))
+    known = np.where(np.isnan(model.known_means), like.model.known_means, model.known_means)
+    physics = model.physics
+    if physics and (response := dict(like.attrs.get("physics", {}).get("response", {}))):
+        if "blur_variance" in response:
+            response["blur_variance"] *= (like.attrs.get("options", {}).get("bin", 1) / options.bin) ** 2
+        physics = dataclasses.replace(physics, calibration=response)
+    return model.replace(
+        priors=dataclasses.replace(model.priors or Priors(), mean_loc=means.tolist(), mean_std=(stds + 1e-30).tolist()),
+        class_means=None if np.isnan(known).all() else known,
+        class_weights=like.model.class_weights if model.class_weights is None else model.class_weights,
+        physics=physics,
+    )
+
+
+def without_known_offsets(prepared: PreparedScan, like: Posterior) -> PreparedScan:
+    """A few views cannot tell the detector's offsets from the object. Those of a detector of another size are no use."""
+    offsets = like.groups["instrument"]["offsets"].values if "instrument" in like.groups else None
+    if offsets is None or offsets.shape != prepared.line_integrals.shape[1:]:
+        return prepared
+    note = "Took the detector's offsets from the earlier result."
+    return prepared.replace(line_integrals=prepared.line_integrals - offsets, notes=(*prepared.notes, note))
+
+
+def straightened(data: np.ndarray, like: Posterior) -> np.ndarray:
+    """Under the one curve that best undoes the earlier result's hardening: enough for a start."""
+    if not (like.model.physics and like.model.physics.hardening):
+        return data
+    ideal, read = np.asarray(like.model.operator.forward(like.mean))[like.mask], like.data[like.mask]
+    stride = -(-read.size // 100_000)
+    return polynomial.polyval(data, polynomial.polyfit(read[::stride], ideal[::stride], [1, 2])).astype(data.dtype)

@@ -1,0 +1,5 @@
+"""Reasons not to believe a result, found from the result alone."""
+
+from inference.scrutiny.verdict import scrutinised, unscrutinised
+
+__all__ = ["scrutinised", "unscrutinised"]

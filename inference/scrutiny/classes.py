@@ -1,0 +1,88 @@
+"""Whether each class is a material, and each material has a class."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import ndimage
+
+from gmp_model import Projector
+from inference.results.result import Result
+
+# All are set on the faults and the sound scans of `validation.faults` with seeds 0 and 1, and on the measured scans.
+# Of the range of the class means: how far below zero one may lie, and of the larger of two: how near they may be.
+_NEGATIVE, _ALIKE = 0.1, 0.08
+# The share of a class that must lie between two others, or in specks, for it to be nothing else.
+_MOSTLY = 0.7
+_LARGEST_SPECK, _LEAST_SPECKS = 2, 12
+# A level is missing if it is this far from its class, in steps to the next, over so many voxels and such a share
+# of the object.
+_FAR, _LEAST_VOXELS, _LEAST_SHARE = 0.3, 12, 0.004
+# A block from the middle of a larger volume tells as much.
+_MOST_VOXELS = 2**22
+
+
+def class_doubts(fit: Result) -> Iterator[str]:
+    means, is_free = fit.class_means, np.isnan(fit.model.known_means)
+    span, sizes = np.ptp(means), fit.volume_fractions * fit.mean.size
+    if len(means) < 2:
+        return
+    if (
+        isinstance(fit.model.operator, Projector)
+        and (below := np.flatnonzero(is_free & (means < -_NEGATIVE * span))).size
+    ):
+        yield (
+            f"Class {below[0]} has a negative attenuation, {means[below[0]]:.3g}, "
+            "so check the flats or --i0, and the geometry."
+        )
+    if (empty := np.flatnonzero(sizes < 1)).size:
+        yield f"Class {empty[0]} is empty, so try fewer --classes."
+        return
+    for a, b in itertools.pairwise(np.argsort(means)):
+        is_alike = means[b] - means[a] < max(_ALIKE * np.abs(means[[a, b]]).max(), span / 100)
+        if is_alike and is_free[[a, b]].any():
+            yield f"Classes {a} and {b} have nearly the same mean, so they may be one material: try fewer --classes."
+            return
+
+    kept = max(_MOST_VOXELS * len(fit.mean) // fit.mean.size, 1)
+    window = slice(max((len(fit.mean) - kept) // 2, 0), (len(fit.mean) + kept) // 2)
+    labels = fit.labels[window]
+    if _has_regions(fit):
+        yield from _shapes(labels, means)
+        yield from _missing_material(fit.mean[window], means, labels)
+
+
+def _has_regions(fit: Result) -> bool:
+    """Below about half the default granularity, the user expects single voxels."""
+    return bool(fit.model.granularity >= 0.55 * fit.model.lattice.default_granularity)
+
+
+def _shapes(labels: np.ndarray, means: np.ndarray) -> Iterator[str]:
+    ranks = np.argsort(np.argsort(means)).astype(np.uint8)[labels]
+    is_between = (ndimage.minimum_filter(ranks, 5) < ranks) & (ranks < ndimage.maximum_filter(ranks, 5))
+    for k in np.unique(labels):
+        own = labels == k
+        parts = np.bincount(ndimage.label(own, np.ones((3,) * own.ndim))[0].ravel())[1:]
+        specks = parts[parts <= _LARGEST_SPECK]
+        if is_between[own].mean() > _MOSTLY:
+            yield f"Class {k} is only a skin between two others, where voxels mix them, so try fewer --classes."
+        elif specks.size >= _LEAST_SPECKS and specks.sum() > (1 - _MOSTLY) * parts.sum():
+            yield (
+                f"Much of class {k} is lone specks, which may be noise or stand in for a faint material, "
+                "so try other --classes, and leave out --quick."
+            )
+
+
+def _missing_material(volume: np.ndarray, means: np.ndarray, labels: np.ndarray) -> Iterator[str]:
+    """A plateau far from every class mean. Smoothing finds it even where specks imitate it."""
+    levels, smooth = np.sort(means), ndimage.gaussian_filter(volume, 1.0)
+    above = np.clip(np.searchsorted(levels, smooth), 1, len(levels) - 1)
+    steps = np.diff(levels).astype(smooth.dtype)[above - 1]
+    distances = np.minimum(np.abs(smooth - levels[above - 1]), np.abs(smooth - levels[above]))
+    is_flat = ndimage.maximum_filter(smooth, 3) - ndimage.minimum_filter(smooth, 3) < distances / 2
+    foreign = ndimage.binary_erosion(distances > _FAR * steps, border_value=1) & is_flat
+    if foreign.sum() > max(_LEAST_VOXELS, _LEAST_SHARE * np.sum(labels != means.argmin())):
+        yield (
+            f"Some regions have a level near {np.median(smooth[foreign]):.3g}, which is none of the classes', "
+            "so a material may be missing: try more --classes."
+        )

@@ -1,0 +1,119 @@
+"""Whether a fit explains its data, and what it leaves."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from gmp_model import Projector
+from gmp_model.scans.axis import arc_covered
+from gmp_model.scans.robust import allowing_gaps, margins, noise_level, spread
+from inference.results.result import Result
+from inference.scrutiny.causes import likely_cause
+
+# Set as those of `classes` are. Each pair is a multiple of the noise and a share of the signal, both of which a
+# residual must pass: no model explains a very clean scan to its noise.
+_SUSPECT, _UNEXPLAINED, _PATTERN = (1.15, 0.003), (3.0, 0.02), (1.5, 0.015)
+# In sds: a larger residual counts as this large, so that zingers count for little.
+_CLIP = 5
+_MOST_ROWS, _LEAST_COLUMNS = 16, 16
+# Of the deepest line integral: the least at the detector's edge that is surely the object.
+_COVERED = 0.15
+
+
+def residual_doubts(fit: Result, others: list[str]) -> list[str]:
+    """With the `others`, unless a mistake is found that accounts for them."""
+    if not isinstance(fit.model.operator, Projector) or fit.data.shape[-1] < _LEAST_COLUMNS:
+        return [*_of_any_data(fit), *others]
+    with allowing_gaps():
+        return list(_of_a_scan(fit, others))
+
+
+def _of_any_data(fit: Result) -> Iterator[str]:
+    if fit.model.has_known_noise and (size := _rms(fit.scaled_residuals)) > _UNEXPLAINED[0]:
+        yield f"The residuals are {size:.1f} times the stated noise, so check that noise, the operator and the classes."
+
+
+def _of_a_scan(fit: Result, others: list[str]) -> Iterator[str]:
+    num_views, *_, num_columns = fit.data.shape
+
+    def some_rows(array: np.ndarray) -> np.ndarray:
+        rows = np.reshape(array, (num_views, -1, num_columns))
+        return rows[:, :: -(-rows.shape[1] // _MOST_ROWS)].astype(float)
+
+    integrals, weights = fit.model.linearised(fit.data)
+    integrals = np.where(fit.mask, integrals, np.nan)
+    data, roots = some_rows(integrals), np.sqrt(some_rows(weights))
+    residuals = some_rows(fit.scaled_residuals) * fit.noise_std
+    noise = fit.noise_std if fit.model.has_known_noise else _noise(data, roots)
+    signal = _rms((data - np.nanmean(data)) * roots)
+
+    def passes(size: float, limits: tuple[float, float]) -> bool:
+        return size > limits[0] * noise and size > limits[1] * signal
+
+    size, overruns = _rms(residuals), _overruns(fit, data)
+    account = f"The residuals are {size / max(noise, size / 999):.1f} times the noise"
+    if (
+        passes(size, _SUSPECT)
+        or others
+        or overruns
+        or not fit.converged
+        or fit.attrs.get("physics", {}).get("blur_std", 0) > 1.5
+    ):
+        if cause := likely_cause(fit.model.operator, integrals, fit.attrs.get("options", {}).get("bin", 1)):
+            yield f"{account}, and {cause}." if size > 2 * noise else f"The scan is not explained well: {cause}."
+            return
+    if overruns:
+        yield (
+            "The object overruns the field of view, so the class means and the rim are unreliable: "
+            "scan it whole, or give --class-means."
+        )
+    remedy = "" if fit.model.physics else ", and leave out --quick"
+    # What each pattern holds by chance is left in it, and is far below its limit.
+    slopes = np.gradient(data, axis=2) * roots
+    shifts = np.nansum(slopes * residuals, axis=(1, 2)) / (np.nansum(slopes**2, axis=(1, 2)) + 1e-300)
+    patterns = {
+        f"whole views are off, as if the beam had flickered: check the flats{remedy}": np.nanmean(
+            residuals, axis=(1, 2)
+        ),
+        f"whole columns are off, which makes rings: check the flats{remedy}": np.nanmean(residuals, axis=0),
+        "they follow the edges, as if the object or the axis had moved: check --center and the mounting": shifts[
+            :, None, None
+        ]
+        * slopes,
+    }
+    worst = max(patterns, key=lambda name: _rms(patterns[name]))
+    if num_views >= 8 and passes(_rms(patterns[worst]), _PATTERN):
+        yield f"{account}, and {worst}."
+    elif passes(size, _UNEXPLAINED):
+        yield f"{account}, so a material may be missing or the grid too small: try more --classes{remedy}."
+    yield from others
+
+
+def _noise(data: np.ndarray, roots: np.ndarray) -> float:
+    """On a reading of weight one, by the readings alone: from neighbouring columns, or from view to view in air.
+
+    A detector that spreads its noise hides it from the first.
+    """
+    unstriped = data - np.nanmedian(data, axis=0) * (len(data) >= 16)
+    across = spread(np.diff(unstriped, n=4, axis=2) * roots[..., 2:-2]) / np.sqrt(70)
+    across = min(across, spread(np.diff(data, n=4, axis=2) * roots[..., 2:-2]) / np.sqrt(70))
+    in_air = np.nanquantile(np.abs(data), 0.95, axis=0) < 0.05 * np.nanquantile(data, 0.99)
+    return max(across, noise_level((data * roots)[:, in_air], axis=0) if in_air.sum() >= 4 and len(data) > 2 else 0)
+
+
+def _overruns(fit: Result, data: np.ndarray) -> bool:
+    operator: Any = fit.model.operator
+    data = data - fit.attrs.get("physics", {}).get("air_level", 0)
+    covered = np.nanmean(margins(data) > _COVERED * np.nanquantile(data, 0.99), axis=(1, 2))
+    offset = operator.center / (operator.num_columns - 1) - 0.5
+    # Over a full turn, a detector that is set to one side needs only its far edge free.
+    if abs(offset) > 0.1 and arc_covered(operator.angles_deg) > 355:
+        return bool(covered[int(offset < 0)] > 0.25)
+    return bool(covered.max() > 0.25)
+
+
+def _rms(values: np.ndarray) -> float:
+    plain = np.sqrt(np.nanmean(values**2))
+    limit = _CLIP * np.nanquantile(np.abs(values), 0.9) / 1.645
+    return float(np.nan_to_num(min(plain, np.sqrt(np.nanmean(np.minimum(values**2, limit**2))))))

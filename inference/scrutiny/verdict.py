@@ -1,0 +1,39 @@
+"""Every check, and how a user hears of what they find."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from gmp_model import ResultWarning
+from inference.results.posterior import Posterior
+from inference.scrutiny.classes import class_doubts
+from inference.scrutiny.residuals import residual_doubts
+
+_is_put_off = ContextVar("is_put_off", default=False)
+
+
+def scrutinised(posterior: Posterior) -> Posterior:
+    """With its `warnings`, each of which is also issued. Those that it has already are kept."""
+    if _is_put_off.get():
+        return posterior
+    of_classes = list(class_doubts(posterior))
+    found = residual_doubts(posterior, of_classes)
+    if not (posterior.converged or posterior.warnings):
+        found.append(
+            f"{posterior.engine} did not converge ({posterior.stop_reason}), so try more sweeps or other --classes."
+        )
+    found = list(dict.fromkeys([*posterior.warnings, *found]))
+    for sentence in found:
+        warnings.warn(sentence, ResultWarning, stacklevel=3)
+    return posterior.replace(warnings=tuple(found))
+
+
+@contextmanager
+def unscrutinised() -> Iterator[None]:
+    """For fits that are only a step on the way."""
+    token = _is_put_off.set(True)
+    try:
+        yield
+    finally:
+        _is_put_off.reset(token)
