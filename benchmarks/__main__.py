@@ -5,7 +5,7 @@ import os
 from functools import partial
 from pathlib import Path
 
-from benchmarks import accuracy, calibration, lab_scans, selection, speed
+from benchmarks import accuracy, calibration, doubts, lab_scans, selection, speed
 from validation.tables import text_table
 
 SPEED = {
@@ -25,6 +25,7 @@ OTHERS = {
     "lab-cone": lab_scans.cone,
     "lab-rock": lab_scans.rock,
     "lab-cost": lab_scans.cost,
+    "faults": doubts.faults,
     "classes": selection.classes,
     "granularity": selection.granularity,
 }

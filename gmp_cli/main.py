@@ -9,13 +9,14 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from gmp_cli.demo import demo
+from gmp_cli.inspect import inspect
 from gmp_cli.reconstruct import reconstruct
 from gmp_cli.report import report
 from gmp_cli.run import run
 from gmp_cli.validate import validate
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (demo, reconstruct, run, validate, report):
+for command in (demo, inspect, reconstruct, run, validate, report):
     app.command()(command)
 
 

@@ -11,6 +11,7 @@ from gmp_model.operators import (
     MatrixOperator,
     ParallelBeam,
     Projector,
+    VectorBeam,
     check_operator,
 )
 from gmp_model.physics import Physics
@@ -35,5 +36,6 @@ __all__ = [
     "Projector",
     "ResultWarning",
     "Term",
+    "VectorBeam",
     "check_operator",
 ]

@@ -38,7 +38,8 @@ def faulty_scan(kind: str, seed: int = 0) -> Case:
     checks.one_of("kind", kind, [*FAULTS, *SOUND])
     rng = np.random.default_rng(seed)
     is_fan = kind in ("direction", "magnification", "sound fan")
-    angles = np.arange(_VIEWS) * (360 if is_fan or kind == "range" else 180) / _VIEWS
+    # On a full turn, a wrong direction is put right before the fit.
+    angles = np.arange(_VIEWS) * (220 if kind == "direction" else 360 if is_fan or kind == "range" else 180) / _VIEWS
     angles = np.sort(rng.uniform(0, 180, _VIEWS)) if kind == "uneven angles" else angles
     lengths: dict[str, Any] = (
         {"source_origin": 2.0 * _SIZE, "source_detector": 4.0 * _SIZE, "pixel_size": 2.0} if is_fan else {}

@@ -35,7 +35,10 @@ class Experiment(NamedTuple):
 
 
 def read_experiment(path: Path) -> Experiment:
-    document = _parse(path)
+    document = {
+        section: {key: schema.in_lower_case(section, key, value) for key, value in table.items()}
+        for section, table in _parse(path).items()
+    }
     sweeps = {
         (section, key): values
         for section, table in document.items()

@@ -43,9 +43,9 @@ SHAPE = Kind(list[int], "a list of whole numbers, such as [64, 64]")
 READING = {
     **dict.fromkeys(("flats", "darks"), FILE),
     **dict.fromkeys(("dataset", "axes", "unit"), TEXT),
-    **dict.fromkeys(("views", "rows"), RANGE),
-    **dict.fromkeys(("radians", "counts"), FLAG),
-    **dict.fromkeys(("pixel_size", "source_origin", "source_detector", "center_row"), NUMBER),
+    **dict.fromkeys(("views", "rows", "columns"), RANGE),
+    **dict.fromkeys(("radians", "counts", "reverse"), FLAG),
+    **dict.fromkeys(("pixel_size", "source_origin", "source_detector", "center_row", "feed"), NUMBER),
     "angles": ANGLES,
     "angle_range": NUMBERS,
 }
@@ -106,6 +106,14 @@ SECTIONS = {
     "output": {"folder": FILE, **dict.fromkeys(("figures", "reports", "tiffs"), FLAG)},
 }
 _OTHER_NAMES = {"gamma": "granularity", "k": "classes", "path": "file", "engine": "name", "kind": "type"}
+
+
+def in_lower_case(section: str, key: str, value: Any) -> Any:
+    """A choice, or a list of them, whatever its letter case. Names and paths stay as they are."""
+    if isinstance(value, list):
+        return [in_lower_case(section, key, each) for each in value]
+    is_free_text = key not in SECTIONS[section] or SECTIONS[section][key] in (FILE, TEXT, ANGLES)
+    return value.lower() if isinstance(value, str) and not is_free_text else value
 
 
 def alternatives(section: str, key: str, value: Any) -> list[Any] | None:

@@ -7,6 +7,7 @@ from gmp_model.operators.ct.cone import ConeBeam
 from gmp_model.operators.ct.fan import FanBeam
 from gmp_model.operators.ct.parallel import ParallelBeam
 from gmp_model.operators.ct.projector import Projector
+from gmp_model.operators.ct.vector import VectorBeam
 from gmp_model.operators.identity import Identity
 from gmp_model.operators.matrix import MatrixOperator
 
@@ -19,5 +20,6 @@ __all__ = [
     "MatrixOperator",
     "ParallelBeam",
     "Projector",
+    "VectorBeam",
     "check_operator",
 ]

@@ -12,11 +12,12 @@ from gmp_model.operators.convolution import Convolution
 from gmp_model.operators.ct.cone import ConeBeam
 from gmp_model.operators.ct.fan import FanBeam
 from gmp_model.operators.ct.parallel import ParallelBeam
+from gmp_model.operators.ct.vector import VectorBeam
 from gmp_model.operators.identity import Identity
 from gmp_model.operators.matrix import MatrixOperator
 
 _KINDS: dict[str, Any] = {
-    kind.__name__: kind for kind in (Identity, MatrixOperator, Convolution, ParallelBeam, FanBeam, ConeBeam)
+    kind.__name__: kind for kind in (Identity, MatrixOperator, Convolution, ParallelBeam, FanBeam, ConeBeam, VectorBeam)
 }
 _SPARSE_PARTS = ("data", "indices", "indptr")
 

@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from gmp_model.scans.robust import allowing_gaps, margins, noise_level
+from gmp_model.scans.robust import allowing_gaps, margins, noise_level, spread
 
 _SHADOWED = 0.85
 """A margin darker than this share of the bright ones lies behind something."""
+# Below this, it is no fault of exposure, and the fit's own term for it will do.
+_LEAST_LEVEL = 0.02
 
 
 @allowing_gaps()
@@ -56,3 +58,23 @@ def _flux(relative: np.ndarray) -> np.ndarray:
     flux = (left + right) / 2
     agree = np.std(left - right) < 0.7 * np.std(flux) and flux.min() > _SHADOWED
     return flux if agree and flux.size > 8 else np.ones_like(flux)
+
+
+@allowing_gaps()
+def level_of_air(integrals: np.ndarray) -> float:
+    """What air reads where the flats had another exposure. Zero if it is right, or the margins may not be air."""
+    width = integrals.shape[-1]
+    if width < 16:
+        return 0.0
+    step = max(2, round(0.04 * width))
+    used = np.flatnonzero(np.isfinite(integrals).any(axis=(0, 1)))
+    outer, inner = (
+        margins(integrals),
+        margins(integrals[..., used[0] + step : max(used[-1] + 1 - step, used[0] + step + 1)]),
+    )
+    side = int(np.nanargmin(np.nanmedian(outer, axis=(1, 2))))
+    level, rise = float(np.nanmedian(outer[side])), np.nanmedian((inner - outer)[side])
+    sway = spread(np.nanmedian(outer[side] - np.nanmedian(outer[side], axis=0), axis=1))
+    # Behind an object, readings rise inwards, change from view to view, or are as deep as anywhere.
+    is_air = level < 0 or (max(rise * 2, sway) < 0.05 * level and level < 0.6 * np.nanquantile(integrals, 0.99))
+    return level if is_air and abs(level) > _LEAST_LEVEL else 0.0

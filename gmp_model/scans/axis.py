@@ -27,18 +27,34 @@ def find_center(sinogram: np.ndarray, angles_deg: np.ndarray, focal_length: floa
     arc = arc_covered(angles_deg)
     if arc < 165 or len(sinogram) < 4 or not np.nanstd(sinogram) > 0:
         return None
-    # One view for each angle, in order along the arc.
-    angles, kept = np.unique(np.round(angles_deg % 360, 6), return_index=True)
-    start = angles[(_gaps(angles).argmax() + 1) % angles.size]
-    order = np.argsort((angles - start) % 360)
-    angles, sinogram = ((angles - start) % 360)[order], bridged(sinogram[kept[order]])
+    sinogram, angles = _along_the_arc(sinogram, angles_deg)
     if arc > 200 or (focal_length is not None and arc > 179):
-        return _from_opposite_rays(sinogram, angles, focal_length, closed=arc > 355)
+        return _best_match(*_opposite_rays(sinogram, angles, focal_length, closed=arc > 355))
     if focal_length is not None:
         return None
     if margins(sinogram).max() < 0.05 * sinogram.max() + 4 * noise_level(margins(sinogram), axis=1):
         return _from_centroids(sinogram, angles)
     return _from_seam(sinogram, angles)
+
+
+@allowing_gaps()
+def turns_the_other_way(sinogram: np.ndarray, angles_deg: np.ndarray, focal_length: float) -> bool:
+    """Whether a fan's opposite rays agree much better with the angles negated. It takes most of a turn to tell."""
+    if (arc := arc_covered(angles_deg)) < 270 or len(sinogram) < 16 or not np.nanstd(sinogram) > 0:
+        return False
+    given, negated = (
+        _least_mismatch(*_opposite_rays(*_along_the_arc(sinogram, sign * angles_deg), focal_length, arc > 355))[1]
+        for sign in (1, -1)
+    )
+    return negated < 0.6 * given
+
+
+def _along_the_arc(sinogram: np.ndarray, angles_deg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One view for each angle, in order, and their angles from the first."""
+    angles, kept = np.unique(np.round(angles_deg % 360, 6), return_index=True)
+    angles = (angles - angles[(_gaps(angles).argmax() + 1) % angles.size]) % 360
+    order = np.argsort(angles)
+    return bridged(sinogram[kept[order]]), angles[order]
 
 
 def _from_centroids(sinogram: np.ndarray, angles: np.ndarray) -> float | None:
@@ -72,9 +88,9 @@ def _from_seam(sinogram: np.ndarray, angles: np.ndarray) -> float | None:
     return float(np.polyfit(gaps, centers, 1)[1])
 
 
-def _from_opposite_rays(
+def _opposite_rays(
     sinogram: np.ndarray, angles: np.ndarray, focal_length: float | None, closed: bool
-) -> float | None:
+) -> tuple[np.ndarray, Callable[[float], np.ndarray]]:
     """Each ray is measured again from the other side, in the column mirrored about the axis."""
     smooth, columns = gaussian_filter1d(sinogram, 1, axis=1), np.arange(sinogram.shape[1])
     chosen = slice(None, None, -(-len(angles) // 90) if closed else 1)
@@ -87,10 +103,15 @@ def _from_opposite_rays(
         views = np.interp((own_angles + 180 - 2 * fan) % 360, angles, np.arange(angles.size), right=-9)
         return map_coordinates(smooth, np.broadcast_arrays(views, 2 * center - columns), order=1, cval=np.nan)
 
-    return _best_match(own, mirrored)
+    return own, mirrored
 
 
 def _best_match(own: np.ndarray, mirrored: Callable[[float], np.ndarray]) -> float | None:
+    center, mismatch = _least_mismatch(own, mirrored)
+    return center if mismatch < 0.5 else None
+
+
+def _least_mismatch(own: np.ndarray, mirrored: Callable[[float], np.ndarray]) -> tuple[float, float]:
     def mismatch(center: float) -> float:
         other = mirrored(center)
         both = np.isfinite(other)
@@ -103,7 +124,7 @@ def _best_match(own: np.ndarray, mirrored: Callable[[float], np.ndarray]) -> flo
     candidates, step = np.linspace(_LEAST_OVERLAP * width, (1 - _LEAST_OVERLAP) * width, 100, retstep=True)
     best = candidates[np.argmin([mismatch(center) for center in candidates])]
     found = minimize_scalar(mismatch, bounds=(best - step, best + step), options={"xatol": 0.01})
-    return float(found.x) if found.fun < 0.5 else None
+    return float(found.x), float(found.fun)
 
 
 def _gaps(angles: np.ndarray) -> np.ndarray:

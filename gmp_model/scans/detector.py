@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmp_model.errors import InputError
+from gmp_model.scans import pixels
 from gmp_model.scans.options import ScanOptions
 from gmp_model.scans.scan import Scan
 from gmp_model.scans.stack import blocks
@@ -20,16 +21,27 @@ class Binned(NamedTuple):
     """What stands behind each value: the sum of its counts, or the number of its line integrals."""
     left_out: Counter[str]
     """The number of unbinned readings masked for each reason."""
+    wraps: bool
 
 
 def read_binned(scan: Scan, options: ScanOptions, counts: bool) -> Binned:
+    sample = pixels.sample_views(scan.readings)
+    wraps = counts and pixels.has_wrapped(sample, *([] if scan.flats is None else [np.asarray(scan.flats[:1])]))
     dark = _average(scan.darks) if counts and scan.darks is not None else np.float32(0)
-    beam = _average(scan.flats) - dark if counts and scan.flats is not None else np.float32(1)
+    beam: Any = _average(scan.flats, wraps) - dark if counts and scan.flats is not None else np.float32(1)
     if not (beam > 0).any():
         raise InputError("The flats are no brighter than the darks. Check that --flats and --darks are not swapped.")
+    if counts and scan.flats is not None and options.i0 is not None:
+        beam = beam * ((options.i0 - np.nanmean(dark)) / np.nanmedian(beam[beam > 0]))
+        if not (beam > 0).any():
+            raise InputError(f"--i0 {options.i0:g} is no brighter than the darks. Give the reading through air.")
+    stuck = pixels.stuck_pixels(sample)
+    brightest = beam if scan.flats is not None else np.fmax.reduce(pixels.unwrapped(sample, wraps), axis=0) - dark
+    shadowed = counts and pixels.shadowed_columns(brightest, scan.flats is not None)
     left_out: Counter[str] = Counter()
     values, amounts = [], []
     for block in blocks(scan.readings):
+        block = pixels.unwrapped(block, wraps)
         # What single precision cannot hold counts as infinite.
         with np.errstate(over="ignore", invalid="ignore"):
             readings = block.astype(np.float32)
@@ -38,6 +50,7 @@ def read_binned(scan: Scan, options: ScanOptions, counts: bool) -> Binned:
         if counts:
             faults["saturated"] = block >= (options.saturation or _full_scale(block))
             faults["on dead pixels"] = ~(beam > 0)
+            faults["on stuck pixels"], faults["in a shadow at the edge"] = stuck, shadowed
             faults["zero"] = ~(signal > 0)
         usable = np.ones(block.shape, bool)
         for reason, faulty in faults.items():
@@ -47,7 +60,7 @@ def read_binned(scan: Scan, options: ScanOptions, counts: bool) -> Binned:
         reference = bin_sum(np.where(usable, beam, 0), options.bin)
         values.append(total / np.where(reference > 0, reference, np.nan))
         amounts.append(total if counts else reference)
-    return Binned(np.concatenate(values), np.concatenate(amounts), +left_out)
+    return Binned(np.concatenate(values), np.concatenate(amounts), +left_out, wraps)
 
 
 def binned_shape(shape: tuple[int, ...], factor: int) -> tuple[int, int, int]:
@@ -66,9 +79,9 @@ def bin_sum(images: np.ndarray, factor: int) -> np.ndarray:
     return kept.reshape(views, rows, -1, columns, factor).sum(axis=(2, 4))
 
 
-def _average(frames: Any) -> np.ndarray:
+def _average(frames: Any, wraps: bool = False) -> np.ndarray:
     total = number = np.zeros(frames.shape[1:])
-    for block in blocks(frames):
+    for block in (pixels.unwrapped(block, wraps) for block in blocks(frames)):
         finite = np.isfinite(block)
         total = total + np.where(finite, block, 0).sum(axis=0, dtype=float)
         number = number + finite.sum(axis=0)

@@ -8,9 +8,10 @@ import numpy as np
 from gmp_model.errors import InputError
 from gmp_model.operators import ConeBeam, FanBeam, ParallelBeam, Projector
 from gmp_model.operators.ct.binning import binned_position
-from gmp_model.scans.axis import arc_covered, find_center
+from gmp_model.scans.axis import arc_covered, find_center, turns_the_other_way
 from gmp_model.scans.detector import binned_shape
 from gmp_model.scans.options import ScanOptions
+from gmp_model.scans.poses import plan_posed
 from gmp_model.scans.robust import allowing_gaps, noise_level
 from gmp_model.scans.scan import Scan
 from gmp_model.scans.tilt import find_tilt
@@ -19,8 +20,10 @@ from gmp_model.scans.tilt import find_tilt
 _AXIS_ROWS = 8
 
 
-def plan_operator(scan: Scan, options: ScanOptions) -> Projector:
+def plan_operator(scan: Scan, options: ScanOptions) -> Any:
     """The projector before any data are read, with an axis that is yet to be found in the middle."""
+    if not scan.is_circular:
+        return plan_posed(scan, options)
     _, rows, columns = binned_shape(scan.readings.shape, options.bin)
     full_rows, full_columns = scan.readings.shape[1:]
     pitch = (scan.pixel_size or 1.0) * options.bin
@@ -32,10 +35,15 @@ def plan_operator(scan: Scan, options: ScanOptions) -> Projector:
             f"A voxel of {voxel_size:.4g} does not suit a detector pixel of {at_axis:.4g} at the axis. "
             f"Give --voxel-size in {scan.unit or 'unbinned detector pixels'}, or leave it out."
         )
-    center = _stated(options.center, scan.center, (full_columns - 1) / 2)
+    first = scan.first_column
+    center = (
+        _stated(options.center, None if scan.center is None else first + scan.center, first + (full_columns - 1) / 2)
+        - first
+    )
     if not -0.5 <= center <= full_columns - 0.5:
         raise InputError(
-            f"The axis at column {center:g} misses the detector. Give --center from 0 to {full_columns - 1}."
+            f"The axis at column {first + center:g} misses the detector. "
+            f"Give --center from {first} to {first + full_columns - 1}."
         )
     common: dict[str, Any] = {
         "angles_deg": scan.angles_deg,
@@ -61,6 +69,13 @@ def plan_operator(scan: Scan, options: ScanOptions) -> Projector:
 def align(operator: Any, integrals: np.ndarray, scan: Scan, options: ScanOptions) -> tuple[Projector, list[str]]:
     """`operator` with the axis, and a cone beam's tilt, found where they are not given; and notes."""
     notes, arc = [], arc_covered(scan.angles_deg)
+    if not isinstance(operator, ParallelBeam):
+        row = int(np.clip(round(getattr(operator, "center_row", 0)), 0, integrals.shape[1] - 1))
+        if turns_the_other_way(integrals[:, row], operator.angles_deg, operator.source_detector / operator.pixel_size):
+            operator = operator.replace(angles_deg=-operator.angles_deg)
+            notes.append(
+                "Opposite rays agree only if the stage turns in the other direction, so the angles were negated."
+            )
     can_tilt = isinstance(operator, ConeBeam) and operator.num_rows >= 16 and arc > 355
     if can_tilt and _is_wanted(options.tilt, scan.tilt_deg):
         tilt = find_tilt(integrals, _center_of_rows(operator, integrals) or operator.center)
@@ -70,15 +85,40 @@ def align(operator: Any, integrals: np.ndarray, scan: Scan, options: ScanOptions
         return operator, notes
     if (center := _center_of_rows(operator, integrals)) is not None:
         operator = operator.replace(center=center)
-        notes.append(f"Found the rotation axis at column {unbinned_center(operator, options):.2f}.")
+        notes.append(f"Found the rotation axis at column {unbinned_center(operator, scan, options):.2f}.")
     else:
         cause = f"An arc of {arc:.0f} degrees cannot fix" if arc < 179 else "No match of opposite views fixes"
         place = "the detector's centre" if scan.center is None else "the file's value"
         notes.append(
             f"{cause} the rotation axis, so it stays at {place}, "
-            f"column {unbinned_center(operator, options):g}. If it lies elsewhere, give --center."
+            f"column {unbinned_center(operator, scan, options):g}. If it lies elsewhere, give --center."
         )
     return operator, notes
+
+
+@allowing_gaps()
+def widened(operator: Any, integrals: np.ndarray, options: ScanOptions) -> tuple[Projector, list[str]]:
+    """On the whole field of a detector that was set to one side for a full turn, if the object needs it."""
+    size, columns = operator.shape[-1], operator.num_columns
+    gain = 2 * (max(operator.center, columns - 1 - operator.center) + 0.5) / columns
+    is_offset = gain > 1.2 and arc_covered(operator.angles_deg) > 355
+    if not is_offset or (options.size and options.voxel_size) or _object_radius(operator, integrals) < size / 2:
+        return operator, []
+    note = "The detector is set to one side, so the grid covers the whole field of its full turn."
+    if options.size:
+        slices = [max(round(operator.shape[0] / gain), 1)] if isinstance(operator, ConeBeam) else operator.shape[:-2]
+        return operator.replace(shape=(*slices, size, size), voxel_size=operator.voxel_size * gain), [note]
+    return operator.replace(shape=(*operator.shape[:-2], *[2 * round(size * gain / 2)] * 2)), [note]
+
+
+def square_pixel_factors(operator: Any, scan: Scan) -> np.ndarray | float:
+    """A cone with tall pixels is one with square pixels and tall voxels, once each ray's length is scaled by these."""
+    if scan.aspect == 1 or not isinstance(operator, ConeBeam):
+        return 1.0
+    pitch = operator.pixel_size / operator.source_detector
+    across = 1 + ((np.arange(operator.num_columns) - operator.center) * pitch) ** 2
+    along = ((np.arange(operator.num_rows)[:, None] - operator.center_row) * pitch) ** 2
+    return np.sqrt((across + along) / (across + along * scan.aspect**2)).astype(np.float32)
 
 
 def _center_of_rows(operator: Any, integrals: np.ndarray) -> float | None:
@@ -93,13 +133,14 @@ def _center_of_rows(operator: Any, integrals: np.ndarray) -> float | None:
     return float(np.median(found)) if found else None
 
 
-def unbinned_center(operator: Projector, options: ScanOptions) -> float:
-    return operator.center * options.bin + (options.bin - 1) / 2
+def unbinned_center(operator: Projector, scan: Scan, options: ScanOptions) -> float:
+    return scan.first_column + operator.center * options.bin + (options.bin - 1) / 2
 
 
 def voxel_spacing(operator: Projector, scan: Scan, options: ScanOptions) -> tuple[float, ...]:
     """The voxel's size along each axis. A parallel beam's slices are as thick as its binned rows."""
     thickness = (scan.pixel_size or 1.0) * options.bin if isinstance(operator, ParallelBeam) else operator.voxel_size
+    thickness *= scan.aspect if scan.is_circular else 1
     return (thickness, operator.voxel_size, operator.voxel_size)[-len(operator.shape) :]
 
 

@@ -41,6 +41,9 @@ class ScanOptions:
         return dataclasses.replace(self, **changes)
 
     def __post_init__(self) -> None:
+        for name in ("center", "tilt", "beam_hardening"):
+            if isinstance(word := getattr(self, name), str):
+                object.__setattr__(self, name, word.strip().lower())
         checks.whole_number("--bin", self.bin, 1)
         if self.size is not None:
             checks.whole_number("--size", self.size, 2)

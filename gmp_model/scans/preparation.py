@@ -11,12 +11,14 @@ from numpy.polynomial import polynomial
 from gmp_model.errors import InputError
 from gmp_model.operators import Projector
 from gmp_model.scans import geometry
-from gmp_model.scans.air import beam_from_margins
+from gmp_model.scans.account import length_unit
+from gmp_model.scans.air import beam_from_margins, level_of_air
 from gmp_model.scans.detector import read_binned
 from gmp_model.scans.options import ScanOptions
 from gmp_model.scans.plausibility import check_readings
 from gmp_model.scans.scan import Scan
 from gmp_model.scans.stripes import find_stripes
+from gmp_model.scans.upright import without_tilt
 
 
 class LineIntegrals(NamedTuple):
@@ -34,14 +36,14 @@ class PreparedScan:
     Attributes:
         line_integrals: in the shape of the operator's data, NaN where a reading was left out.
         noise_weights: their relative precisions, or None where all are alike.
-        operator: the projector on the grid that was asked for.
+        operator: the projector, or a `VectorBeam`, on the grid that was asked for.
         wider_operator: where rays met material outside that grid, the projector on one that holds it.
         notes: what was found and done, as sentences for the user.
     """
 
     line_integrals: np.ndarray
     noise_weights: np.ndarray | None
-    operator: Projector
+    operator: Any
     wider_operator: Projector | None
     notes: tuple[str, ...]
 
@@ -84,14 +86,23 @@ def prepare(scan: Scan, options: ScanOptions | None = None) -> PreparedScan:
 def correct(readings: LineIntegrals, scan: Scan, options: ScanOptions, *, fits_offsets: bool = False) -> PreparedScan:
     """The corrections that need no reconstruction: stripes, the axis, and a beam hardening that is given.
 
-    Where the model `fits_offsets`, only those of lone faulty pixels are removed here, as its prior has no room for them.
+    Where the model `fits_offsets`, only those of lone faulty pixels are removed here: its prior has no room for them.
     """
     operator = geometry.plan_operator(scan, options)
     integrals, weights, notes = readings
     if options.stripes and (stripes := find_stripes(integrals, only_spikes=fits_offsets)).any():
         integrals -= stripes
         notes.append(f"Removed stripes of rms {np.sqrt(np.mean(stripes**2)):.2g} from the line integrals.")
+    if not scan.is_circular:
+        prepared = PreparedScan(
+            line_integrals=integrals, noise_weights=weights, operator=operator, wider_operator=None, notes=tuple(notes)
+        )
+        return prepared if options.beam_hardening is None else prepared.linearised(options.beam_hardening)
+    integrals, weights, upright = without_tilt(operator, integrals, weights, scan, options)
     operator, found = geometry.align(operator, integrals, scan, options)
+    operator, widened = geometry.widened(operator, integrals, options)
+    found = upright + found + widened
+    integrals *= geometry.square_pixel_factors(operator, scan)
     prepared = PreparedScan(
         line_integrals=integrals.reshape(operator.data_shape),
         noise_weights=None if weights is None else weights.reshape(operator.data_shape),
@@ -108,23 +119,19 @@ def describe(prepared: PreparedScan, scan: Scan, options: ScanOptions) -> dict[s
         "scan": scan.name,
         "notes": list(prepared.notes),
         "options": dataclasses.asdict(options),
-        "center": geometry.unbinned_center(prepared.operator, options),
+        "center": geometry.unbinned_center(prepared.operator, scan, options) if scan.is_circular else None,
         "spacing": list(geometry.voxel_spacing(prepared.operator, scan, options)),
         "unit": length_unit(scan),
     }
 
 
-def length_unit(scan: Scan) -> str:
-    return scan.unit or ("pixel" if scan.pixel_size is None else "unit")
-
-
 def read_line_integrals(scan: Scan, options: ScanOptions) -> LineIntegrals:
-    counts = scan.counts
-    if counts is None:
-        counts = any(given is not None for given in (scan.flats, scan.darks, options.i0))
-    values, amounts, left_out = read_binned(scan, options, counts)
+    counts = scan.holds_counts(options.i0)
+    values, amounts, left_out, wraps = read_binned(scan, options, counts)
     check_readings(scan, values, counts, mostly_zero=2 * left_out["zero"] > left_out.total())
-    notes = []
+    notes = [
+        "The counts are stored as signed numbers, and the brightest had wrapped below zero. Read them as unsigned."
+    ] * wraps
     if left_out:
         reasons = ", ".join(f"{number:,} {reason}" for reason, number in left_out.items())
         notes.append(f"Masked {left_out.total():,} of {np.prod(scan.readings.shape):,} readings: {reasons}.")
@@ -134,6 +141,11 @@ def read_line_integrals(scan: Scan, options: ScanOptions) -> LineIntegrals:
         beam, note = beam_from_margins(values)
         values /= beam
         notes.append(note)
+    elif counts and options.i0 is None and (level := level_of_air(-np.log(values))):
+        values *= np.exp(level)
+        notes.append(
+            f"Air transmits {np.exp(-level):.3g} of the flats, as if they had another exposure. Scaled them to suit."
+        )
     used = amounts > 0
     weights = np.where(used, amounts / np.quantile(amounts[used], 0.99), 1).astype(np.float32)
     is_weighted = options.weights and weights.min() < weights.max()

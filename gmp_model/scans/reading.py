@@ -1,5 +1,7 @@
 """From a file, and what the user adds to it, to a `Scan`."""
 
+import dataclasses
+import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,10 +11,11 @@ import numpy as np
 
 from gmp_model import checks
 from gmp_model.errors import InputError
-from gmp_model.scans.formats import read_array, read_file
+from gmp_model.scans.formats import folders, read_array, read_file, readings_of
 from gmp_model.scans.scan import Scan
 from gmp_model.scans.stack import Stack
 from gmp_model.scans.text import read_angles
+from gmp_model.scans.units import millimetres
 
 
 def read_scan(
@@ -33,49 +36,91 @@ def read_scan(
     source_origin: float | None = None,
     source_detector: float | None = None,
     center_row: float | None = None,
+    columns: str | slice | None = None,
+    reverse: bool = False,
+    feed: float | None = None,
 ) -> Scan:
-    """Open an HDF5, TIFF, NumPy, MATLAB or CSV file, or a folder of TIFFs. What is given overrides the file.
+    """Open a scanner's file or folder, or an HDF5, TIFF, NumPy, MATLAB or CSV file. What is given overrides the file.
 
     Args:
         path: the scan.
         dataset: the projections' name in a file of several arrays, or their pattern in a folder.
         axes: their order in the file, if not "view,row,column" or "view,column".
-        views, rows: the part to read, as a slice or as "START:STOP:STEP".
+        views, rows, columns: the part to read, as a slice or as "START:STOP:STEP".
         angles: a file of angles, or the angles themselves, one for each view in the file.
         angle_range: the first and the last view's angle, for evenly spaced views.
         radians: whether the angles are radians.
+        reverse: whether the stage turns the other way, which negates the angles.
         flats, darks: a file or a folder of them.
-        counts, pixel_size, unit, source_origin, source_detector: see `Scan`.
+        counts, pixel_size, unit, source_origin, source_detector, feed: see `Scan`.
         center_row: the row in the source's plane, counted on the whole detector.
     """
     found = read_file(path, dataset)
-    stored_axes = found.pop("axes", None)
-    readings = _in_order(found.pop("readings"), axes or stored_axes)
-    stored_angles = found.pop("angles", None), found.pop("radians", False)
-    values, said_radians = _angles(path, len(readings), angles, angle_range, stored_angles)
-    for name, source in (("flats", flats), ("darks", darks)):
-        if source is not None:
-            found[name] = read_file(source)["readings"]
-        if name in found and found[name].ndim == 3 and found[name].shape[1:] != readings.shape[1:]:
-            found[name] = _in_order(found[name], axes or stored_axes)
-    if pixel_size is not None and source_origin is None and "source_origin" not in found:
-        found.pop("unit", None)
-    given = {
-        "counts": counts,
-        "pixel_size": pixel_size,
-        "unit": unit,
-        "source_origin": source_origin,
-        "source_detector": source_detector,
-        "center_row": center_row,
-    }
-    found |= {name: value for name, value in given.items() if value is not None}
-    angles_deg = np.rad2deg(values) if radians or said_radians else values
+    stored_axes = found.get("axes")
+    readings = _in_order(readings_of(path, found), axes or stored_axes)
+    notes = list(found.get("notes", []))
+    values, said_radians = _angles(path, len(readings), angles, angle_range, found, notes)
     if (radians or said_radians) and np.ptp(values) > 8 * np.pi:
         raise InputError(
             f"The angles span {np.ptp(values):g}, too much for radians. Drop --radians or use --angle-range."
         )
-    scan = Scan(readings, angles_deg, **found, axes_stated=axes is not None, name=Path(path).resolve().name)
-    return _select(scan, _window("views", views, len(readings)), _window("rows", rows, readings.shape[1]))
+    angles_deg = (np.rad2deg(values) if radians or said_radians else values) * (-1 if reverse else 1)
+
+    for name, source in (("flats", flats), ("darks", darks)):
+        frames = found.get(name) if source is None else _calibration(name, source)
+        if frames is not None and len(frames.shape) == 3 and frames.shape[1:] != readings.shape[1:] and frames.shape[0]:
+            frames = _in_order(frames, axes or stored_axes)
+        if source is None and frames is not None and not (math.prod(frames.shape) and np.any(frames[:1])):
+            notes.append(f"The file's {name} are empty or all zero, so they count as absent.")
+            # Line integrals would have come with none.
+            found["counts"] = (
+                True if name == "flats" and np.asarray(readings[:1, :1]).dtype.kind in "iu" else found.get("counts")
+            )
+            frames = None
+        if frames is None and (level := found.get({"flats": "white_level", "darks": "dark_level"}[name])):
+            notes.append(f"For its {name}, the file states a level of {level:g}.")
+            frames = np.broadcast_to(np.float32(level), (1, *readings.shape[1:]))
+        found[name] = frames
+
+    lengths = {
+        "pixel_size": pixel_size,
+        "source_origin": source_origin,
+        "source_detector": source_detector,
+        "feed": feed,
+    }
+    _convert_lengths(found, unit, lengths)
+    given = lengths | {"counts": counts, "unit": unit, "center_row": center_row}
+    fields = {field.name: found[field.name] for field in dataclasses.fields(Scan)[2:] if field.name in found}
+    fields |= {name: value for name, value in given.items() if value is not None}
+    fields |= {"axes_stated": axes is not None, "name": Path(path).resolve().name, "notes": tuple(notes)}
+    fields |= {"has_readings": not found.get("is_empty"), "pixel_source": "as given" if pixel_size else "from the file"}
+    windows = zip(("views", "rows", "columns"), (views, rows, columns), readings.shape, strict=True)
+    return Scan(readings, angles_deg, **fields).part(*(_window(*each) for each in windows))
+
+
+def _calibration(name: str, path: str | Path) -> Any:
+    """A file's own flats or darks; or if it is no scan, all its images."""
+    found = folders.read_frames(Path(path)) if Path(path).is_dir() else read_file(path)
+    if found.get(name) is not None:
+        return found[name]
+    angles = np.ravel(found.get("angles", []))
+    if found["readings"] is None or (angles.size and np.ptp(angles) > 1):
+        raise InputError(f"{path} is a scan that has no {name}. Give --{name} a file that has, or one of nothing else.")
+    return found["readings"]
+
+
+def _convert_lengths(found: dict[str, Any], unit: str | None, given: dict[str, float | None]) -> None:
+    """Put the file's lengths in the user's unit."""
+    ours, theirs = millimetres(unit), millimetres(found.get("unit"))
+    if ours and theirs:
+        found |= {name: found[name] * theirs / ours for name in (*given, "pixel_height") if found.get(name)}
+    if given["pixel_size"] is not None:
+        if found.get("pixel_height") and found.get("pixel_size"):
+            found["pixel_height"] *= (
+                checks.real_number("pixel_size", given["pixel_size"], above=0) / found["pixel_size"]
+            )
+        if given["source_origin"] is None and "source_origin" not in found:
+            found.pop("unit", None)
 
 
 def _in_order(stack: Stack, axes: str | None) -> Stack:
@@ -92,27 +137,39 @@ def _in_order(stack: Stack, axes: str | None) -> Stack:
 
 
 def _angles(
-    path: str | Path, num_views: int, given: Any, ends: Sequence[float] | None, stored: tuple[Any, bool]
+    path: str | Path, num_views: int, given: Any, ends: Sequence[float] | None, found: dict[str, Any], notes: list[str]
 ) -> tuple[np.ndarray, bool]:
     """The angles, and whether their source says that they are radians."""
+    places, named = found.get("places", np.arange(num_views)), found.get("named_angles")
     if given is not None and ends is not None:
         raise InputError("--angles and --angle-range both give the angles. Use one of them.")
     if ends is not None:
         if np.shape(ends) != (2,):
             raise InputError(f"angle_range must be the first and the last view's angle, not {ends!r}.")
         first, last = (checks.real_number("Each end of --angle-range", end) for end in ends)
-        return np.linspace(first, last, num_views), False
-    if isinstance(given, str | Path):
+        values, radians = np.linspace(first, last, places[-1] + 1), False
+    elif isinstance(given, str | Path):
         is_binary = Path(given).suffix.lower() in (".npy", ".npz", ".mat")
-        return (read_array(given), False) if is_binary else read_angles(given, num_views)
-    if given is not None:
-        return checks.real_array("angles", given), False
-    if stored[0] is None:
+        values, radians = (read_array(given), False) if is_binary else read_angles(given, num_views)
+    elif given is not None:
+        values, radians = checks.real_array("angles", given), False
+    elif found.get("angles") is not None:
+        values, radians = found["angles"], found.get("radians", False)
+    elif found.get("vectors") is not None:
+        return np.arange(num_views) * 360 / num_views, False
+    elif named is not None:
+        notes.append("Took the angles from the files' names.")
+        return named, False
+    else:
         raise InputError(
             f"{path} holds no angles for its {num_views} views. "
             "Give --angle-range FIRST LAST in degrees, or a list with --angles FILE."
         )
-    return stored
+    values = np.ravel(values)[places] if np.size(values) == places[-1] + 1 else values
+    if named is not None and np.size(values) == num_views and np.allclose(np.sort(values), np.sort(named), atol=0.06):
+        # The names tell which file has which of these angles.
+        return np.sort(values)[np.argsort(np.argsort(named))], radians
+    return values, radians
 
 
 def _window(name: str, part: str | slice | None, size: int) -> slice:
@@ -123,20 +180,8 @@ def _window(name: str, part: str | slice | None, size: int) -> slice:
         window = part or slice(None)
     else:
         raise InputError(f"--{name} is {part!r}. Give START:STOP, {example}.")
-    if window.step is not None and (window.step < 1 or (name == "rows" and window.step > 1)):
+    if window.step is not None and (window.step < 1 or (name != "views" and window.step > 1)):
         raise InputError(f"--{name} cannot take a step of {window.step}. Give a range {example}.")
     if not range(size)[window]:
         raise InputError(f"--{name} {part} selects none of the scan's {size} {name}. Stay within 0:{size}.")
     return window
-
-
-def _select(scan: Scan, views: slice, rows: slice) -> Scan:
-    num_rows = scan.readings.shape[1]
-    middle = (num_rows - 1) / 2 if scan.center_row is None else scan.center_row
-    return scan.replace(
-        readings=scan.readings[views, rows],
-        angles_deg=scan.angles_deg[views],
-        flats=None if scan.flats is None else scan.flats[:, rows],
-        darks=None if scan.darks is None else scan.darks[:, rows],
-        center_row=middle - range(num_rows)[rows].start,
-    )

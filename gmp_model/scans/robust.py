@@ -28,7 +28,9 @@ def noise_level(values: np.ndarray, axis: int) -> float:
 
 @allowing_gaps()
 def margins(values: np.ndarray) -> np.ndarray:
-    """The mean of the outermost 2% of the columns, as (side, view, row)."""
+    """The mean of the outermost 2% of the columns that are not masked, as (side, view, row)."""
+    if (used := np.flatnonzero(np.isfinite(values).reshape(-1, values.shape[-1]).any(axis=0))).size:
+        values = values[..., used[0] : used[-1] + 1]
     width = max(1, round(0.02 * values.shape[-1]))
     return np.stack([np.nanmean(values[..., :width], axis=-1), np.nanmean(values[..., -width:], axis=-1)])
 

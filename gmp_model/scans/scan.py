@@ -8,6 +8,7 @@ import numpy as np
 
 from gmp_model import checks
 from gmp_model.errors import InputError
+from gmp_model.operators.ct.vector import checked_vectors
 from gmp_model.scans.stack import Stack
 
 
@@ -28,6 +29,12 @@ class Scan:
         tilt_deg: the detector's rotation in its own plane.
         axes_stated: whether the user gave the order of the axes, which is then not questioned.
         name: where the scan came from.
+        pixel_height: the pitch of the rows, if it is not that of the columns.
+        first_column: which of the detector's columns the readings begin with. `center` counts from that one.
+        feed: for a helix, how far the source moves in a turn, in the direction of the later rows.
+        vectors: each view's pose, as `VectorBeam` takes them. The angles then only name the views.
+        notes, pixel_source: what a reader found or assumed, and where the pixel size came from.
+        has_readings: False for a geometry file that has no images beside it.
     """
 
     readings: Any
@@ -45,6 +52,13 @@ class Scan:
     tilt_deg: float | None = None
     axes_stated: bool = False
     name: str = "the scan"
+    pixel_height: float | None = None
+    first_column: int = 0
+    feed: float | None = None
+    vectors: Any = None
+    notes: tuple[str, ...] = ()
+    pixel_source: str = "as given"
+    has_readings: bool = True
 
     def replace(self, **changes: Any) -> "Scan":
         return dataclasses.replace(self, **changes)
@@ -52,6 +66,40 @@ class Scan:
     @property
     def magnification(self) -> float:
         return self.source_detector / self.source_origin if self.source_origin and self.source_detector else 1.0
+
+    @property
+    def aspect(self) -> float:
+        """A pixel's height over its width. A few parts in a thousand count for nothing."""
+        ratio = self.pixel_height / self.pixel_size if self.pixel_height and self.pixel_size else 1.0
+        return ratio if abs(ratio - 1) > 0.003 else 1.0
+
+    @property
+    def is_circular(self) -> bool:
+        return self.vectors is None and not self.feed
+
+    def holds_counts(self, i0: float | None = None) -> bool:
+        return any(given is not None for given in (self.flats, self.darks, i0)) if self.counts is None else self.counts
+
+    def part(self, views: slice, rows: slice, columns: slice) -> "Scan":
+        """With its geometry, and nothing read."""
+        sizes = self.readings.shape[1:]
+        kept = [range(size)[part] for size, part in zip(sizes, (rows, columns), strict=True)]
+        center, vectors = self.center, None if self.vectors is None else self.vectors[views].copy()
+        if vectors is not None:
+            for step, size, part in zip((vectors[:, 9:], vectors[:, 6:9]), sizes, kept, strict=True):
+                vectors[:, 3:6] += step * (part.start + part.stop - size) / 2
+        if center is None and self.feed:
+            center = (sizes[1] - 1) / 2
+        return self.replace(
+            readings=self.readings[views, rows, columns],
+            angles_deg=self.angles_deg[views],
+            flats=None if self.flats is None else self.flats[:, rows, columns],
+            darks=None if self.darks is None else self.darks[:, rows, columns],
+            center_row=((sizes[0] - 1) / 2 if self.center_row is None else self.center_row) - kept[0].start,
+            center=None if center is None else center - kept[1].start,
+            first_column=self.first_column + kept[1].start,
+            vectors=vectors,
+        )
 
     def __post_init__(self) -> None:
         readings = self.readings if isinstance(self.readings, Stack) else np.asarray(self.readings)
@@ -66,7 +114,22 @@ class Scan:
         for name in ("flats", "darks"):
             if getattr(self, name) is not None:
                 cleaned[name] = as_frames(name, getattr(self, name), readings.shape[1:])
-        for name in ("pixel_size", "source_origin", "source_detector", "center", "center_row", "tilt_deg"):
+        if self.vectors is not None:
+            cleaned["vectors"] = checked_vectors(self.vectors)
+            if len(cleaned["vectors"]) != len(readings):
+                raise InputError(
+                    f"There are {len(cleaned['vectors'])} vectors for {len(readings)} views. Give one row for each."
+                )
+        for name in (
+            "pixel_size",
+            "pixel_height",
+            "source_origin",
+            "source_detector",
+            "center",
+            "center_row",
+            "tilt_deg",
+            "feed",
+        ):
             if getattr(self, name) is not None:
                 bound = {"above": 0.0} if name.startswith(("pixel", "source")) else {}
                 cleaned[name] = checks.real_number(name, getattr(self, name), **bound)

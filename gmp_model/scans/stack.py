@@ -61,6 +61,22 @@ class Stack:
         """Transposed, with a new axis for each None."""
         return replace(self, axes=tuple(None if axis is None else self.axes[axis] for axis in order))
 
+    def flipped(self, *flips: bool) -> "Stack":
+        """Reversed along each axis that is marked."""
+
+        def fetch(window: tuple[slice, ...]) -> np.ndarray:
+            wanted = [
+                range(size)[:: -1 if flip else 1][part]
+                for size, flip, part in zip(self.shape, flips, window, strict=True)
+            ]
+            rising = (part[::-1] if flip else part for part, flip in zip(wanted, flips, strict=True))
+            return np.flip(
+                np.asarray(self[tuple(slice(part.start, part.stop, part.step) for part in rising)]),
+                tuple(np.flatnonzero(flips)),
+            )
+
+        return Stack.of(self.path, self.shape, fetch)
+
     def __len__(self) -> int:
         return self.shape[0]
 

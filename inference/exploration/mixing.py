@@ -32,7 +32,7 @@ def with_other_optima(fit: Posterior, report: Callable[[str, float], None] = lam
     model, means, classes = fit.model, fit.class_means, np.arange(fit.model.num_classes)
     straight = np.asarray(model.operator.forward(fit.mean)) + fit.residuals
     problem = pose_declared(model.replace(physics=None, class_means=means), straight).problem
-    members, misfits = [], []
+    members, misfits = list[np.ndarray](), list[float]()
     for volume, misfit in restarts(problem, _MEMBERS):
         report("exploring other optima", len(members) / _MEMBERS)
         members.append(np.asarray(segment(problem, volume)))

@@ -16,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 
 from gmp_model import physics as priors
 from gmp_model import shares as share_prior
+from gmp_model.instrument import log_attenuation_stds
 from gmp_model.linear_solver import dot
 from gmp_model.physics import Physics
 from inference.core.by_class import ByClass
@@ -36,6 +37,9 @@ from inference.start import Start
 SOLVER_STEPS, _SHARE_STEPS = 10, 8
 # The sd of the share of a voxel on an edge, given its neighbours' shares.
 _SHARE_STD = 0.15
+_EARLY_ROUNDS = 4
+# The sd of a log attenuation. After the early rounds, less is taken as none: cut edges alone mimic this much.
+_SLIGHT_HARDENING = 0.13
 # A material with this share of its voxels away from any edge counts as thick.
 _THICK = 0.6
 # How many times that cost is counted, as smoothing a thin part also raises its mean. Tuned on cones of seed 0.
@@ -100,12 +104,16 @@ def init(setting: Setting, physics: Physics, start: Start) -> State:
     )
 
 
-def fit_instrument(setting: Setting, physics: Physics, state: State, learns: bool = True) -> tuple[State, RoundInfo]:
-    """Without `learns`, the sizes of the scatter and the fields stay, which saves a solve."""
+def fit_instrument(setting: Setting, physics: Physics, state: State, count: int) -> tuple[State, RoundInfo]:
+    """`count` is that of the round."""
+    # Later, the sizes of the scatter and the fields are learned in every other round, which saves a solve.
+    learns = count < _EARLY_ROUNDS or count % 2 == 1
     problem = setting.problem
     named = bending.response_priors(physics, problem, state.means)
     if physics.shares:
         named["shifts"] = named["shifts"].times(*map(np.asarray, _purity_pull(problem, state)))
+    if physics.hardening and count >= _EARLY_ROUNDS and _hardening(state) < _SLIGHT_HARDENING:
+        named["hardening"] = named["hardening"].times(0, 1e8)
     prior = bending.flat_priors(named)
     stds = prior.std * np.where(state.is_pinned, 1e-3, 1)
     paths = _paths(setting, state.shares, state.means, state.fields)
@@ -162,6 +170,11 @@ def fit_voxels(setting: Setting, physics: Physics, state: State, info: RoundInfo
     else:
         moved = fit_labels(setting, state, view, info.residual)
     return moved._replace(move=_distance(state, moved))
+
+
+@jax.jit
+def _hardening(state: State) -> Array:
+    return log_attenuation_stds(state.response, state.means).max()
 
 
 @jax.jit

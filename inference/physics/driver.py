@@ -90,7 +90,7 @@ def drive(
         while True:
             count = len(densities)
             report(f"round {count + 1}", min(count / _LEAST_ROUNDS[is_large], 0.95))
-            state, info = algorithm.fit_instrument(setting, physics, state, learns=count < 4 or count % 2 == 1)
+            state, info = algorithm.fit_instrument(setting, physics, state, count)
             densities = (*densities, info.log_density)
             history.append(np.asarray(_totals(state), float))
             if not np.isfinite([*history[-1], info.log_density]).all():

@@ -21,7 +21,7 @@ class Setting(NamedTuple):
     """The line integral that one of the problem's units of data is."""
     voxel_spread: Array
     widest_offsets: Array
-    """The sd of white ones, by the readings alone. They would otherwise take up detail that the tension smooths away."""
+    """The sd of white ones, by the readings alone. They would otherwise take up what the tension smooths away."""
 
 
 class Unknowns(NamedTuple):

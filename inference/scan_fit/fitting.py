@@ -6,9 +6,10 @@ from typing import Any
 
 from gmp_model import GaussMarkovPotts, InputError, Physics
 from gmp_model.scans import Scan, ScanOptions
+from gmp_model.scans.account import account, length_unit
 from gmp_model.scans.axis import arc_covered
 from gmp_model.scans.geometry import plan_operator
-from gmp_model.scans.preparation import correct, describe, length_unit, read_line_integrals
+from gmp_model.scans.preparation import correct, describe, read_line_integrals
 from inference.core.problem import pose_declared
 from inference.exploration import leaves_much_open, with_other_optima
 from inference.results.posterior import Interrupted, Posterior
@@ -66,6 +67,8 @@ def fit_scan(
     rough_classes = _USUAL_CLASSES if num_classes == "auto" else model.num_classes
 
     # Read.
+    for line in (told := account(scan, options)):
+        tell(line)
     readings = read_line_integrals(scan, options)
 
     # Correct: first what the readings themselves show, then what takes a rough reconstruction.
@@ -100,8 +103,10 @@ def fit_scan(
         # Pose.
         data = prepared.line_integrals
         model = model.replace(operator=prepared.operator, noise_weights=prepared.noise_weights)
+        if scan.aspect != 1 and scan.is_circular and model.axis_weights is None and len(model.operator.shape) == 3:
+            model = model.replace(axis_weights=(1 / scan.aspect, 1, 1))
         model, start, choices = resolve(model, data, None, report)
-        record = choices | describe(prepared, scan, options) | {"beam_hardening": hardening}
+        record = choices | describe(prepared, scan, options) | {"beam_hardening": hardening, "read": told}
 
         # Start.
         report("finding a start", 0)
@@ -168,4 +173,6 @@ def best_physics(scan: Scan, num_classes: int | str, options: ScanOptions) -> Ph
     checked = GaussMarkovPotts(operator, num_classes).num_classes
     if memory.estimate_bytes(operator, checked, physics=True) > memory.available_bytes():
         return None
+    if not scan.is_circular:
+        return Physics.only("shares", "shading")
     return Physics(offsets=options.stripes, hardening=options.beam_hardening in (None, "auto"))

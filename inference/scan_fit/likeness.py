@@ -21,7 +21,7 @@ def check_like(like: Any, num_classes: int | str, unit: str) -> None:
         )
     if num_classes != like.model.num_classes:
         raise InputError(
-            f"The result given with --like has {like.model.num_classes} classes, not {num_classes}. Leave out --classes."
+            f"The result given with --like has {like.model.num_classes} classes, not {num_classes}. Omit --classes."
         )
     if (theirs := like.attrs.get("unit", unit)) != unit:
         raise InputError(
@@ -50,7 +50,7 @@ def model_like(model: GaussMarkovPotts, like: Posterior, options: ScanOptions) -
 
 
 def without_known_offsets(prepared: PreparedScan, like: Posterior) -> PreparedScan:
-    """A few views cannot tell the detector's offsets from the object. Those of a detector of another size are no use."""
+    """A few views cannot tell the detector's offsets from the object. Another detector's are of no use."""
     offsets = like.groups["instrument"]["offsets"].values if "instrument" in like.groups else None
     if offsets is None or offsets.shape != prepared.line_integrals.shape[1:]:
         return prepared

@@ -33,8 +33,11 @@ class _Trial(NamedTuple):
     fan: float
 
 
-def likely_cause(operator: Any, integrals: np.ndarray, binning: int = 1) -> str | None:
-    """The rest of a sentence that names the mistake and its remedy. None if none explains the data."""
+def likely_cause(operator: Any, integrals: np.ndarray, unbinned: Callable[[float], float]) -> str | None:
+    """The rest of a sentence that names the mistake and its remedy. None if none explains the data.
+
+    `unbinned` gives the user's number for one of the operator's columns.
+    """
     angles, width = np.asarray(operator.angles_deg), operator.num_columns
     if len(angles) < 10:
         return None
@@ -55,9 +58,9 @@ def likely_cause(operator: Any, integrals: np.ndarray, binning: int = 1) -> str 
     # The simplest come first.
     found: dict[str, float] = {}
     center, misfit = _search(lambda at: given._replace(center=at), np.linspace(0.15, 0.85, 15) * (width - 1))
-    found[f"the axis fits better at column {(center + 0.5) * binning - 0.5:.1f}: try that --center"] = misfit
+    found[f"the axis fits better at column {unbinned(center):.1f}: try that --center"] = misfit
     if not is_parallel:
-        cure = "the stage seems to turn in the other direction: negate the angles, with --angle-range or --angles"
+        cure = "the stage seems to turn in the other direction: try --reverse"
         found[cure] = _misfit(with_fan(fan, -1))
     if (readings := given.sinogram).min() > 0:
         cure = "the readings seem to be counts, not line integrals: try --counts"

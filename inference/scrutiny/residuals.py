@@ -53,16 +53,17 @@ def _of_a_scan(fit: Result, others: list[str]) -> Iterator[str]:
 
     size, overruns = _rms(residuals), _overruns(fit, data)
     account = f"The residuals are {size / max(noise, size / 999):.1f} times the noise"
-    if (
-        passes(size, _SUSPECT)
-        or others
-        or overruns
-        or not fit.converged
-        or fit.attrs.get("physics", {}).get("blur_std", 0) > 1.5
-    ):
-        if cause := likely_cause(fit.model.operator, integrals, fit.attrs.get("options", {}).get("bin", 1)):
-            yield f"{account}, and {cause}." if size > 2 * noise else f"The scan is not explained well: {cause}."
-            return
+    # Physics can take up much of a wrong geometry, but then shows it in other ways.
+    is_odd = others or overruns or not fit.converged or fit.attrs.get("physics", {}).get("blur_std", 0) > 1.5
+    operator: Any = fit.model.operator
+
+    def unbinned(column: float) -> float:
+        center = fit.attrs.get("center", operator.center)
+        return center + (column - operator.center) * fit.attrs.get("options", {}).get("bin", 1)
+
+    if (is_odd or passes(size, _SUSPECT)) and (cause := likely_cause(operator, integrals, unbinned)):
+        yield f"{account}, and {cause}." if size > 2 * noise else f"The scan is not explained well: {cause}."
+        return
     if overruns:
         yield (
             "The object overruns the field of view, so the class means and the rim are unreliable: "

@@ -53,7 +53,8 @@ def test_from_raw_counts_to_a_result_tiffs_and_a_report(gmp):
     assert posterior.attrs["center"] == pytest.approx(24.7, abs=0.1)
     assert posterior.class_means == pytest.approx([0, 0.06, 0.14], abs=0.008)
     assert np.mean(posterior.labels == np.digitize(image(THREE_MATERIALS, 48), [0.015, 0.05])) > 0.98
-    assert posterior.summary() in printed
+    assert posterior.summary() in printed and "36 views of 2 x 48" in printed and "Warning" not in printed
+    assert posterior.model.physics and posterior.shares.shape == (2, 48, 48, 3)
     assert Path("r.png").exists()
     for field in ("mean", "std", "labels"):
         with tifffile.TiffFile(f"tiffs/{field}.tif") as file:
@@ -81,6 +82,9 @@ def test_from_raw_counts_to_a_result_tiffs_and_a_report(gmp):
         ("--counts --angle-range 0 175 --center left", "auto or a number"),
         ("--counts --angle-range 0 175 --center 300", "from 0 to 47"),
         ("--counts --angle-range 0 175 --bin 0", "--bin"),
+        ("--counts --angle-range 0 175 --class-means 0,?", "2 values for 3"),
+        ("--counts --angle-range 0 175 --class-means 0,x,1", "0,?,0.05"),
+        ("--counts --angle-range 0 175 --like s.npy", "as a result"),
     ],
 )
 def test_a_mistake_gets_one_message_and_no_file(gmp, options, message):
@@ -106,7 +110,7 @@ def test_ctrl_c_keeps_the_old_result_and_resume_finishes_the_new(gmp, monkeypatc
         return step(*arguments)
 
     np.savez("scan.npz", counts=np.stack([COUNTS] * 2, axis=1), angles_deg=ANGLES)
-    command, step = ("reconstruct", "scan.npz", "--classes", 3, "-o", "r.nc"), driver.step
+    command, step = ("reconstruct", "scan.npz", "--classes", 3, "-o", "r.nc", "--quick"), driver.step
     gmp(*command)
     whole = load("r.nc")
     with monkeypatch.context() as patch:
@@ -115,17 +119,46 @@ def test_ctrl_c_keeps_the_old_result_and_resume_finishes_the_new(gmp, monkeypatc
         assert "--resume" in gmp(*command, fails=True)
         signal.signal(signal.SIGINT, previous)
     assert load("r.nc").converged and load("r.interrupted.nc").free_energy.size == 1
-    assert "afresh" not in gmp(*command, "--resume")
+    assert "as with --quick" in gmp(*command[:-1], "--resume")
     np.testing.assert_array_equal(load("r.nc").mean, whole.mean)
     assert not Path("r.nc.checkpoint").exists()
     assert "cut through voxels" in gmp(*command, "--refine")
     assert "auto or a whole number" in gmp("reconstruct", "scan.npz", "--classes", "three", fails=True)
 
 
+def test_without_room_for_physics_the_quick_fit_runs_with_the_known_means(gmp, monkeypatch):
+    np.savez("scan.npz", counts=np.stack([COUNTS] * 2, axis=1), angles_deg=ANGLES)
+    monkeypatch.setattr("inference.runtime.memory.available_bytes", lambda: 2**30 + 10**6)
+    printed = gmp("reconstruct", "scan.npz", "--class-means", "0,?,0.07", "--unit", "\N{MICRO SIGN}m", "--tiff", "t")
+    assert "would not fit in memory" in printed and "too small" in printed
+    assert (
+        load("scan.nc").class_means == pytest.approx([0, 0.03, 0.07], abs=0.002) and load("scan.nc").class_means[0] == 0
+    )
+
+
+def test_inspect_says_what_was_read_and_draws_it(gmp):
+    np.savez("scan.npz", counts=COUNTS, angles_deg=ANGLES, pixel_size=0.5, unit="mm")
+    printed = gmp("inspect", "scan.npz", "--reverse", "--columns", "1:48")
+    assert all(part in printed for part in ("36 views of 1 x 47", "falling", "0.5 mm, from the file", "column 24.7"))
+    assert sorted(path.name for path in Path().glob("[!.]*")) == ["scan.inspect.png", "scan.npz"]
+
+
 @pytest.mark.study
 def test_a_run_that_is_killed_again_and_again_ends_as_an_unbroken_one(tmp_path):
     np.savez(tmp_path / "scan.npz", counts=np.stack([COUNTS] * 96, axis=1), angles_deg=ANGLES)
-    command = [sys.executable, "-m", "gmp_cli", "reconstruct", "scan.npz", "--classes", "3", "--size", "96", "-o"]
+    command = [
+        sys.executable,
+        "-m",
+        "gmp_cli",
+        "reconstruct",
+        "scan.npz",
+        "--classes",
+        "3",
+        "--quick",
+        "--size",
+        "96",
+        "-o",
+    ]
     subprocess.run([*command, "whole.nc"], cwd=tmp_path, check=True)
     for sign, delay in [("r.nc.checkpoint", 0.3), (".r.nc.*.partial.checkpoint", 0), (".r.*.partial.nc", 0)]:
         with subprocess.Popen([*command, "r.nc", "--resume"], cwd=tmp_path) as process:

@@ -146,3 +146,8 @@ def test_physics_is_switched_on_whole_or_in_parts():
     assert [each.get("physics") for each in options] == [Physics(), Physics.only("blur"), None]
     assert schema.alternatives("model", "physics", ["blur", "air"]) is None
     assert schema.alternatives("model", "physics", ["all", "none"]) == ["all", "none"]
+
+
+def test_choices_are_taken_in_any_letter_case():
+    assert schema.in_lower_case("operator", "type", ["PARALLEL", "Fan"]) == ["parallel", "fan"]
+    assert schema.in_lower_case("data", "file", "Scan.H5") == "Scan.H5"

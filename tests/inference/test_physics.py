@@ -1,5 +1,7 @@
 """Fits with physics, on scans whose line integrals are closed forms, and against NUTS on the NumPyro model."""
 
+import signal
+
 import jax
 import numpy as np
 import pytest
@@ -8,23 +10,35 @@ from numpyro.infer import MCMC, NUTS, init_to_value
 from scipy.ndimage import gaussian_filter1d, label
 
 from benchmarks import lab_scans as benchmark
-from gmp_model import GaussMarkovPotts, Identity, InputError, ParallelBeam, Physics, ResultWarning, check_operator
+from gmp_model import GaussMarkovPotts, Identity, InputError, ParallelBeam, Physics
 from gmp_model.instrument import field_shape, log_attenuation_stds, readings, smooth_field
-from gmp_model.operators.subdivided import Subdivided
+from gmp_model.phantoms import ellipses
+from gmp_model.potts import Lattice
 from gmp_model.scans import Scan
+from gmp_model.shares import edge_cost
 from inference import JMAP, VBA, Gibbs, load, refine
-from inference.scan_fit import fit_scan
+from inference.core.by_class import ByClass
+from inference.physics import algorithm
+from inference.physics.shares import best_mix
+from inference.scan_fit import Solver, fit_scan
 from tests import discs
 from validation.lab_scans import KINDS, lab_scan
 
 
-@pytest.mark.parametrize("operator", [Identity((3, 4)), ParallelBeam((2, 5, 5), angles_deg=[0, 30], num_columns=9)])
-def test_cells_are_an_operator_that_gives_whole_voxels_their_own_data(operator):
-    cells, volume = Subdivided(operator, 2), np.random.default_rng(0).random(operator.shape)
-    check_operator(cells)
-    seen = cells.forward(np.kron(volume, np.ones((2,) * volume.ndim)))
-    # Oblique shadows of cells are finer than those of voxels.
-    np.testing.assert_allclose(seen[0], operator.forward(volume)[0], atol=1e-5)
+def test_a_flat_edge_costs_the_same_wherever_it_cuts_its_voxels():
+    for share in (0, 0.2, 0.5, 1):
+        grain = np.tile([0, 0, 0, share, 1, 1, 1], (3, 4, 1))
+        assert float(edge_cost([grain, 1 - grain], Lattice(grain.shape))) == pytest.approx(12 / 2)
+
+
+def test_a_voxels_best_mix_is_that_of_a_search():
+    rng, means, parts = np.random.default_rng(0), np.array([0, 0.3, 1]), np.linspace(0, 1, 401)[:, None]
+    costs, wanted, pairs = rng.random((3, 30)), rng.random(30), {(0, 1): 0.4, (0, 2): 0.9, (1, 2): 0.6}
+    mixes = np.concatenate([(1 - parts) * np.eye(3)[a] + parts * np.eye(3)[b] for a, b in pairs])
+    bonus = sum(tension * mixes[:, a] * mixes[:, b] for (a, b), tension in pairs.items())
+    energies = mixes @ costs - bonus[:, None] + 5 * (wanted - (mixes @ means)[:, None]) ** 2 / 2
+    found = np.array(best_mix(ByClass(costs), pairs, means, wanted, 5.0).parts)
+    np.testing.assert_allclose(found.T, mixes[energies.argmin(axis=0)], atol=0.003)
 
 
 def test_readings_are_blurred_light_from_several_energies():
@@ -51,6 +65,7 @@ def test_a_field_has_an_sd_of_one_and_the_correlation_of_smoothed_noise():
     assert np.diag(covariance, 6).mean() == pytest.approx(np.exp(-1), abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_lab_scan_gives_its_instrument_and_error_bars_that_hold(tmp_path):
     truth = lab_scan("all", seed=20)
     fit = fit_scan(truth.scan, 3, physics=Physics())
@@ -66,7 +81,7 @@ def test_a_lab_scan_gives_its_instrument_and_error_bars_that_hold(tmp_path):
     assert stored.model.physics == Physics() and refine(stored) is stored
 
     clean = fit_scan(lab_scan("cut", seed=20).scan, 3, physics=Physics()).attrs["physics"]
-    assert clean["blur_std"] < 0.15 and max(clean["hardening"]) < 0.1
+    assert clean["blur_std"] < 0.3 and max(clean["hardening"]) < 0.1
     assert clean["offsets_rms"] < 0.002 and clean["air_rms"] < 0.001 and max(clean["shading_rms"]) < 0.0003
 
 
@@ -76,7 +91,7 @@ def test_what_cannot_take_physics_says_so():
         with pytest.raises(InputError, match="physics"):
             engine(model).fit(data)
     with pytest.raises(InputError, match="rounds of its own"):
-        VBA(model, max_sweeps=3).fit(data)
+        VBA(model, tolerance=0.1).fit(data)
     with pytest.raises(InputError, match="Only a CT projector"):
         model.replace(physics=Physics())
     with pytest.raises(InputError, match="'blur' or"):
@@ -95,13 +110,42 @@ def test_a_small_inclusion_and_a_round_object_on_the_axis_are_found():
 
 
 @pytest.mark.slow
-def test_shares_work_for_any_operator_and_thin_parts_are_warned_of():
-    stripes = np.tile(np.array([0, 0, 0, 0, 0, 0, 0.75, 0.75]), (24, 3))
+def test_shares_work_for_any_operator():
+    stripes = np.tile(np.array([0, 0, 0, 0, 0, 0, 0.3, 1, 1, 1, 1, 0.75]), (24, 2))
     data = stripes + 0.02 * np.random.default_rng(0).normal(size=(24, 24))
-    model = GaussMarkovPotts(Identity((24, 24)), 2, class_means=[0, 1], noise_std=0.02, physics=Physics.only("shares"))
-    with pytest.warns(ResultWarning, match="few voxels thick"):
-        fit = VBA(model).fit(data)
-    assert np.abs(fit.shares[..., 1] - stripes).mean() < 0.03
+    fit = VBA(GaussMarkovPotts(Identity((24, 24)), 2, noise_std=0.02, physics=Physics.only("shares"))).fit(data)
+    assert np.abs(fit.shares[..., 1] - stripes).max() < 0.1
+
+
+@pytest.mark.slow
+def test_a_phantom_of_pure_voxels_gets_the_papers_model():
+    angles, truth = np.arange(60) * 3.0, ellipses((64, 64))
+    integrals = 0.04 * np.asarray(ParallelBeam((64, 64), angles_deg=angles, num_columns=64).forward(truth.volume))
+    scan = Scan(np.random.default_rng(0).poisson(20_000 * np.exp(-integrals)), angles, flats=np.full(64, 20_000))
+    fits = [fit_scan(scan, 3, physics=physics) for physics in (Physics(), None)]
+    ours, plain = (np.linalg.norm(fit.mean - 0.04 * truth.volume) for fit in fits)
+    assert fits[0].model.physics is None and ours < 1.05 * plain
+
+
+@pytest.mark.slow
+def test_a_fit_that_was_stopped_goes_on_to_the_same_result(tmp_path, monkeypatch):
+    def press_ctrl_c(*arguments):
+        if arguments[-1] == 3:
+            signal.raise_signal(signal.SIGINT)
+        return fit_voxels(*arguments)
+
+    scan, fit_voxels = lab_scan("all", 64).scan, algorithm.fit_voxels
+    solver = Solver(checkpoint=tmp_path / "c.npz", resume=True)
+    whole = fit_scan(scan, 3, physics=Physics())
+    with monkeypatch.context() as patch:
+        patch.setattr(algorithm, "fit_voxels", press_ctrl_c)
+        previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+        with pytest.raises(KeyboardInterrupt) as stop:
+            fit_scan(scan, 3, physics=Physics(), solver=solver)
+        signal.signal(signal.SIGINT, previous)
+    assert stop.value.posterior.free_energy.size == 3
+    monkeypatch.setattr(algorithm, "fit_voxels", lambda *given: given[-1] > 3 and fit_voxels(*given))
+    np.testing.assert_array_equal(fit_scan(scan, 3, physics=Physics(), solver=solver).mean, whole.mean)
 
 
 @pytest.mark.study

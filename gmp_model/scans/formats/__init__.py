@@ -8,7 +8,7 @@ import scipy.io
 from scipy import sparse
 
 from gmp_model.errors import InputError
-from gmp_model.scans.formats import hdf5, matlab, numpy_files, tiff
+from gmp_model.scans.formats import folders, hdf5, matlab, microscopes, numpy_files, sidecars, tiff
 from gmp_model.scans.stack import Stack, reading
 from gmp_model.scans.text import read_table
 
@@ -17,11 +17,19 @@ def _read_text(path: Path, dataset: str | None) -> dict[str, Any]:
     return {"readings": Stack.holding(path, read_table(path)[1])}
 
 
+def _read_folder(path: Path, dataset: str | None) -> dict[str, Any]:
+    sidecar = sidecars.in_folder(path, dataset)
+    return folders.read(path, dataset) if sidecar is None else sidecars.read(sidecar, dataset)
+
+
 _READERS = {
     **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nxs", ".nx"), hdf5.read),
     **dict.fromkeys(tiff.SUFFIXES, tiff.read),
     **dict.fromkeys((".npy", ".npz"), numpy_files.read),
     ".mat": matlab.read,
+    **dict.fromkeys(sidecars.READERS, sidecars.read),
+    ".txrm": microscopes.read_txrm,
+    **dict.fromkeys((".mrc", ".mrcs", ".st", ".ali"), microscopes.read_mrc),
     **dict.fromkeys((".csv", ".tsv", ".txt"), _read_text),
 }
 
@@ -32,7 +40,7 @@ def read_file(path: str | Path, dataset: str | None = None) -> dict[str, Any]:
     with reading(path):
         if not path.exists():
             raise InputError(f"There is no file or folder {path}. Check its name.")
-        reader = tiff.read if path.is_dir() else _READERS.get(path.suffix.lower())
+        reader = _read_folder if path.is_dir() else _READERS.get(path.suffix.lower())
         if reader is None:
             raise InputError(
                 f"Cannot tell the format of {path} from its name. "
@@ -41,9 +49,18 @@ def read_file(path: str | Path, dataset: str | None = None) -> dict[str, Any]:
         return reader(path, dataset)
 
 
+def readings_of(path: str | Path, found: dict[str, Any]) -> Stack:
+    if found["readings"] is None:
+        raise InputError(
+            f"No frame of {path} is marked as a projection, by an image key of 0. "
+            "If it holds a scan's flats or darks, give it with --flats or --darks."
+        )
+    return found["readings"]
+
+
 def read_array(path: str | Path, dataset: str | None = None) -> np.ndarray:
     """The main array of any file that `read_file` knows."""
-    return np.asarray(read_file(path, dataset)["readings"])
+    return np.asarray(readings_of(path, read_file(path, dataset)))
 
 
 def read_matrix(path: Path) -> Any:

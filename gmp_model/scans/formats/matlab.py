@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 import scipy.io
 
-from gmp_model.scans.formats import hdf5
+from gmp_model.scans.formats import hdf5_items as hdf5
 from gmp_model.scans.formats.variables import recognise
 from gmp_model.scans.stack import Stack
 
@@ -17,7 +17,11 @@ def read(path: Path, dataset: str | None) -> dict[str, Any]:
     if not h5py.is_hdf5(path):
         return recognise(path, dict(_flatten(path, scipy.io.loadmat(path, simplify_cells=True))), dataset)
     with h5py.File(path) as file:
-        variables = {name: _from_v73(path, item) for name, item in hdf5.datasets(file).items() if name[0] != "#"}
+        variables = {
+            name: _from_v73(path, item)
+            for name, item in hdf5.members(file).items()
+            if name[0] != "#" and hdf5.is_numeric(item)
+        }
     return recognise(path, variables, dataset)
 
 
@@ -34,5 +38,7 @@ def _flatten(path: Path, struct: dict[str, Any], prefix: str = "") -> Iterator[t
 def _from_v73(path: Path, item: h5py.Dataset) -> Any:
     if hdf5.text(item.attrs.get("MATLAB_class")) == "char":
         return item[()].astype("<u2").tobytes().decode("utf-16-le", "replace")
+    if item.attrs.get("MATLAB_empty"):
+        return np.zeros((0, 0))
     # MATLAB stores its arrays in Fortran order.
     return hdf5.lazy(path, item).arranged(*reversed(range(item.ndim)))

@@ -30,7 +30,9 @@ def _variable(path: Path, archive: zipfile.ZipFile, member: str) -> Any:
     if len(shape) < 2:
         with archive.open(member) as file:
             value = np.lib.format.read_array(file)
-        return str(value) if dtype.kind in "SU" else value
+        if dtype.kind == "S" and value.size == 1:
+            return value.item().decode(errors="replace")
+        return str(value.item() if value.size == 1 else value) if dtype.kind in "SU" else value
     stored = shape[::-1] if fortran_order else shape
     size = math.prod(stored[1:]) * dtype.itemsize
 

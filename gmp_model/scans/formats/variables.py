@@ -23,6 +23,9 @@ _NAMES = {
     "center": ("axiscolumn", "center", "centre"),
     "center_row": ("centerrow", "centrerow"),
     "tilt_deg": ("tiltdeg",),
+    "pixel_height": ("pixelheight",),
+    "feed": ("feed", "feedmm"),
+    "vectors": ("vectors",),
     "unit": ("distanceunit", "unit"),
 }
 _HOLDS_COUNTS = {"counts": True, "lineintegrals": False}
@@ -42,7 +45,7 @@ def recognise(path: Path, variables: Mapping[str, Any], dataset: str | None) -> 
         value = by_name[name]
         if field == "angles":
             found |= {"angles": np.asarray(value).ravel(), "radians": name.endswith("rad")}
-        elif field in ("flats", "darks"):
+        elif field in ("flats", "darks", "vectors"):
             found[field] = value
         elif isinstance(value, str) == (field == "unit") and np.size(value) == 1:
             found[field] = np.asarray(value).item()
@@ -65,7 +68,7 @@ def _choose_readings(path: Path, variables: Mapping[str, Any], dataset: str | No
             if name in arrays:
                 return name
         raise InputError(f"{path} has no dataset {dataset!r}. {listing} Give one of them with --dataset.")
-    others = [name for field in ("flats", "darks") for name in _NAMES[field]]
+    others = [name for field in ("flats", "darks", "vectors") for name in _NAMES[field]]
     images = [name for name, shape in arrays.items() if len(shape) > 1 and _plain(name) not in others]
     images = [name for name in images if math.prod(arrays[name]) > max(arrays[name])]
     for known in _NAMES["readings"]:

@@ -1,0 +1,52 @@
+"""A view, a sinogram and a back-projected slice, from a small part of a scan."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from gmp_model.operators import Projector
+from gmp_model.scans.options import ScanOptions
+from gmp_model.scans.preparation import prepare
+from gmp_model.scans.scan import Scan
+
+_MOST_VIEWS, _MOST_COLUMNS, _ROWS = 360, 700, 5
+
+
+def preview(scan: Scan, options: ScanOptions) -> tuple[Figure, list[str]]:
+    """The picture, and what was found on the way."""
+    views, rows, columns = scan.readings.shape
+    factor = max(options.bin, -(-columns // _MOST_COLUMNS))
+    middle = int(np.clip((rows - 1) / 2 if scan.center_row is None else scan.center_row, 0, rows - 1))
+    band = slice(max(middle - _ROWS * factor // 2, 0), min(middle + (_ROWS * factor + 1) // 2, rows))
+    part = scan.part(slice(None, None, -(-views // _MOST_VIEWS)), band, slice(None))
+    hardening = None if options.beam_hardening == "auto" else options.beam_hardening
+    prepared = prepare(part, options.replace(bin=factor, size=None, voxel_size=None, beam_hardening=hardening))
+    integrals, operator = prepared.line_integrals, prepared.operator
+    is_circular = isinstance(operator, Projector)
+    back_project = operator.filtered_back_projection if isinstance(operator, Projector) else operator.adjoint
+    volume = np.asarray(back_project(np.nan_to_num(integrals)))
+    sinogram = integrals[:, integrals.shape[1] // 2] if integrals.ndim == 3 else integrals
+
+    figure = Figure(figsize=(15, 5), layout="constrained", dpi=100)
+    left, right = scan.first_column - 0.5, scan.first_column + columns - 0.5
+    view = np.asarray(scan.readings[:1])[0].astype(float)
+    pictures = {
+        "The first view, as read": (view, (left, right, rows - 0.5, -0.5)),
+        f"Line integrals of row {middle}, by angle": (
+            sinogram[np.argsort(part.angles_deg)],
+            (left, right, part.angles_deg.max() + 0.5, part.angles_deg.min() - 0.5),
+        ),
+        f"Its {'filtered' if is_circular else 'plain'} back-projection": (
+            volume[len(volume) // 2] if volume.ndim == 3 else volume,
+            None,
+        ),
+    }
+    for axis, (title, (image, extent)) in zip(figure.subplots(1, 3), pictures.items(), strict=True):
+        finite = image[np.isfinite(image)]
+        low, high = np.quantile(finite, [0.002, 0.998]) if finite.size else (0, 1)
+        shown = axis.imshow(
+            image, cmap="gray", vmin=low, vmax=high, extent=extent, aspect="auto" if extent else "equal"
+        )
+        axis.set(title=title, facecolor="tab:red")
+        figure.colorbar(shown, ax=axis)
+    where = f"In rows {band.start} to {band.stop - 1}, with masked readings red in the picture:"
+    return figure, [where, *(f"  {note}" for note in prepared.notes)] if prepared.notes else []

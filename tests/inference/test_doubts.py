@@ -1,0 +1,110 @@
+"""Warnings, other optima, and what is known from before."""
+
+import numpy as np
+import pytest
+
+from benchmarks.doubts import warnings_of
+from gmp_model import GaussMarkovPotts, Identity, InputError, ParallelBeam, Physics, ResultWarning
+from gmp_model.scans import Scan, ScanOptions
+from inference import VBA, load
+from inference.exploration import leaves_much_open, with_other_optima
+from inference.scan_fit import fit_scan
+from inference.scrutiny import scrutinised
+from tests import discs
+from validation.exact import exact_posterior
+from validation.faults import FAULTS, SOUND, faulty_scan
+from validation.lab_scans import lab_scan
+from validation.tempering import tempered_probabilities
+
+
+def test_a_wrong_range_is_named_and_the_warning_is_kept(tmp_path):
+    assert fit_scan(*faulty_scan("sound")).warnings == ()
+    with pytest.warns(ResultWarning, match=r"cover 3[56]\d degrees, not 180") as issued:
+        fit = fit_scan(*faulty_scan("range"))
+    assert [str(each.message) for each in issued if each.category is ResultWarning] == list(fit.warnings)
+    fit.save(tmp_path / "fit.nc")
+    assert load(tmp_path / "fit.nc").warnings == fit.warnings
+
+
+@pytest.fixture(scope="module")
+def denoised():
+    truth = discs.image([(0, 0, 14, 1), (0, 0, 7, 1)], 40)
+    fit = VBA(GaussMarkovPotts(Identity((40, 40)), 3)).fit(truth + np.random.default_rng(0).normal(0, 0.05, (40, 40)))
+    assert fit.warnings == ()
+    return fit
+
+
+def relabelled(fit, labels):
+    return fit.replace(label_probabilities=np.eye(3)[labels], conditional_means=np.ones((40, 40, 1)) * fit.class_means)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda fit: relabelled(fit, np.minimum(fit.labels, 1)), "Class 2 is empty"),
+        (lambda fit: fit.replace(class_means=np.array([0, 1, 1.03])), "Classes 1 and 2 have nearly"),
+        (lambda fit: relabelled(fit, discs.image([(0, 0, 14, 1), (0, 0, 13, 1)], 40).astype(int)), "1 is only a skin"),
+        (lambda fit: relabelled(fit, np.where((np.indices((40, 40)) % 5).any(axis=0), fit.labels > 0, 2)), "specks"),
+        (lambda fit: fit.replace(conditional_means=np.minimum(fit.conditional_means, 1.5)), "level near 1.5"),
+        (lambda fit: fit.replace(converged=False), "did not converge"),
+        (lambda fit: fit.replace(model=fit.model.replace(noise_std=0.005), noise_std=0.005), "times the stated noise"),
+    ],
+)
+def test_each_flaw_of_a_result_is_named(denoised, spoil, message):
+    with pytest.warns(ResultWarning) as issued:
+        scrutinised(spoil(denoised))
+    assert any(message in str(each.message) for each in issued)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [*FAULTS, *SOUND])
+def test_a_fault_is_named_and_a_sound_scan_passes(kind):
+    found = warnings_of(kind, 0, Physics())
+    assert FAULTS[kind] in " ".join(found) if kind in FAULTS else found == ()
+
+
+def test_only_short_arcs_and_few_views_are_explored():
+    def beam(angles):
+        return ParallelBeam((8, 8), angles_deg=angles, num_columns=8)
+
+    assert leaves_much_open(beam(np.arange(50.0))) and leaves_much_open(beam([0, 45, 90, 135]))
+    assert not leaves_much_open(beam(np.arange(0, 180, 6.0))) and not leaves_much_open(Identity((8, 8)))
+
+
+@pytest.mark.slow
+def test_tempering_agrees_with_enumeration():
+    operator = ParallelBeam((3, 4), angles_deg=[0, 20], num_columns=5)
+    model = GaussMarkovPotts(operator, 2, class_means=[0, 1], class_stds=1e-3, noise_std=0.5, granularity=0.3)
+    data = model.simulate(0).data
+    # 20,000 sweeps leave an sd of under 0.01.
+    found = tempered_probabilities(model, data, 40_000, 4)
+    np.testing.assert_allclose(found, exact_posterior(model, data).label_probabilities[..., 1], atol=0.03)
+
+
+@pytest.mark.slow
+def test_on_a_short_arc_the_doubt_lies_where_that_of_tempered_gibbs_does():
+    truth = discs.image([(0, 0, 12, 1), (3, 4, 4, -1), (-4, -4, 3.5, -1)], 28)
+    operator = ParallelBeam((28, 28), angles_deg=np.arange(0, 30, 2.0), num_columns=34)
+    data = operator.forward(truth) + np.random.default_rng(0).normal(0, 0.7, operator.data_shape)
+    model = GaussMarkovPotts(operator, 2, class_means=[0, 1], class_stds=0.01, noise_std=0.7)
+    plain = VBA(model).fit(data)
+    mixed, reference = with_other_optima(plain), tempered_probabilities(model, data)
+    doubt = np.minimum(reference, 1 - reference)
+    errors = [np.mean((fit.label_probabilities[..., 1] - reference) ** 2) for fit in (plain, mixed)]
+    likeness = np.corrcoef(mixed.label_doubt.ravel(), doubt.ravel())[0, 1]
+    print(errors, likeness, plain.label_doubt.sum(), mixed.label_doubt.sum(), doubt.sum())
+    assert errors[1] < errors[0] and likeness > 0.3
+
+
+@pytest.mark.slow
+def test_an_earlier_result_helps_a_scan_of_eight_views():
+    earlier = fit_scan(lab_scan("hardened", 64, seed=30).scan, 3, physics=Physics())
+    truth = lab_scan("hardened", 64, num_views=8, seed=31)
+    fits = [fit_scan(truth.scan, 3, ScanOptions(center=31.5), physics=Physics(), like=like) for like in (None, earlier)]
+    alone, helped = (np.sum(fit.labels != truth.shares.argmax(axis=-1)) for fit in fits)
+    print(alone, helped)
+    assert helped < 0.85 * alone
+    with pytest.raises(InputError, match="3 classes, not 2"):
+        fit_scan(truth.scan, 2, like=earlier)
+    with pytest.raises(InputError, match="per pixel, but this scan per mm"):
+        fit_scan(Scan(np.eye(9), np.arange(9) * 20, pixel_size=2, unit="mm"), 3, like=earlier)
