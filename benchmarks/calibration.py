@@ -36,7 +36,7 @@ def discs(folder: Path) -> Rows:
         for path in sorted((folder / "htc2022").glob(pattern)):
             truth_file = path.with_name(f"{path.stem.removesuffix('_limited')}_recon_fbp_seg.mat")
             share = scipy.io.loadmat(truth_file)["reconFullFbpSeg"].reshape(128, 4, 128, 4).mean(axis=(1, 3))
-            fit = helsinki.fit_disc(path, views, 128)
+            fit = helsinki.fit_disc(path, views, 128, quick=True)
             fits = fit, refine(fit, partial_volume=True, progress=False)
             counts.append([[np.sum(np.abs(each.labels - share) > 0.5), each.label_doubt.sum()] for each in fits])
         for engine, (wrong, expected) in zip(("VBA", "refined"), np.mean(counts, axis=0), strict=True):

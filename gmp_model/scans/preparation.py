@@ -10,15 +10,20 @@ from numpy.polynomial import polynomial
 
 from gmp_model.errors import InputError
 from gmp_model.operators import Projector
+from gmp_model.physics import Physics
 from gmp_model.scans import geometry
 from gmp_model.scans.account import length_unit
 from gmp_model.scans.air import beam_from_margins, level_of_air
+from gmp_model.scans.axis import arc_covered
 from gmp_model.scans.detector import read_binned
 from gmp_model.scans.options import ScanOptions
 from gmp_model.scans.plausibility import check_readings
 from gmp_model.scans.scan import Scan
 from gmp_model.scans.stripes import find_stripes
 from gmp_model.scans.upright import without_tilt
+
+# Below this, plain fits of the Helsinki discs come out wrong and sure of themselves.
+_SHORT_ARC_DEG = 60
 
 
 class LineIntegrals(NamedTuple):
@@ -83,14 +88,14 @@ def prepare(scan: Scan, options: ScanOptions | None = None) -> PreparedScan:
     return correct(read_line_integrals(scan, options), scan, options)
 
 
-def correct(readings: LineIntegrals, scan: Scan, options: ScanOptions, *, fits_offsets: bool = False) -> PreparedScan:
+def correct(readings: LineIntegrals, scan: Scan, options: ScanOptions, physics: Physics | None = None) -> PreparedScan:
     """The corrections that need no reconstruction: stripes, the axis, and a beam hardening that is given.
 
-    Where the model `fits_offsets`, only those of lone faulty pixels are removed here: its prior has no room for them.
+    Where `physics` infers the offsets, only lone faulty pixels' are removed here: its prior has no room for them.
     """
     operator = geometry.plan_operator(scan, options)
     integrals, weights, notes = readings
-    if options.stripes and (stripes := find_stripes(integrals, only_spikes=fits_offsets)).any():
+    if options.stripes and (stripes := find_stripes(integrals, only_spikes=bool(physics and physics.offsets))).any():
         integrals -= stripes
         notes.append(f"Removed stripes of rms {np.sqrt(np.mean(stripes**2)):.2g} from the line integrals.")
     if not scan.is_circular:
@@ -102,6 +107,11 @@ def correct(readings: LineIntegrals, scan: Scan, options: ScanOptions, *, fits_o
     operator, found = geometry.align(operator, integrals, scan, options)
     operator, widened = geometry.widened(operator, integrals, options)
     found = upright + found + widened
+    if physics is None and (arc := arc_covered(scan.angles_deg)) < _SHORT_ARC_DEG:
+        found.append(
+            f"On an arc of only {arc:.0f} degrees, quite different shapes can fit the data. "
+            "The error bars do not cover those."
+        )
     integrals *= geometry.square_pixel_factors(operator, scan)
     prepared = PreparedScan(
         line_integrals=integrals.reshape(operator.data_shape),

@@ -29,7 +29,7 @@ def noise_level(values: np.ndarray, axis: int) -> float:
 @allowing_gaps()
 def margins(values: np.ndarray) -> np.ndarray:
     """The mean of the outermost 2% of the columns that are not masked, as (side, view, row)."""
-    if (used := np.flatnonzero(np.isfinite(values).reshape(-1, values.shape[-1]).any(axis=0))).size:
+    if (used := np.flatnonzero(np.isfinite(values).any(axis=tuple(range(values.ndim - 1))))).size:
         values = values[..., used[0] : used[-1] + 1]
     width = max(1, round(0.02 * values.shape[-1]))
     return np.stack([np.nanmean(values[..., :width], axis=-1), np.nanmean(values[..., -width:], axis=-1)])

@@ -29,8 +29,6 @@ from inference.start import start_in_users_units
 _USUAL_CLASSES = 3
 # On a shorter arc, a wrong shape can explain the hardening, so it is sought before the fit, from several guesses.
 _SHORT_ARC_DEG = 120
-# Below this, plain fits of the Helsinki discs come out wrong and sure of themselves.
-_MISLEADING_ARC_DEG = 60
 _SHRINK = "Shrink the scan with --bin, --rows, --views or --size."
 
 
@@ -72,10 +70,7 @@ def fit_scan(
     readings = read_line_integrals(scan, options)
 
     # Correct: first what the readings themselves show, then what takes a rough reconstruction.
-    prepared = correct(readings, scan, options, fits_offsets=bool(model.physics and model.physics.offsets))
-    if not model.physics and (arc := arc_covered(scan.angles_deg)) < _MISLEADING_ARC_DEG:
-        note = f"On an arc of only {arc:.0f} degrees, quite different shapes can fit the data."
-        prepared = prepared.replace(notes=(*prepared.notes, f"{note} The error bars do not cover those."))
+    prepared = correct(readings, scan, options, model.physics)
     if prepared.wider_operator is not None:
         with _naming_scan_options():
             memory.check_fits(prepared.wider_operator, 1)

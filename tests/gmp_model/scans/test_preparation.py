@@ -73,7 +73,9 @@ def test_the_axis_is_found(angles, columns, center, source_origin, binning):
     scan = Scan(data, angles, source_origin=source_origin, source_detector=source_origin)
     operator = prepare(scan, ScanOptions(bin=binning)).operator
     assert (operator.center + 0.5) * binning - 0.5 == pytest.approx(center, abs=0.3)
-    assert operator.shape == (columns // binning,) * 2
+    # A detector that is set to one side sees a wider field.
+    field = 2 * max(center + 0.5, columns - center - 0.5) if abs(center / columns - 0.5) > 0.2 else columns
+    assert operator.shape == pytest.approx((field / binning,) * 2, abs=1 if field > columns else 0)
     assert operator.voxel_size == binning
 
 
