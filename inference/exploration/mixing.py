@@ -12,13 +12,11 @@ from inference.results.posterior import Posterior
 from inference.start.thresholds import segment
 
 # On a longer arc with more views, restarts all end alike.
-_SHORT_ARC_DEG, _FEW_VIEWS = 85, 6
+_SHORT_ARC_DEG, _FEW_VIEWS = 95, 10
 _MEMBERS = 10
 # A member's weight falls by e where it leaves this much more than the median one does. Nats would give all the weight
 # to one, for differences that are the model's error and not the optimum's.
 _EXCESS_MISFIT = 0.15
-# The share of the weight that the result itself keeps.
-_OWN_WEIGHT = 0.3
 
 
 def leaves_much_open(operator: object) -> bool:
@@ -28,7 +26,7 @@ def leaves_much_open(operator: object) -> bool:
 
 
 def with_other_optima(fit: Posterior, report: Callable[[str, float], None] = lambda *_: None) -> Posterior:
-    """`fit`, with labels, means, sds and intervals that cover what restarts find under its materials and instrument."""
+    """`fit`, with label probabilities, means, sds and intervals that cover what restarts find under its materials and instrument."""
     model, means, classes = fit.model, fit.class_means, np.arange(fit.model.num_classes)
     straight = np.asarray(model.operator.forward(fit.mean)) + fit.residuals
     problem = pose_declared(model.replace(physics=None, class_means=means), straight).problem
@@ -41,9 +39,11 @@ def with_other_optima(fit: Posterior, report: Callable[[str, float], None] = lam
     weights = (weights / weights.sum()).astype(fit.mean.dtype)
     found = sum(weight * (labels[..., None] == classes) for weight, labels in zip(weights, members, strict=True))
 
-    # Where all agree with the result, it keeps its finer view of the edges.
-    dissent = 1 - np.take_along_axis(found, fit.labels[..., None], -1)
-    others = (1 - _OWN_WEIGHT) * np.clip(4 * dissent, 0, 1)
+    # Where all agree with the result, it keeps its finer view of the edges. Restarts are rougher, and without the
+    # physics, so they may bring its labels to even odds but do not overrule them.
+    sure, agreeing = (np.take_along_axis(each, fit.labels[..., None], -1) for each in (fit.label_probabilities, found))
+    until_even = np.where(agreeing < 0.51, (sure - 0.51) / np.maximum(sure - agreeing, 1e-6), 1)
+    others = np.clip(np.minimum(4 * (1 - agreeing), until_even), 0, 1)
     own, theirs = (1 - others) * fit.label_probabilities + 1e-12, others * found
     levels, part = means.astype(own.dtype), theirs / (own + theirs)
     centres = fit.conditional_means + part * (levels - fit.conditional_means)

@@ -8,6 +8,7 @@ from numpy.polynomial import polynomial
 
 from gmp_model import GaussMarkovPotts, InputError, Priors
 from gmp_model.scans import PreparedScan, ScanOptions
+from gmp_model.scans.robust import allowing_gaps
 from inference.results.posterior import Posterior
 
 # How much a material may differ from one part or day to the next, as a share of the step to the nearest other.
@@ -54,6 +55,11 @@ def without_known_offsets(prepared: PreparedScan, like: Posterior) -> PreparedSc
     offsets = like.groups["instrument"]["offsets"].values if "instrument" in like.groups else None
     if offsets is None or offsets.shape != prepared.line_integrals.shape[1:]:
         return prepared
+    # They are used only if the new scan shows them too, in differences too fine for most of an object.
+    with allowing_gaps():
+        theirs, ours = (np.diff(each, n=2).ravel() for each in (offsets, np.nanmean(prepared.line_integrals, axis=0)))
+        if not np.nanmedian(np.abs(ours - theirs)) < np.nanmedian(np.abs(ours)):
+            return prepared
     note = "Took the detector's offsets from the earlier result."
     return prepared.replace(line_integrals=prepared.line_integrals - offsets, notes=(*prepared.notes, note))
 

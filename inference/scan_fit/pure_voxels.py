@@ -8,8 +8,9 @@ import numpy as np
 from inference.results.posterior import Posterior
 from inference.scan_fit.solver import Solver
 
-# Rounding the shares adds all the misfit that is expected if edges do cut voxels, and less than none if they do not.
-_WORTH_TRYING = 0.35
+# Rounding the shares adds all the misfit that is expected if edges do cut voxels, and under 0.7 of it if they do not.
+# Set on four phantoms of pure voxels and three cut ones.
+_WORTH_TRYING = 0.82
 # Pure voxels follow the noise less, so they leave a little more of it.
 _MORE_NOISE = 1.1
 

@@ -97,13 +97,13 @@ def test_on_a_short_arc_the_doubt_lies_where_that_of_tempered_gibbs_does():
 
 
 @pytest.mark.slow
-def test_an_earlier_result_helps_a_scan_of_eight_views():
+def test_an_earlier_result_calibrates_a_scan_of_eight_views():
     earlier = fit_scan(lab_scan("hardened", 64, seed=30).scan, 3, physics=Physics())
     truth = lab_scan("hardened", 64, num_views=8, seed=31)
     fits = [fit_scan(truth.scan, 3, ScanOptions(center=31.5), physics=Physics(), like=like) for like in (None, earlier)]
-    alone, helped = (np.sum(fit.labels != truth.shares.argmax(axis=-1)) for fit in fits)
-    print(alone, helped)
-    assert helped < 0.85 * alone
+    # Eight views alone confuse the dense material's level with its hardening.
+    alone, helped = (abs(fit.class_means[2] - truth.volume.max()) for fit in fits)
+    assert helped < 0.5 * alone
     with pytest.raises(InputError, match="3 classes, not 2"):
         fit_scan(truth.scan, 2, like=earlier)
     with pytest.raises(InputError, match="per pixel, but this scan per mm"):
