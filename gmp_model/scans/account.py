@@ -34,8 +34,9 @@ def _geometry(scan: Scan) -> list[str]:
             f"The beam is a {kind}: the source is {scan.source_origin:.6g} from the axis and "
             f"{scan.source_detector:.6g} from the detector ({unit}), which magnifies by {scan.magnification:.4g}."
         )
+    axis = [] if scan.center is None else [f"The file puts the axis at column {scan.first_column + scan.center:g}."]
     helix = [f"The orbit is a helix that rises by {scan.feed:g} a turn."] if scan.feed else []
-    return [f"The angles run from {angles[0]:.6g} to {angles[-1]:.6g} degrees, {order}: {arc}.", beam, *helix]
+    return [f"The angles run from {angles[0]:.6g} to {angles[-1]:.6g} degrees, {order}: {arc}.", beam, *helix, *axis]
 
 
 def _pixels(scan: Scan) -> str:

@@ -26,7 +26,7 @@ def leaves_much_open(operator: object) -> bool:
 
 
 def with_other_optima(fit: Posterior, report: Callable[[str, float], None] = lambda *_: None) -> Posterior:
-    """`fit`, with label probabilities, means, sds and intervals that cover what restarts find under its materials and instrument."""
+    """`fit`, with doubt that covers what restarts find under its materials and instrument."""
     model, means, classes = fit.model, fit.class_means, np.arange(fit.model.num_classes)
     straight = np.asarray(model.operator.forward(fit.mean)) + fit.residuals
     problem = pose_declared(model.replace(physics=None, class_means=means), straight).problem

@@ -16,7 +16,7 @@ def estimate_bytes(
     num_classes = _CLASSES_TRIED if num_classes == "auto" else num_classes
     voxels, readings = math.prod(operator.shape), math.prod(operator.data_shape)
     if physics:
-        return (120 + 40 * num_classes) * voxels + (170 + 30 * num_classes) * readings + 2**30
+        return (220 + 50 * num_classes) * voxels + (200 + 30 * num_classes) * readings + 2**30
     return ((64 + 16 * num_classes) * voxels + 32 * readings) * (3 if refining else 1) // num_processes + 2**30
 
 

@@ -111,22 +111,23 @@ def fit_scan(
         volume, labels = start_in_users_units(pose_declared(plain, straight), solver.start_for(model, start))
         model, labels = with_inclusions(model, data, volume, labels)
 
+    is_open = model.physics is not None and leaves_much_open(model.operator)
     try:
         with unscrutinised():
             # Fit.
             posterior = solver.run(model, data, (volume, labels))
             # Refine. In a real scan, edges always cut through voxels.
             posterior = solver.refined(posterior, partial_volume=True)
-            if model.physics and leaves_much_open(model.operator):
-                posterior = _explored(posterior)
-            else:
+            if not is_open:
                 posterior = pure_if_better(posterior, solver)
+        # Check, and explore. A mixture of optima has levels between the classes', which are no fault.
+        posterior = scrutinised(posterior.replace(attrs=posterior.attrs | record))
+        posterior = _explored(posterior) if is_open else posterior
     except Interrupted as stop:
         write(so_far := stop.posterior.replace(attrs=stop.posterior.attrs | record), False)
         raise Interrupted(so_far) from None
 
     # Write.
-    posterior = scrutinised(posterior.replace(attrs=posterior.attrs | record))
     write(posterior, True)
     return posterior
 

@@ -10,6 +10,8 @@ from inference.start.annealing import FINE_ITERATIONS, Smoother, anneal
 
 # By the axes that are merged: sizes at which hundreds of iterations take a few seconds.
 _COARSE_WIDTHS = {2: 192, 3: 56}
+# Of the grid's width. More views than this add only time to a rough reconstruction.
+_VIEWS_A_VOXEL = 2
 
 
 def without_surroundings(prepared: PreparedScan, num_classes: int) -> PreparedScan:
@@ -20,8 +22,10 @@ def without_surroundings(prepared: PreparedScan, num_classes: int) -> PreparedSc
     wide, operator = prepared.wider_operator, prepared.operator
     if wide is None:
         return prepared
-    model = GaussMarkovPotts(wide, num_classes, noise_weights=prepared.noise_weights)
-    posed = pose_declared(model, prepared.line_integrals)
+    views = slice(None, None, max(len(wide.angles_deg) // (_VIEWS_A_VOXEL * wide.shape[-1]), 1))
+    weights = None if prepared.noise_weights is None else prepared.noise_weights[views]
+    model = GaussMarkovPotts(wide.replace(angles_deg=wide.angles_deg[views]), num_classes, noise_weights=weights)
+    posed = pose_declared(model, prepared.line_integrals[views])
     outside = posed.units.volume * _reconstruct(posed.problem)
     sizes = zip(wide.shape, operator.shape, strict=True)
     outside[tuple(slice((outer - inner) // 2, (outer + inner) // 2) for outer, inner in sizes)] = 0

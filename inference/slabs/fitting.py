@@ -1,11 +1,12 @@
 """The entry point, which every process calls alike."""
 
+import warnings
 from pathlib import Path
 from typing import Any, Protocol
 
 import jax
 
-from gmp_model import InputError, Projector, checks
+from gmp_model import InputError, Projector, ResultWarning, checks
 from gmp_model.declaration import is_plain
 from gmp_model.files import check_writable
 from gmp_model.storage import describe_model
@@ -72,5 +73,8 @@ def fit_in_slabs(
     limits = Limits.of(posed.problem, engine.tolerance, engine.max_sweeps)
     progress = None if jax.process_index() == 0 else False
     own = drive(posed, engine.schedule, limits, progress=progress, checkpoint=checkpoint, resume=resume)
+    # The other checks need the whole volume.
+    for sentence in own.warnings:
+        warnings.warn(sentence, ResultWarning, stacklevel=2)
     write_together(own, output, slabs)
     return own

@@ -1,7 +1,7 @@
 """The text files in which laboratory scanners state their geometry, beside a folder of TIFFs.
 
 Nikon's `.xtekct`, Bruker SkyScan's `.log` and Waygate's `.pca` are all lines of `key=value` under `[sections]`.
-No stated axis is taken from them: vendors differ in its sign, and it is found from the views as well.
+No signed offset of the axis is taken from them: conventions differ, and it is found from the views as well.
 """
 
 import math
@@ -114,6 +114,10 @@ def _waygate(settings: _Settings) -> _Stated:
         "pixel_height": settings.positive("VoxelSizeY", width) * detector / origin,
     }
     shape = count, settings.count("DimY"), settings.count("DimX")
+    # The central ray's pixel. One that is far from the middle may be counted on an unbinned detector.
+    for name, key, size in (("center", "cx", shape[2]), ("center_row", "cy", shape[1])):
+        if abs((place := settings.number(key, -size)) - size / 2) < size / 4:
+            fields[name] = place
     return _Stated(fields, shape, settings.path.stem, 0.0, settings.number("RotationSector") / count)
 
 

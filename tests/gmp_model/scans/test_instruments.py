@@ -81,6 +81,12 @@ def test_a_damaged_sidecar_is_read_or_refused(tmp_path, name, start, length, ins
         assert "another kind of file" not in str(error)
 
 
+def test_waygates_central_pixel_is_the_axis(tmp_path):
+    (tmp_path / "a.pca").write_text(SIDECARS["part.pca"] + "cx=3.25\ncy=40\n")
+    scan = read_scan(tmp_path / "a.pca")
+    assert (scan.center, scan.center_row) == (3.25, 2)
+
+
 def test_a_tilt_series_takes_its_angles_and_pixel_size_and_a_cut_one_is_refused(tmp_path):
     with mrcfile.new(tmp_path / "s.mrc", READINGS) as file:
         file.voxel_size = 12.5
