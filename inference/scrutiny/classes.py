@@ -33,7 +33,7 @@ def class_doubts(fit: Result) -> Iterator[str]:
     ):
         yield (
             f"Class {below[0]} has a negative attenuation, {means[below[0]]:.3g}, "
-            "so check the flats or --i0, and the geometry."
+            "so check the geometry, the flats or --i0, and whether the readings need --counts."
         )
     if (empty := np.flatnonzero(sizes < 1)).size:
         yield f"Class {empty[0]} is empty, so try fewer --classes."

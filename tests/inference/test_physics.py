@@ -182,8 +182,10 @@ def test_each_part_agrees_with_nuts_given_the_labels(part, sites):
         "axis": lambda: (found["axis_shift"], draws["axis_shift"]),
         "shading": lambda: (fit.mean[labels == 1].std(), (0.1 * draws["shading_1"])[:, labels == 1].std(axis=1)),
     }.get(part, lambda: (found[f"{part}_rms"], np.sqrt(np.mean(draws[part] ** 2, axis=1))))()
-    means, spread = draws["class_means"], fit.groups["posterior"]["class_means"].values.std(axis=(0, 1))
-    errors = (ours - theirs.mean()) / theirs.std(), *(fit.class_means - means.mean(axis=0)) / means.std(axis=0)
+    # With the level of air inferred, the empty class is known.
+    free = np.isnan(fit.model.known_means)
+    means, spread = draws["class_means"][:, free], fit.groups["posterior"]["class_means"].values.std(axis=(0, 1))[free]
+    errors = (ours - theirs.mean()) / theirs.std(), *(fit.class_means[free] - means.mean(axis=0)) / means.std(axis=0)
     ratios = spread / means.std(axis=0)
     print(part, ours, theirs.mean(), np.round(errors, 2), ratios)
     assert ((ratios > 0.7) & (ratios < 1.5)).all()
