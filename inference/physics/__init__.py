@@ -1,1 +1,1 @@
-"""Fitting a model with `Physics`: VBA on cells, in turn with the instrument and shading. Read `algorithm` first."""
+"""Fitting a model with `Physics`: shares, in turn with the instrument and shading. Read `algorithm` first."""

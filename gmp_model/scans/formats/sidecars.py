@@ -114,9 +114,10 @@ def _waygate(settings: _Settings) -> _Stated:
         "pixel_height": settings.positive("VoxelSizeY", width) * detector / origin,
     }
     shape = count, settings.count("DimY"), settings.count("DimX")
-    # The central ray's pixel. One that is far from the middle may be counted on an unbinned detector.
+    # The central ray's pixel. Scanners mostly write the detector's middle, wherever the axis is, and one that is far
+    # from it may be counted on an unbinned detector.
     for name, key, size in (("center", "cx", shape[2]), ("center_row", "cy", shape[1])):
-        if abs((place := settings.number(key, -size)) - size / 2) < size / 4:
+        if 0.01 < abs((place := settings.number(key, -size)) - (size - 1) / 2) < size / 4:
             fields[name] = place
     return _Stated(fields, shape, settings.path.stem, 0.0, settings.number("RotationSector") / count)
 
