@@ -170,6 +170,10 @@ def test_each_part_agrees_with_nuts_given_the_labels(part, sites):
     fit = VBA(model).fit(truth["data"])
 
     start = {name: np.maximum(value, 1e-3) if "stds" in name else value for name, value in truth.items()}
+    # With the level of air inferred, the empty class is known.
+    free = np.isnan(fit.model.known_means)
+    start["inferred_class_means"] = start["inferred_class_means"][free]
+    del start["class_means"]
     mcmc = MCMC(
         NUTS(fit.model, init_strategy=init_to_value(values=start)), num_warmup=300, num_samples=300, progress_bar=False
     )
@@ -182,8 +186,6 @@ def test_each_part_agrees_with_nuts_given_the_labels(part, sites):
         "axis": lambda: (found["axis_shift"], draws["axis_shift"]),
         "shading": lambda: (fit.mean[labels == 1].std(), (0.1 * draws["shading_1"])[:, labels == 1].std(axis=1)),
     }.get(part, lambda: (found[f"{part}_rms"], np.sqrt(np.mean(draws[part] ** 2, axis=1))))()
-    # With the level of air inferred, the empty class is known.
-    free = np.isnan(fit.model.known_means)
     means, spread = draws["class_means"][:, free], fit.groups["posterior"]["class_means"].values.std(axis=(0, 1))[free]
     errors = (ours - theirs.mean()) / theirs.std(), *(fit.class_means[free] - means.mean(axis=0)) / means.std(axis=0)
     ratios = spread / means.std(axis=0)
