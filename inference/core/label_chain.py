@@ -31,7 +31,7 @@ class LabelChain:
         self._inner = (slice(1, -1),) * labels.ndim
         self._steps = np.array([np.dot(step, self._padded.strides) for step in lattice.offsets], np.int64)
         self._weights = np.array(list(lattice.offsets.values()), float)
-        self._rng = np.random.default_rng(seed)
+        self.rng = np.random.default_rng(seed)
 
     @property
     def labels(self) -> np.ndarray:
@@ -43,7 +43,7 @@ class LabelChain:
         evidence[:, *self._inner] = log_evidence
         chances, flat = np.zeros(evidence.shape, np.float32), (len(evidence), -1)
         pairs = np.empty((0, 0)) if pairs is None else np.array(pairs, float)
-        arguments = self._steps, self._weights, float(granularity), pairs, num_sweeps, self._rng
+        arguments = self._steps, self._weights, float(granularity), pairs, num_sweeps, self.rng
         agreement = _run(self._padded.ravel(), evidence.reshape(flat), chances.reshape(flat), *arguments)
         return Visit(np.clip(chances[:, *self._inner], 0, 1), agreement)
 
