@@ -128,15 +128,22 @@ class GaussMarkovPotts:
     ) -> "GaussMarkovPotts":
         """The paper's own choices: its priors, face neighbours, its start, and class weights from that start.
 
-        `snr_db` and `unit` are those of `Priors.paper`. Of a result, `estimate` is the paper's estimator.
+        Of a result, `estimate` is the paper's estimator.
+
+        Args:
+            operator, num_classes: as for the class.
+            snr_db, unit: as for `Priors.paper`.
         """
         priors = Priors.paper(snr_db, unit=unit)
         return cls(operator, num_classes, priors=priors, **PAPER_SETTINGS)
 
     def simulate(self, seed: int = 0, *, num_sweeps: int = 100) -> Simulation:
-        """Draw a truth and its data. The labels are a Potts field, after `num_sweeps` cluster sweeps.
+        """Draw a truth and its data. The labels are a Potts field.
 
-        With terms or known labels they are sweeps of single voxels, which mix slowly at a high granularity.
+        Args:
+            seed: the same seed gives the same draw.
+            num_sweeps: the cluster sweeps that draw the labels. With terms or known labels they are sweeps of single
+                voxels, which mix slowly at a high granularity.
         """
         model = self.with_defaults()
         rng = np.random.default_rng(checks.whole_number("seed", seed, 0))
@@ -163,7 +170,12 @@ class GaussMarkovPotts:
         return Simulation._make([*arrays, float(noise_std)])
 
     def with_defaults(self, data: ArrayLike | None = None, mask: ArrayLike | None = None) -> "GaussMarkovPotts":
-        """This model with every default filled in. Without data, priors suit a volume between 0 and 1."""
+        """This model with every default filled in.
+
+        Args:
+            data: the measurements that set the priors' scales. Without them, priors suit a volume between 0 and 1.
+            mask: True where a measurement is to be used.
+        """
         if self.is_automatic:
             raise InputError(
                 'A model with num_classes or granularity "auto" is not yet one distribution. '
@@ -215,7 +227,7 @@ class GaussMarkovPotts:
         return np.log(self.photons / (counts + HALF_COUNT)), (counts + HALF_COUNT) * used
 
     def replace(self, **changes: Any) -> "GaussMarkovPotts":
-        """A variant of this model."""
+        """A variant of this model, with these `changes` to its arguments."""
         return dataclasses.replace(self, **changes)
 
     @property

@@ -19,10 +19,12 @@ class Priors:
         class precision  ~ Gamma(class_shape, class_rate)       alpha_0 and beta_0
         noise precision  ~ Gamma(noise_shape, noise_rate)       alpha_zeta0 and beta_zeta0
 
-    With `noise_rate_shape`, the noise rate is learned: it gets a Gamma prior of that shape whose mean is
-    `noise_rate`. That is the default; a `noise_rate` given without it is fixed, as in the paper.
-
-    Each of the first four fields may list one value a class, with None where the default is wanted.
+    Attributes:
+        mean_loc, mean_std, class_shape, class_rate: one value for all classes, or a list of one a class, with None
+            where the default is wanted.
+        noise_shape, noise_rate: for a measurement of weight one.
+        noise_rate_shape: has the noise rate learned, under a Gamma prior of this shape whose mean is `noise_rate`.
+            That is the default; a `noise_rate` given without it is fixed, as in the paper.
     """
 
     mean_loc: Any = None

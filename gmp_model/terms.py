@@ -18,7 +18,7 @@ IMPOSSIBLE = -1e30
 
 
 class Potentials(NamedTuple):
-    """What is added to the log density of the labels: sum_j labels[j, z_j] + sum_pairs w_ij pairs[z_i, z_j]."""
+    """What is added to the log density of the labels: `sum_j labels[j, z_j] + sum_pairs w_ij pairs[z_i, z_j]`."""
 
     labels: np.ndarray | None = None
     """Broadcasts to `(*grid, class)`."""

@@ -142,7 +142,11 @@ class JMAP:
         start: Any = None,
         progress: bool | None = None,
     ) -> Posterior:
-        """The arguments are those of `VBA.fit`."""
+        """Find a mode of the joint density.
+
+        Args:
+            data, mask, start, progress: as for `VBA.fit`.
+        """
         model, data = declared(self.model, data, mask)
         memory.check_fits(model.operator, model.num_classes)
         posed = pose_declared(model, data, mask)
@@ -157,6 +161,9 @@ class Gibbs(GibbsKernel):
 
     `fit` runs chains in parallel and keeps running moments. An instance is also a kernel for
     `numpyro.infer.MCMC`, which stores every draw.
+
+    Args:
+        model: a `GaussMarkovPotts`, perhaps under `condition` or `substitute`, with no physics, photons or "auto".
     """
 
     def fit(

@@ -3,7 +3,9 @@
 `make docs` runs the tutorials and checks the links. `make test-install` runs the README.
 """
 
+import inspect
 import json
+import pkgutil
 import re
 import runpy
 from pathlib import Path
@@ -39,6 +41,32 @@ def test_the_reference_has_every_public_name():
     public = {name for name in surface() if not name.startswith("gmp ")}
     # Methods come with their classes, and `inference.vba.VBA` is `inference.VBA`.
     assert {name for name in public if not {name, name.rpartition(".")[0]} & set(listed)} == {"inference.vba.VBA"}
+
+
+def documented_callables():
+    """Each function, constructor and method whose signature the reference shows."""
+    text = (ROOT / "docs/reference/api.rst").read_text()
+    for name, is_bare, options in re.findall(r"^\.\. auto\w+:: ([\w.]+)(\(\))?\n((?:   :.*\n)*)", text, re.MULTILINE):
+        item = pkgutil.resolve_name(name)
+        if not is_bare and name not in ("gmp_model.InputError", "gmp_model.ResultWarning"):
+            yield name, item
+        if listed := re.search(r":members:(.*)", options):
+            every = dir(item) if ":inherited-members:" in options else vars(item)
+            for member in re.findall(r"\w+", listed[1]) or [each for each in every if each[0] != "_"]:
+                if inspect.isroutine(method := getattr(item, member, None)) and callable(method):
+                    yield f"{name}.{member}", method
+
+
+def test_the_reference_explains_every_argument():
+    """In backticks, or at the head of an entry under Args or Attributes."""
+    found, unexplained = dict(documented_callables()), {}
+    assert {"gmp_model.ConeBeam", "inference.VBA.fit", "inference.Posterior.interval"} <= found.keys()
+    for name, item in found.items():
+        text = inspect.getdoc(item) or ""
+        named = set(re.findall(r"\w+", " ".join(re.findall(r"`[^`]+`|^    [\w, ]+:", text, re.MULTILINE))))
+        if missing := [each for each in inspect.signature(item).parameters if each not in {"self", *named}]:
+            unexplained[name] = missing
+    assert not unexplained
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "docs/tutorials").glob("*.ipynb")), ids=lambda path: path.stem)

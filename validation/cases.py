@@ -11,7 +11,7 @@ from gmp_model.scans.simulation import project_finer
 
 
 class Case(NamedTuple):
-    """A model at its defaults, its data, and the truth that no fit may see."""
+    """A `model` at its defaults and its `data`; then the `truth` and the `noise_std`, which no fit may see."""
 
     model: GaussMarkovPotts
     data: np.ndarray

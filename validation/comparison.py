@@ -100,7 +100,7 @@ class Comparison:
         return plot_comparison(self._named_fits(), is_doubtful(self.fits[1]), z)
 
     def to_arviz(self, **options: Any) -> dict[str, Any]:
-        """Both fits by name, as ArviZ's forest and density plots take them. See `Posterior.to_arviz` for options."""
+        """Both fits by name, as ArviZ's forest and density plots take them. `options` go to `Posterior.to_arviz`."""
         return {name: fit.to_arviz(**{"voxels": False} | options) for name, fit in self._named_fits().items()}
 
     def _named_fits(self) -> dict[str, Posterior]:

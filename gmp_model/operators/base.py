@@ -32,19 +32,19 @@ class LinearOperator(eqx.Module):
 
     @abc.abstractmethod
     def forward(self, volume: ArrayLike) -> Array:
-        """H f."""
+        """H f, for a `volume` f."""
 
     @abc.abstractmethod
     def adjoint(self, data: ArrayLike) -> Array:
-        """H' g."""
+        """H' g, for `data` g."""
 
     @abc.abstractmethod
     def forward_squared(self, volume: ArrayLike) -> Array:
-        """`forward` with every entry of H squared: diag(H V H') for variances V."""
+        """`forward` with every entry of H squared: diag(H V H') for a `volume` of variances V."""
 
     @abc.abstractmethod
     def adjoint_squared(self, data: ArrayLike) -> Array:
-        """`adjoint` with every entry of H squared: diag(H' W H) for weights W."""
+        """`adjoint` with every entry of H squared: diag(H' W H) for weights W, given as `data`."""
 
     def to_sparse(self) -> "csc_array":
         """H, with its rows and columns in C order. Unless overridden, this projects every voxel in turn."""

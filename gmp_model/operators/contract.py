@@ -14,7 +14,13 @@ _PROBES = 4
 
 
 def check_operator(operator: LinearOperator, *, tolerance: float = 1e-3, seed: int = 0) -> None:
-    """Raise InputError unless the four products, under `jit`, belong to one matrix. Any size will do."""
+    """Raise InputError unless the four products, under `jit`, belong to one matrix.
+
+    Args:
+        operator: of any size, as only a few random vectors are sent through it.
+        tolerance: the relative error that is put down to rounding.
+        seed: picks those vectors.
+    """
     rng = np.random.default_rng(seed)
 
     def apply(name: str, values: np.ndarray) -> np.ndarray:

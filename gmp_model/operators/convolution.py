@@ -20,7 +20,12 @@ _MOST_DIRECT_ENTRIES = 27
 
 
 class Convolution(LinearOperator):
-    """Blur by a point spread function, with zeros beyond the edge, as `scipy.signal.convolve(f, psf, "same")`."""
+    """Blur by a point spread function, with zeros beyond the edge, as `scipy.signal.convolve(f, psf, "same")`.
+
+    Args:
+        shape: the grid, and so the data's shape.
+        psf: the point spread function, with as many axes. It is not normalised.
+    """
 
     psf: np.ndarray
 

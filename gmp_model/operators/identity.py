@@ -13,7 +13,7 @@ from gmp_model.operators.base import LinearOperator
 
 
 class Identity(LinearOperator):
-    """Each voxel is measured once, by itself."""
+    """Each voxel of a grid of `shape` is measured once, by itself."""
 
     def __init__(self, shape: Sequence[int]) -> None:
         self.shape = self.data_shape = grid_shape(shape)

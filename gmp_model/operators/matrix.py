@@ -17,7 +17,12 @@ from gmp_model.operators.base import LinearOperator
 
 
 class MatrixOperator(LinearOperator):
-    """A dense or scipy.sparse matrix with one column a voxel, in C order. Data are one value a row."""
+    """Any matrix. Data are one value a row.
+
+    Args:
+        matrix: dense or `scipy.sparse`, with one column a voxel, in C order.
+        shape: the grid.
+    """
 
     _entries: Array
     _places: tuple[Array, Array] | None

@@ -83,7 +83,12 @@ class PreparedScan:
 
 
 def prepare(scan: Scan, options: ScanOptions | None = None) -> PreparedScan:
-    """Read the scan, correct it and find its axis. Beam hardening "auto" takes a fit: see `fit_scan`."""
+    """Read the scan, correct it and find its axis.
+
+    Args:
+        scan: from `read_scan`, or made from arrays.
+        options: None takes the defaults. Beam hardening "auto" needs a fit, so is left to `fit_scan`.
+    """
     options = options or ScanOptions()
     geometry.plan_operator(scan, options)  # Bad options are refused before the reading.
     return correct(read_line_integrals(scan, options), scan, options)

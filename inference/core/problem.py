@@ -170,7 +170,12 @@ class Posed(NamedTuple):
 def pose(
     model: Model, data: ArrayLike | None = None, mask: ArrayLike | None = None, holding: Holding = _WHOLE
 ) -> Posed:
-    """Take the model as NumPyro runs it, check the data against it, fill in its defaults, and rescale both."""
+    """Take the model as NumPyro runs it, check the data against it, fill in its defaults, and rescale both.
+
+    Args:
+        model, data, mask: as for `VBA` and its `fit`.
+        holding: where the arrays are kept. By default each is whole, on one device.
+    """
     return pose_declared(*declared(model, data, mask), mask, holding)
 
 

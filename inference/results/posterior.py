@@ -16,7 +16,7 @@ class Posterior(Result):
     __doc__ = Result.__doc__
 
     def to_arviz(self, **options: Any) -> Any:
-        """Draws, data and statistics for ArviZ. See `inference.results.arviz_export.to_arviz` for the options."""
+        """Draws, data and statistics for ArviZ. See `inference.results.arviz_export.to_arviz` for the `options`."""
         from inference.results.arviz_export import to_arviz
 
         return to_arviz(self, **options)
@@ -54,7 +54,7 @@ class Posterior(Result):
         return find_surface(self, material)
 
     def save(self, path: str | Path) -> None:
-        """Write a netCDF file, whole or not at all, that `inference.load`, ArviZ and xarray open."""
+        """Write a netCDF file at `path`, whole or not at all, that `inference.load`, ArviZ and xarray open."""
         writing.save(self, path)
 
     def _repr_html_(self) -> str:

@@ -119,14 +119,14 @@ class Result:
         return self._class_volumes / math.prod(self.shape)
 
     def interval(self, prob: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """The central credible interval of each voxel, from the quantiles of its mixture."""
+        """Each voxel's central credible interval of probability `prob`, from the quantiles of its mixture."""
         lower, upper = (
             pointwise(partial(mixture.quantile, level=level), self.shape, *self._mixture) for level in tails(prob)
         )
         return lower, upper
 
     def volume_fraction_interval(self, prob: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """The central credible interval of each class's share of the voxels."""
+        """The central credible interval, of probability `prob`, of each class's share of the voxels."""
         draws = self.groups["posterior"]["volume_fractions"].values
         lower, upper = np.quantile(draws, tails(prob), axis=(0, 1))
         return lower, upper
@@ -146,6 +146,7 @@ class Result:
         )
 
     def replace(self, **changes: Any) -> Self:
+        """A copy with these `changes` to its attributes."""
         return dataclasses.replace(self, **changes)
 
     @property

@@ -9,7 +9,7 @@ from inference.results.posterior import Posterior
 
 
 def export_tiffs(posterior: Posterior, folder: str | Path) -> list[Path]:
-    """Write mean.tif, std.tif and labels.tif into `folder`, each with its voxel size."""
+    """Write mean.tif, std.tif and labels.tif of `posterior` into `folder`, each with its voxel size."""
     from gmp_model.scans.formats.tiff import write_stack
 
     spacing, unit = voxel_spacing(posterior)

@@ -20,7 +20,13 @@ SCHEDULES = {"monotone": monotone_schedule.sweep, "paper": paper_schedule.sweep}
 
 @partial(jax.jit, static_argnames="schedule")
 def init(problem: Problem, volume: Array, labels: Array, schedule: Schedule = "monotone") -> State:
-    """The paper's initialisation from a volume and its segmentation, equations 46 to 54."""
+    """The paper's initialisation from a volume and its segmentation, equations 46 to 54.
+
+    Args:
+        problem: the `problem` of what `pose` returns.
+        volume, labels: the start, with the volume in that problem's units.
+        schedule: the one that `step` will be given.
+    """
     q = ByClass((labels == k).astype(volume.dtype) for k in range(problem.num_classes))
     count = q.over_voxels()
     # The prior counts as one more member, so that an empty or a flat class divides by nothing.
@@ -48,7 +54,13 @@ def init(problem: Problem, volume: Array, labels: Array, schedule: Schedule = "m
 
 @partial(jax.jit, static_argnames="schedule")
 def step(problem: Problem, state: State, schedule: Schedule = "monotone") -> tuple[State, SweepInfo]:
-    """One sweep over every factor."""
+    """One sweep over every factor.
+
+    Args:
+        problem: as for `init`.
+        state: from `init`, or from the sweep before.
+        schedule: as for `VBA`.
+    """
     return SCHEDULES[schedule](problem, state)
 
 

@@ -32,7 +32,14 @@ _DIVERGENCE = {
 
 @dataclass(frozen=True)
 class Sweep:
-    """What a callback is told after each sweep. `posterior()` builds the result so far."""
+    """What a callback is told after each sweep.
+
+    Attributes:
+        number: how many sweeps are done.
+        free_energy: after this one, as in the result's `free_energy`.
+        label_step: the share of their full update that the labels took.
+        posterior: call it to build the result so far.
+    """
 
     number: int
     free_energy: float

@@ -23,10 +23,15 @@ _MOST_TILT_DEG = 20
 class ConeBeam(PointSource):
     """A point source on a circular orbit, and a flat panel of square pixels.
 
-    The middle of the volume lies `z_offset` above the orbit's plane. The central ray meets the 0-based pixel
-    (`center_row`, `center`), by default the panel's middle. The panel is turned about that pixel by `tilt_deg`,
-    such that the image of the axis lies at column center + tan(tilt) * (row - center_row).
-    `FanBeam` gives the other conventions.
+    Args:
+        shape: the grid, (z, y, x).
+        num_rows, num_columns: the panel's size in pixels.
+        source_origin, source_detector: the source's distances from the axis and from the panel.
+        center, center_row: the 0-based column and row that the central ray meets, by default the panel's middle.
+        tilt_deg: how far the panel is turned about that pixel, up to 20 degrees. The image of the axis then lies at
+            column center + tan(tilt) * (row - center_row).
+        z_offset: how far the middle of the volume lies above the orbit's plane.
+        angles_deg, voxel_size, pixel_size, backend: as for `Projector`, which gives the conventions.
     """
 
     center_row: float

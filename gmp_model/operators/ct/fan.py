@@ -61,8 +61,11 @@ class PointSource(Projector):
 class FanBeam(PointSource):
     """A point source and a flat row of pixels. A 3D volume is a stack of separate slices, one a row.
 
-    `source_origin` and `source_detector` are the source's distances from the axis and from the detector.
-    `Projector` gives the other conventions.
+    Args:
+        shape: the grid, (y, x) or (z, y, x).
+        source_origin, source_detector: the source's distances from the axis and from the detector.
+        angles_deg, num_columns, voxel_size, pixel_size, center, backend: as for `Projector`, which gives the
+            conventions.
     """
 
     def __init__(

@@ -15,7 +15,10 @@ from gmp_model.operators.footprints import Beam
 class ParallelBeam(Projector):
     """Parallel rays, as at a synchrotron. In 3D, each slice is seen by one detector row.
 
-    `Projector` gives the conventions.
+    Args:
+        shape: the grid, (y, x) or (z, y, x).
+        angles_deg, num_columns, voxel_size, pixel_size, center, backend: as for `Projector`, which gives the
+            conventions.
     """
 
     def __init__(

@@ -71,10 +71,10 @@ class Projector(LinearOperator):
 
     @abc.abstractmethod
     def filtered_back_projection(self, data: ArrayLike) -> Array:
-        """The classical reconstruction, with a ramp filter. NaN counts as zero."""
+        """The classical reconstruction from `data`, with a ramp filter. NaN counts as zero."""
 
     def replace(self, **changes: Any) -> Self:
-        """This geometry with some of its constructor's arguments changed."""
+        """This geometry with these `changes` to its constructor's arguments."""
         arguments: dict[str, Any] = {**self.arguments(), "backend": self.backend, **changes}
         changed = type(self)(**arguments)
         if is_traced(*changed._beam_size) and not is_traced(*self._beam_size):

@@ -20,9 +20,15 @@ from gmp_model.operators.base import LinearOperator
 class VectorBeam(LinearOperator):
     """Line integrals for ASTRA's `cone_vec` or `parallel3d_vec` geometry. It is far slower than `ConeBeam`.
 
-    Each row of `vectors` holds four (x, y, z): the source, or for a "parallel" `beam` the rays' direction; the
-    detector's middle; the step to the next column; and the step to the next row. Volumes are (z, y, x), centred on the
-    origin, and as in ASTRA each coordinate rises with its index. Data are (view, row, column).
+    Data are (view, row, column).
+
+    Args:
+        shape: the grid, (z, y, x). It is centred on the origin, and as in ASTRA each coordinate rises with its index.
+        vectors: a row of four (x, y, z) for each view: the source, or the rays' direction; the detector's middle; the
+            step to the next column; and the step to the next row.
+        num_rows, num_columns: the detector's size in pixels.
+        voxel_size: in the vectors' unit of length.
+        beam: "cone" if each row begins with a source, or "parallel" if with a direction.
     """
 
     vectors: np.ndarray
