@@ -19,7 +19,7 @@ from gmp_model import GaussMarkovPotts, InputError, LinearOperator, Priors
 from gmp_model.checks import measurements
 from gmp_model.declaration import Model, declared, refuse_physics
 from gmp_model.potts import Lattice
-from gmp_model.scales import measure_scales
+from gmp_model.scales import Scales, measure_scales
 from inference.core import counts
 from inference.core.arrays import as_array
 from inference.core.by_class import ByClass
@@ -42,6 +42,7 @@ class Units(NamedTuple):
     """The noise sd on a measurement of weight one."""
     log_density: float
     """What to add to a log density of the problem's data to get that of the user's."""
+    scales: Scales
 
 
 class Problem(eqx.Module):
@@ -200,7 +201,7 @@ def pose_declared(
     typical_weight = mass / count
     data_unit = scales.signal / math.sqrt(typical_weight)
     log_density = -count * math.log(data_unit) if model.photons is None else counts.constant(own_data[used])
-    units = Units(scales.contrast, data_unit, scales.signal, log_density)
+    units = Units(scales.contrast, data_unit, scales.signal, log_density, scales)
     # The weights of counts are their whole precisions.
     noise_std = model.noise_std if model.photons is None else 1.0
 
