@@ -1,9 +1,8 @@
 """The Gauss-Markov-Potts hierarchy as a NumPyro model."""
 
 import dataclasses
-import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -14,34 +13,23 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from gmp_model import checks, handlers, sites
-from gmp_model.classical import classical_start
+from gmp_model.defaults import default_settings
 from gmp_model.errors import InputError
 from gmp_model.lazy import LazyArray
 from gmp_model.operators import LinearOperator
 from gmp_model.physics import Physics
 from gmp_model.physics_sites import expected_readings, mixed_voxels
 from gmp_model.potts import Lattice, Neighbourhood
+from gmp_model.prior_draws import Simulation, draw
 from gmp_model.priors import Priors
-from gmp_model.scales import Scales, measure_scales
 from gmp_model.settings import cleaned_settings
-from gmp_model.terms import IMPOSSIBLE, Potentials, Term, checked_potentials
+from gmp_model.terms import Potentials, total_potentials
 
 ARRAY_FIELDS = ("noise_weights", "known_labels", "photons")
 """The settings that may be as large as the volume or the data."""
 PAPER_SETTINGS: dict[str, Any] = {"neighbourhood": "faces", "class_weights": "start"}
 # Added to a count before its log is taken, which removes most of the log's bias and admits a count of zero.
 HALF_COUNT = 0.5
-
-
-class Simulation(NamedTuple):
-    """One draw from the model: the data, and the truth behind them."""
-
-    data: np.ndarray
-    volume: np.ndarray
-    labels: np.ndarray
-    class_means: np.ndarray
-    class_stds: np.ndarray
-    noise_std: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,11 +79,8 @@ class GaussMarkovPotts:
     def __call__(self, data: ArrayLike | None = None, mask: ArrayLike | None = None) -> Array:
         """Run the model, on `data` if given, and return the volume."""
         handlers.announce(self)
-        given = handlers.given_value("data")
-        data, used = self._observed(
-            data if given is None or (data is not None and checks.is_traced(given)) else given, mask
-        )
-        model = self.with_defaults(*self._first_scan(data, used))
+        data, used = sites.observed(self, data, mask)
+        model = self.with_defaults(*sites.first_scan(self, data, used))
 
         class_means, class_stds = sites.class_means(model), sites.class_stds(model)
         if self.physics and self.physics.shares:
@@ -145,29 +130,7 @@ class GaussMarkovPotts:
             num_sweeps: the cluster sweeps that draw the labels. With terms or known labels they are sweeps of single
                 voxels, which mix slowly at a high granularity.
         """
-        model = self.with_defaults()
-        rng = np.random.default_rng(checks.whole_number("seed", seed, 0))
-        on_labels, on_pairs = model.potentials()
-        if on_labels is None and on_pairs is None:
-            labels = self.lattice.sample(rng, model.granularity, model.class_weights, num_sweeps)
-        else:
-            whole = np.zeros((*self.operator.shape, self.num_classes))
-            potts = Potentials(whole + np.log(model.class_weights), model.granularity * np.eye(self.num_classes))
-            total: Any = potts.plus(Potentials(on_labels, on_pairs))
-            labels = self.lattice.sample_by_voxels(rng, total.labels, total.pairs, num_sweeps)
-        seeded = numpyro.handlers.seed(model, int(rng.integers(2**31)))
-        # Shares are drawn pure.
-        given = (
-            {"shares": np.eye(self.num_classes)[labels]} if self.physics and self.physics.shares else {"labels": labels}
-        )
-        trace = numpyro.handlers.trace(numpyro.handlers.substitute(seeded, given)).get_trace()
-        *arrays, noise_std = (np.asarray(trace[name]["value"]) for name in Simulation._fields)
-        if not np.isfinite(arrays[0]).all():
-            raise InputError(
-                "A precision drawn from these priors underflowed. To simulate, use Gamma shapes of 1 or more, "
-                "or give class_stds and noise_std."
-            )
-        return Simulation._make([*arrays, float(noise_std)])
+        return draw(self.with_defaults(), seed, num_sweeps)
 
     def with_defaults(self, data: ArrayLike | None = None, mask: ArrayLike | None = None) -> "GaussMarkovPotts":
         """This model with every default filled in.
@@ -176,42 +139,11 @@ class GaussMarkovPotts:
             data: the measurements that set the priors' scales. Without them, priors suit a volume between 0 and 1.
             mask: True where a measurement is to be used.
         """
-        if self.is_automatic:
-            raise InputError(
-                'A model with num_classes or granularity "auto" is not yet one distribution. '
-                "Fit it with VBA, and use the result's model."
-            )
-        priors = self.priors or Priors()
-        class_weights = np.ones(self.num_classes) if self.class_weights is None else self.class_weights
-        # Hand-set priors stay usable on traced data; only these defaults need concrete values.
-        with jax.ensure_compile_time_eval():
-            if self.follows_the_papers_start:
-                priors, class_weights = self._from_the_papers_start(priors, data, mask)
-            if not priors.complete:
-                priors = priors.filled(self._scales(data, mask))
-        return self.replace(
-            granularity=self.lattice.default_granularity if self.granularity is None else self.granularity,
-            class_weights=class_weights,
-            priors=priors,
-        )
+        return self.replace(**default_settings(self, data, mask))
 
     def potentials(self) -> Potentials:
         """All that the terms and the known labels add to the Potts prior."""
-        total = Potentials()
-        for term in self.terms:
-            if type(term).__call__ is not Term.__call__:
-                raise InputError(
-                    f"The term {term.name!r} has a __call__ of its own, which only NumPyro can run. Give it "
-                    "potentials instead, or use NUTS given the labels, or validation.stock_posterior."
-                )
-            total = total.plus(checked_potentials(term, self))
-        if self.known_labels is not None:
-            known = self.known_labels[..., None]
-            ruled_out = (known >= 0) & (known != np.arange(self.num_classes))
-            total = total.plus(Potentials(ruled_out * np.float32(IMPOSSIBLE)))
-        if total.labels is not None and (total.labels.max(axis=-1) < IMPOSSIBLE / 2).any():
-            raise InputError("The terms and known labels rule out every class at some voxels. Allow one at each.")
-        return total
+        return total_potentials(self)
 
     def linearised(self, data: ArrayLike, mask: ArrayLike | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Checked data as estimates of Hf, and their relative precisions, which are zero where masked."""
@@ -297,43 +229,3 @@ class GaussMarkovPotts:
             if (value := getattr(self, field.name)) is not field.default
         ]
         return f"GaussMarkovPotts({', '.join([operator, str(self.num_classes), *options])})"
-
-    def _observed(self, data: Any, mask: Any) -> tuple[Any, Any]:
-        """The data, and which are used. Values that are known stay so, as the defaults need them."""
-        shape, arrays = self.operator.data_shape, jnp if checks.is_traced(data, mask) else np
-        used = arrays.asarray(True if mask is None else mask, bool) & np.ones(shape, bool)
-        if data is None:
-            return None, used
-        data = data if checks.is_traced(data) else checks.real_array("data", data)
-        own_shape = data.shape[-len(shape) :] if handlers.is_in_a_plate() else data.shape
-        checks.same_shape("data", own_shape, shape, "the operator gives data of shape")
-        return data, used & ~arrays.isnan(data)
-
-    def _first_scan(self, *arrays: Any) -> list[Any]:
-        """Of the several that a plate may hold. It sets the defaults for all."""
-        ndim = len(self.operator.data_shape)
-        return [array if array is None else array[(0,) * (array.ndim - ndim)] for array in arrays]
-
-    def _scales(self, data: Any, mask: Any) -> Scales:
-        self._require_values(data, mask)
-        if data is not None:
-            return measure_scales(self.operator, *self.linearised(data, mask))
-        squares = self.operator.forward_squared(jnp.ones(self.operator.shape)) * self.relative_precisions
-        return Scales(level=0.5, contrast=1.0, signal=0.1 * math.sqrt(jnp.mean(squares)))
-
-    def _from_the_papers_start(self, priors: Priors, data: Any, mask: Any) -> tuple[Priors, np.ndarray]:
-        """Its equations 44 and 45: the prior mean of the class means, and the class weights."""
-        if data is None:
-            return priors, np.ones(self.num_classes)
-        self._require_values(data, mask)
-        volume, labels = classical_start(self.operator, *self.linearised(data, mask), self.num_classes)
-        if priors.mean_loc is None:
-            priors = dataclasses.replace(priors, mean_loc=(volume.min() + volume.max()) / 2)
-        return priors, np.maximum(np.bincount(labels.ravel(), minlength=self.num_classes), 1)
-
-    def _require_values(self, data: Any, mask: Any) -> None:
-        if checks.is_traced(data, mask, *jax.tree.leaves(self.operator)):
-            raise InputError(
-                "Default priors come from the values of the data and the operator, which are hidden under jit. "
-                "Call model.with_defaults(data) outside it and use the model that it returns."
-            )

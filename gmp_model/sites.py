@@ -1,6 +1,6 @@
-"""The sites of the model, one function for each level of the hierarchy. `model` has every default filled in.
+"""The sites of the model, one function for each level of the hierarchy.
 
-Inside a user's plate, values have its axes in front.
+From `class_means` on, `model` has every default filled in. Inside a user's plate, values have its axes in front.
 """
 
 from typing import Any
@@ -15,6 +15,26 @@ from jax import Array
 from gmp_model import checks
 from gmp_model.handlers import given_value, is_in_a_plate
 from gmp_model.settings import clean_known_labels
+
+
+def observed(model: Any, data: Any, mask: Any) -> tuple[Any, Any]:
+    """The data, which a handler may hold, and which are used. Values that are known stay so, for the defaults."""
+    given = given_value("data")
+    data = data if given is None or (data is not None and checks.is_traced(given)) else given
+    shape, arrays = model.operator.data_shape, jnp if checks.is_traced(data, mask) else np
+    used = arrays.asarray(True if mask is None else mask, bool) & np.ones(shape, bool)
+    if data is None:
+        return None, used
+    data = data if checks.is_traced(data) else checks.real_array("data", data)
+    own_shape = data.shape[-len(shape) :] if is_in_a_plate() else data.shape
+    checks.same_shape("data", own_shape, shape, "the operator gives data of shape")
+    return data, used & ~arrays.isnan(data)
+
+
+def first_scan(model: Any, *arrays: Any) -> list[Any]:
+    """Of the several that a plate may hold. It sets the defaults for all."""
+    ndim = len(model.operator.data_shape)
+    return [array if array is None else array[(0,) * (array.ndim - ndim)] for array in arrays]
 
 
 def class_means(model: Any) -> Array:

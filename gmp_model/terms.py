@@ -116,6 +116,25 @@ class StoredTerm(Term):
         return self.stored
 
 
+def total_potentials(model: Any) -> Potentials:
+    """Of the model's terms and its known labels."""
+    total = Potentials()
+    for term in model.terms:
+        if type(term).__call__ is not Term.__call__:
+            raise InputError(
+                f"The term {term.name!r} has a __call__ of its own, which only NumPyro can run. Give it "
+                "potentials instead, or use NUTS given the labels, or validation.stock_posterior."
+            )
+        total = total.plus(checked_potentials(term, model))
+    if model.known_labels is not None:
+        known = model.known_labels[..., None]
+        ruled_out = (known >= 0) & (known != np.arange(model.num_classes))
+        total = total.plus(Potentials(ruled_out * np.float32(IMPOSSIBLE)))
+    if total.labels is not None and (total.labels.max(axis=-1) < IMPOSSIBLE / 2).any():
+        raise InputError("The terms and known labels rule out every class at some voxels. Allow one at each.")
+    return total
+
+
 def checked_potentials(term: Term, model: Any) -> Potentials:
     labels, pairs = term.potentials(model)
     whole = (*model.operator.shape, model.num_classes)

@@ -16,7 +16,7 @@ from scipy import special, stats
 
 from gmp_model import GaussMarkovPotts, InputError, ParallelBeam, Priors, ResultWarning, checks
 from gmp_model.files import atomic_write
-from gmp_model.model import Simulation
+from gmp_model.prior_draws import Simulation
 from inference import VBA, Gibbs, Posterior, refine
 from inference.runtime.progress import progress_bar
 
@@ -57,7 +57,7 @@ class Ranks:
         for row, (fit, quantities) in zip(rows, self.values.items(), strict=True):
             for axis, (quantity, ranks) in zip(row, quantities.items(), strict=True):
                 axis.axhspan(*stats.binom.interval(0.99, ranks.size, 1 / _BINS), color="0.85")
-                axis.hist(ranks, _BINS, (0, 1), histtype="step", linewidth=2)
+                axis.hist(ranks, _BINS, range=(0, 1), histtype="step", linewidth=2)
                 axis.set_title(quantity if fit == next(iter(self.values)) else "", fontsize="medium")
             row[0].set_ylabel(fit)
         figure.supxlabel("share of the posterior below the truth", fontsize="medium")

@@ -1,0 +1,62 @@
+"""The settings that a model leaves open, worked out from its grid and its data."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gmp_model import checks
+from gmp_model.classical import classical_start
+from gmp_model.errors import InputError
+from gmp_model.priors import Priors
+from gmp_model.scales import Scales, measure_scales
+
+
+def default_settings(model: Any, data: Any, mask: Any) -> dict[str, Any]:
+    """The granularity, the class weights and the priors: as given, or else their defaults."""
+    if model.is_automatic:
+        raise InputError(
+            'A model with num_classes or granularity "auto" is not yet one distribution. '
+            "Fit it with VBA, and use the result's model."
+        )
+    priors = model.priors or Priors()
+    class_weights = np.ones(model.num_classes) if model.class_weights is None else model.class_weights
+    # Hand-set priors stay usable on traced data; only these defaults need concrete values.
+    with jax.ensure_compile_time_eval():
+        if model.follows_the_papers_start:
+            priors, class_weights = _from_the_papers_start(model, priors, data, mask)
+        if not priors.complete:
+            priors = priors.filled(_scales(model, data, mask))
+    granularity = model.lattice.default_granularity if model.granularity is None else model.granularity
+    return {"granularity": granularity, "class_weights": class_weights, "priors": priors}
+
+
+def _scales(model: Any, data: Any, mask: Any) -> Scales:
+    _require_values(model, data, mask)
+    if data is not None:
+        return measure_scales(model.operator, *model.linearised(data, mask))
+    squares = model.operator.forward_squared(jnp.ones(model.operator.shape)) * model.relative_precisions
+    return Scales(level=0.5, contrast=1.0, signal=0.1 * math.sqrt(jnp.mean(squares)))
+
+
+def _from_the_papers_start(model: Any, priors: Priors, data: Any, mask: Any) -> tuple[Priors, np.ndarray]:
+    """Its equations 44 and 45: the prior mean of the class means, and the class weights."""
+    if data is None:
+        return priors, np.ones(model.num_classes)
+    _require_values(model, data, mask)
+    integrals, weights = model.linearised(data, mask)
+    volume, labels = classical_start(model.operator, integrals, weights, model.num_classes)
+    if priors.mean_loc is None:
+        priors = dataclasses.replace(priors, mean_loc=(volume.min() + volume.max()) / 2)
+    return priors, np.maximum(np.bincount(labels.ravel(), minlength=model.num_classes), 1)
+
+
+def _require_values(model: Any, data: Any, mask: Any) -> None:
+    if checks.is_traced(data, mask, *jax.tree.leaves(model.operator)):
+        raise InputError(
+            "Default priors come from the values of the data and the operator, which are hidden under jit. "
+            "Call model.with_defaults(data) outside it and use the model that it returns."
+        )
