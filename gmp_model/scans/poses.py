@@ -17,6 +17,8 @@ def plan_posed(scan: Scan, options: ScanOptions) -> VectorBeam:
         raise InputError(
             "A helix or a scan with vectors takes no --tilt, and no auto for --center or --beam-hardening."
         )
+    if scan.vectors is not None and options.center is not None:
+        raise InputError("The file's vectors say where the detector is in each view. Leave out --center.")
     _, rows, columns = binned_shape(scan.readings.shape, options.bin)
     vectors = _helix(scan, options) if scan.vectors is None else scan.vectors
     first, middle, across, up = vectors.reshape(-1, 4, 3).transpose(1, 0, 2).copy()
@@ -26,8 +28,7 @@ def plan_posed(scan: Scan, options: ScanOptions) -> VectorBeam:
         middle += step * (kept * factor - size) / 2
         step *= factor
 
-    # Directions are given as unit vectors, and a source never lies within one pixel or unit of the origin.
-    is_cone = scan.source_origin is not None or not np.allclose(np.linalg.norm(first, axis=1), 1, atol=0.01)
+    is_cone = scan.source_origin is not None or _has_sources(vectors)
     share = np.ones((len(first), 1))
     if is_cone:
         ahead = middle - first
@@ -49,6 +50,19 @@ def plan_posed(scan: Scan, options: ScanOptions) -> VectorBeam:
         voxel_size=voxel_size,
         beam="cone" if is_cone else "parallel",
     )
+
+
+def rescaled(vectors: np.ndarray, factor: float) -> np.ndarray:
+    """With every length multiplied by `factor`."""
+    scaled = vectors * np.repeat([factor if _has_sources(vectors) else 1, factor], [3, 9])
+    if _has_sources(scaled) != _has_sources(vectors):
+        raise InputError("In this unit, the vectors' sources would pass for directions. Choose a smaller --unit.")
+    return scaled
+
+
+def _has_sources(vectors: np.ndarray) -> bool:
+    """Directions are given as unit vectors, and a source never lies within one pixel or unit of the origin."""
+    return not np.allclose(np.linalg.norm(vectors[:, :3], axis=1), 1, atol=0.01)
 
 
 def _helix(scan: Scan, options: ScanOptions) -> np.ndarray:

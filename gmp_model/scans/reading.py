@@ -11,7 +11,9 @@ import numpy as np
 
 from gmp_model import checks
 from gmp_model.errors import InputError
+from gmp_model.operators.ct.vector import checked_vectors
 from gmp_model.scans.formats import folders, read_array, read_file, readings_of
+from gmp_model.scans.poses import rescaled
 from gmp_model.scans.scan import Scan
 from gmp_model.scans.stack import Stack
 from gmp_model.scans.text import read_angles
@@ -64,6 +66,8 @@ def read_scan(
         raise InputError(
             f"The angles span {np.ptp(values):g}, too much for radians. Drop --radians or use --angle-range."
         )
+    if reverse and found.get("vectors") is not None:
+        raise InputError(f"The vectors of {path} say which way it turns. Leave out --reverse.")
     angles_deg = (np.rad2deg(values) if radians or said_radians else values) * (-1 if reverse else 1)
 
     for name, source in (("flats", flats), ("darks", darks)):
@@ -112,8 +116,16 @@ def _calibration(name: str, path: str | Path) -> Any:
 def _convert_lengths(found: dict[str, Any], unit: str | None, given: dict[str, float | None]) -> None:
     """Put the file's lengths in the user's unit."""
     ours, theirs = millimetres(unit), millimetres(found.get("unit"))
+    has_vectors = found.get("vectors") is not None
     if ours and theirs:
         found |= {name: found[name] * theirs / ours for name in (*given, "pixel_height") if found.get(name)}
+        if has_vectors:
+            found["vectors"] = rescaled(checked_vectors(found["vectors"]), theirs / ours)
+    elif unit and theirs and (has_vectors or any(found.get(name) and given[name] is None for name in given)):
+        raise InputError(
+            f"The file's lengths are in {found['unit']}, and cannot be converted to {unit!r}. "
+            "Give a --unit such as mm, um or in, or leave it out."
+        )
     if given["pixel_size"] is not None:
         if found.get("pixel_height") and found.get("pixel_size"):
             found["pixel_height"] *= (

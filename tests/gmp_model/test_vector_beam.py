@@ -5,7 +5,7 @@ import pytest
 
 from gmp_model import ConeBeam, InputError, VectorBeam, check_operator
 from gmp_model.operators.storage import describe, rebuild
-from gmp_model.scans import Scan, ScanOptions
+from gmp_model.scans import Scan, ScanOptions, read_scan
 from gmp_model.scans.geometry import plan_operator
 from inference.scan_fit import fit_scan
 
@@ -60,6 +60,21 @@ def test_a_helix_that_hardly_rises_is_the_circle_with_its_window_and_bins():
 def test_impossible_poses_are_refused(vectors):
     with pytest.raises(InputError, match="vectors"):
         VectorBeam((4, 4, 4), vectors=vectors, num_rows=4, num_columns=4)
+
+
+@pytest.mark.parametrize(("beam", "first"), [("cone", [0, -60, 0]), ("parallel", [0, 1, 0])])
+def test_a_files_vectors_are_converted_to_the_unit_asked_for(tmp_path, beam, first):
+    vectors = np.tile([*first, 0, 60, 0, 2, 0, 0, 0, 0, 2.0], (4, 1))
+    np.savez(path := tmp_path / "s.npz", data=np.ones((4, 6, 8)), vectors=vectors, unit="mm")
+    own, asked = (plan_operator(read_scan(path, unit=unit), ScanOptions()) for unit in (None, "um"))
+    assert own.beam == asked.beam == beam and asked.voxel_size == pytest.approx(1000 if beam == "cone" else 2000)
+    np.testing.assert_allclose(asked.forward(np.ones(own.shape)), 1000 * own.forward(np.ones(own.shape)), rtol=1e-4)
+    with pytest.raises(InputError, match="cannot be converted"):
+        read_scan(path, unit="thou")
+    with pytest.raises(InputError, match="--reverse"):
+        read_scan(path, reverse=True)
+    with pytest.raises(InputError, match="--center"):
+        plan_operator(read_scan(path), ScanOptions(center=2))
 
 
 @pytest.mark.slow
