@@ -28,13 +28,8 @@ def read_binned(scan: Scan, options: ScanOptions, counts: bool) -> Binned:
     sample = pixels.sample_views(scan.readings)
     wraps = counts and pixels.has_wrapped(sample, *([] if scan.flats is None else [np.asarray(scan.flats[:1])]))
     dark = mean_frame(scan.darks) if counts and scan.darks is not None else np.float32(0)
-    beam: Any = mean_frame(scan.flats, wraps) - dark if counts and scan.flats is not None else np.float32(1)
-    if not (beam > 0).any():
-        raise InputError("The flats are no brighter than the darks. Check that --flats and --darks are not swapped.")
-    if counts and scan.flats is not None and options.i0 is not None:
-        beam = beam * ((options.i0 - np.nanmean(dark)) / np.nanmedian(beam[beam > 0]))
-        if not (beam > 0).any():
-            raise InputError(f"--i0 {options.i0:g} is no brighter than the darks. Give the reading through air.")
+    has_flats = counts and scan.flats is not None
+    beam: Any = beam_from_flats(scan.flats, dark, options.i0, wraps) if has_flats else np.float32(1)
     stuck = pixels.stuck_pixels(sample)
     brightest = beam if scan.flats is not None else np.fmax.reduce(pixels.unwrapped(sample, wraps), axis=0) - dark
     shadowed = counts and pixels.shadowed_columns(brightest, scan.flats is not None)
@@ -61,6 +56,18 @@ def read_binned(scan: Scan, options: ScanOptions, counts: bool) -> Binned:
         values.append(total / np.where(reference > 0, reference, np.nan))
         amounts.append(total if counts else reference)
     return Binned(np.concatenate(values), np.concatenate(amounts), +left_out, wraps)
+
+
+def beam_from_flats(flats: Any, dark: Any, i0: float | None, wraps: bool) -> np.ndarray:
+    """What each pixel reads through air, above the `dark`. With `i0`, scaled so that a usual pixel reads that."""
+    beam = mean_frame(flats, wraps) - dark
+    if not (beam > 0).any():
+        raise InputError("The flats are no brighter than the darks. Check that --flats and --darks are not swapped.")
+    if i0 is not None:
+        beam = beam * ((i0 - np.nanmean(dark)) / np.nanmedian(beam[beam > 0]))
+        if not (beam > 0).any():
+            raise InputError(f"--i0 {i0:g} is no brighter than the darks. Give the reading through air.")
+    return beam
 
 
 def binned_shape(shape: tuple[int, ...], factor: int) -> tuple[int, int, int]:

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmp_model.scans.air import beam_from_margins, level_of_air
-from gmp_model.scans.detector import Binned, binned_shape, mean_frame, read_binned
+from gmp_model.scans.detector import Binned, beam_from_flats, binned_shape, mean_frame, read_binned
 from gmp_model.scans.on_disk import DiskArray, parts, some_rows, some_views, spread_over
 from gmp_model.scans.options import ScanOptions
+from gmp_model.scans.pixels import has_wrapped
 from gmp_model.scans.plausibility import check_readings
 from gmp_model.scans.scan import Scan
 
@@ -88,5 +89,5 @@ def _read_to(folder: Path, scan: Scan, options: ScanOptions, counts: bool) -> Bi
 def _with_flats_scaled(scan: Scan, i0: float) -> Scan:
     """To `i0` over the whole detector. Each band would scale its own part of them differently."""
     dark = 0 if scan.darks is None else mean_frame(scan.darks)
-    beam = mean_frame(scan.flats) - dark
-    return scan.replace(flats=dark + beam * (i0 - np.nanmean(dark)) / np.nanmedian(beam[beam > 0]))
+    wraps = has_wrapped(np.asarray(scan.flats[:1]))
+    return scan.replace(flats=dark + beam_from_flats(scan.flats, dark, i0, wraps))

@@ -6,6 +6,7 @@ import pytest
 from gmp_model import FanBeam
 from gmp_model.scans import Scan, ScanOptions, prepare
 from gmp_model.scans.geometry import square_pixel_factors, unbinned_center, voxel_spacing
+from gmp_model.scans.line_integrals import read_line_integrals
 from tests.discs import THREE_MATERIALS, image, sinogram
 
 HALF_TURN, TURN = np.arange(60) * 3.0, np.arange(90) * 4.0
@@ -37,6 +38,13 @@ def test_wrapped_counts_stuck_pixels_and_a_slits_shadow():
     counts[:, 40:43], counts[:, :2] = 15_000, counts[:, :2] // 10
     scan = Scan(counts, HALF_TURN, counts=True)
     assert np.flatnonzero(~prepare(scan).mask.all(axis=0)).tolist() == [0, 1, 40, 41, 42] and error(scan) < 0.01
+
+
+def test_wrapped_flats_are_scaled_to_i0_on_disk_too(tmp_path):
+    flats = np.linspace(32_000, 34_000, 64)
+    scan = Scan(counted(IDEAL).astype(np.int16), HALF_TURN, flats=flats.astype(np.uint16).view(np.int16))
+    stored = read_line_integrals(scan, ScanOptions(i0=40_000), tmp_path).values[:][:, 0]
+    np.testing.assert_allclose(stored, np.log(40_000 * flats / 33_000 / counted(IDEAL)), atol=0.05)
 
 
 @pytest.mark.parametrize(("rows", "slope"), [(5, 1.0), (24, 0.06)])
