@@ -24,6 +24,8 @@ _SHARES = ("wrong_labels", "coverage_95", "label_doubt")
 def write_comparison(rows: list[Row], swept: list[str], folder: Path) -> str:
     """Write comparison.csv and comparison.png, and return the gist as text."""
     rows = [row | {"rank": _rank(row, rows, swept)} for row in rows]
+    counted = [row | {"warnings": len(row["warnings"])} for row in rows]
+    rows = [row | {"warnings": " ".join(row["warnings"])} for row in rows]
     table = io.StringIO()
     writer = csv.DictWriter(table, list(rows[0]))
     writer.writeheader()
@@ -31,7 +33,9 @@ def write_comparison(rows: list[Row], swept: list[str], folder: Path) -> str:
     write_text(folder / "comparison.csv", table.getvalue())
     measures = (_WITH_TRUTH if "rmse" in rows[0] else _WITHOUT) | {"seconds": "seconds"}
     save_figure(_figure(rows, swept, measures), folder / "comparison.png")
-    gist = text_table([{key: row[key] for key in (*swept, *measures, "rank", "converged")} for row in rows])
+    gist = text_table(
+        [{key: row[key] for key in (*swept, *measures, "rank", "converged", "warnings")} for row in counted]
+    )
     return f"{gist}\nWrote {folder / 'comparison.csv'} and {folder / 'comparison.png'}"
 
 
@@ -47,10 +51,16 @@ def _rank(row: Row, rows: list[Row], swept: list[str]) -> int | None:
 def _cell(value: Any) -> Any:
     """Text that a spreadsheet would run as a formula gets the apostrophe that keeps it text."""
     if isinstance(value, list):
-        return f"[{' '.join(f'{item:.6g}' for item in value)}]"
+        return _listed(value)
     if isinstance(value, str) and (value.lstrip().startswith(tuple("=+-@")) or value.startswith(tuple("\t\r"))):
         return f"'{value}"
     return value
+
+
+def _listed(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{' '.join(map(_listed, value))}]"
+    return value if isinstance(value, str) else f"{value:.6g}"
 
 
 def _figure(rows: list[Row], swept: list[str], measures: dict[str, str]) -> Figure:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from gmp_cli.experiments import schema
 from gmp_model import InputError
+from gmp_model.scans.formats import sidecars
 from gmp_model.scans.text import read_text
 from inference.scan_fit import Solver
 
@@ -112,7 +113,19 @@ def _resolve(value: str, base: Path) -> Path:
 
 def _fingerprint(path: Path) -> str:
     """Small files by content, so that a copied study stays finished; others by size and time."""
-    if path.is_file() and path.stat().st_size < 2**26:
-        return hashlib.sha256(path.read_bytes()).hexdigest()
-    files = sorted(path.rglob("*.[tT][iI][fF]*")) if path.is_dir() else [path] * path.exists()
+    if not path.exists() or (path.is_file() and path.suffix.lower() not in sidecars.READERS):
+        return _by_content(path) if path.is_file() and path.stat().st_size < 2**26 else _by_time([path] * path.exists())
+    folder = path if path.is_dir() else path.parent
+    # A run's own TIFFs may lie below that folder too.
+    images = [
+        file for file in sorted(folder.rglob("*.[tT][iI][fF]*")) if ".tiffs" not in (file.suffix, file.parent.suffix)
+    ]
+    return _by_time(images) + "".join(map(_by_content, sidecars.geometry_files(folder)))
+
+
+def _by_content(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+def _by_time(files: list[Path]) -> str:
     return str([(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files])

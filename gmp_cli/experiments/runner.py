@@ -39,7 +39,8 @@ def run_experiment(experiment: Experiment, tell: Callable[[str], object]) -> Non
                 tell(f"    {note}")
             posterior.save(path)
         _write_extras(posterior, path, experiment.output)
-        rows.append({"run": run.name, **run.swept, **describe_fit(posterior), **posterior.attrs["scores"]})
+        figures = describe_fit(posterior) | posterior.attrs["scores"]
+        rows.append({"run": run.name, **run.swept, **figures, "warnings": posterior.warnings})
     if rows:
         tell(write_comparison(rows, list(runs[0].swept), folder))
     if failures:

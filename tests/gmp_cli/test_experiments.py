@@ -19,6 +19,8 @@ from inference import load
 
 EXAMPLES = Path(__file__).parents[2] / "examples" / "experiments"
 SMALL = '[phantom]\nshape = [16, 16]\n[operator]\ntype = "parallel"\nviews = 8\n[model]\nclasses = 3\n'
+FIGURES = dict.fromkeys(("noise_std", "log_evidence"), -1.0) | dict.fromkeys(("residual_rms", "label_doubt"), 0.1)
+FIGURES |= {"seconds": 1.0, "converged": True, "warnings": ()}
 
 
 def table(folder):
@@ -107,11 +109,31 @@ def test_operators_from_files(tmp_path):
 
 
 def test_text_stays_text_in_the_table(tmp_path):
-    figures = {"noise_std": -1.0, "residual_rms": 1.0, "label_doubt": 0.1, "seconds": 1.0, "converged": True}
-    figures["log_evidence"] = -1.0
-    write_comparison([{"data.file": '=cmd|"$\\x$",.npy', **figures}], ["data.file"], tmp_path)
+    write_comparison([{"data.file": '=cmd|"$\\x$",.npy', **FIGURES}], ["data.file"], tmp_path)
     (row,) = table(tmp_path)
     assert (row["data.file"], row["noise_std"]) == ('\'=cmd|"$\\x$",.npy', "-1.0")
+
+
+def test_swept_lists_of_words_and_matrices_reach_the_table_with_each_runs_warnings(gmp):
+    more = 'contact_costs = [[[0, 0, 1], [0, 0, 0], [1, 0, 0]]]\n[engine]\nname = "jmap"\nmax_sweeps = 1\n'
+    Path("e.toml").write_text(f"{SMALL}{more}[output]\nfigures = false")
+    gmp("run", "e.toml")
+    (row,) = table("e-results")
+    assert row["model.contact_costs"] == "[[0 0 1] [0 0 0] [1 0 0]]" and "JMAP did not converge" in row["warnings"]
+    assert "| warnings |" in gmp("run", "e.toml")
+    write_comparison([FIGURES | {"model.physics": ["blur", "air"]}], ["model.physics"], Path())
+    assert table(".")[0]["model.physics"] == "[blur air]"
+
+
+@pytest.mark.parametrize("named", ["scan", "scan/part.xtekct"])
+def test_a_scanners_geometry_file_and_its_images_both_make_a_run_new(tmp_path, named):
+    (tmp_path / "scan").mkdir()
+    (tmp_path / "e.toml").write_text(f'[data]\nfile = "{named}"\n[model]\nclasses = 2')
+    names = []
+    for name in ("part.xtekct", "part_1.tif", "part.xtekct", "part.ang", "part_1.tif", "notes.log"):
+        (tmp_path / "scan" / name).write_text("x" * len(names))
+        names.append(read_experiment(tmp_path / "e.toml").runs[0].name)
+    assert len(set(names[:5])) == 5 and names[5] == names[4]
 
 
 def test_python_the_command_and_experiment_files_take_the_same_scan_options():

@@ -127,8 +127,7 @@ READERS: dict[str, Callable[[_Settings], _Stated]] = {".xtekct": _nikon, ".log":
 
 def in_folder(folder: Path, pattern: str | None) -> Path | None:
     """The one that describes the folder's views, if any does."""
-    found = [file for file in sorted(folder.iterdir()) if file.suffix.lower() in READERS and file.name[0] != "."]
-    found = [file for file in found if file.suffix.lower() != ".log" or _is_skyscan(file)]
+    found = _sidecars(folder)
     if pattern is not None and len(found) > 1:
         found = [file for file in found if pattern.startswith(file.stem)]
     if len(found) > 1:
@@ -136,6 +135,21 @@ def in_folder(folder: Path, pattern: str | None) -> Path | None:
             f"{folder} has both {found[0].name} and {found[1].name}. Give the one that describes the scan."
         )
     return found[0] if found else None
+
+
+def geometry_files(folder: Path) -> list[Path]:
+    """All that a scan in this folder may take its geometry from."""
+    return [*_sidecars(folder), *_angle_files(folder)]
+
+
+def _sidecars(folder: Path) -> list[Path]:
+    found = [file for file in sorted(folder.iterdir()) if file.suffix.lower() in READERS and file.name[0] != "."]
+    return [file for file in found if file.suffix.lower() != ".log" or _is_skyscan(file)]
+
+
+def _angle_files(folder: Path) -> list[Path]:
+    found = [file for file in sorted(folder.iterdir()) if file.name.lower().endswith(("_ctdata.txt", ".ang"))]
+    return [file for file in found if file.name[0] != "."]
 
 
 def _is_skyscan(file: Path) -> bool:
@@ -186,8 +200,7 @@ def read(path: Path, dataset: str | None) -> dict[str, Any]:
 
 def _listed_angles(path: Path, count: int) -> tuple[np.ndarray, Path] | None:
     """Nikon's measured ones. Both kinds of file have rows of a view's number and its angle, under a heading."""
-    files = [file for file in sorted(path.parent.iterdir()) if file.name.lower().endswith(("_ctdata.txt", ".ang"))]
-    files = [file for file in files if file.name[0] != "."]
+    files = _angle_files(path.parent)
     if not (files := [file for file in files if file.name.lower().startswith(path.stem.lower())] or files):
         return None
     lines = read_text(files[0]).replace("\N{MINUS SIGN}", "-").split("\n")
