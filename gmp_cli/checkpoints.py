@@ -28,11 +28,17 @@ def choose_checkpoint(output: Path, resume: bool) -> Path:
     return next(name for name in names if name not in left)
 
 
+def bytes_held(checkpoint: Path) -> int:
+    from inference.scan_fit.stages import stages_beside
+
+    return sum(path.stat().st_size for path in (checkpoint, *stages_beside(checkpoint).glob("*")) if path.is_file())
+
+
 def how_it_ran(checkpoint: Path) -> tuple[bool, bool | None]:
     """Whether the run that left it was a quick one, and whether it was in slabs. None if that is not known."""
-    from inference.runtime.checkpoint import stored_schedule
+    from inference.runtime.checkpoint import stored_run
     from inference.scan_fit.stages import Stages, stages_beside
 
     if key := Stages(stages_beside(checkpoint)).read("key"):
         return "physics" not in key["model"], key["in_slabs"]
-    return stored_schedule(checkpoint) == "monotone", False if checkpoint.exists() else None
+    return stored_run(checkpoint)[0] == "monotone", False if checkpoint.exists() else None

@@ -2,15 +2,23 @@
 
 import contextlib
 import math
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from gmp_cli.checkpoints import choose_checkpoint, how_it_ran
+from gmp_cli.checkpoints import bytes_held, choose_checkpoint, how_it_ran
 from gmp_cli.outputs import check_output, figure_path, save_figure, save_result
 from gmp_cli.processes import joined
 from gmp_cli.scan_arguments import ScanPath, open_scan, option, taking_scan_arguments
+
+if TYPE_CHECKING:
+    from gmp_model import GaussMarkovPotts
+    from inference import Posterior
+    from inference.scan_fit.ways import Way
+
+_GO_ON = "To go on, repeat the command with --resume."
 
 
 @taking_scan_arguments(after="like")
@@ -44,32 +52,10 @@ def reconstruct(
     **given: Any,
 ) -> None:
     """Reconstruct and segment a CT scan, with the uncertainty of both."""
-    from gmp_model.files import check_room, check_writable
-    from inference import Posterior, load
-    from inference.results.writing import bytes_to_write
+    from gmp_model.files import check_writable
+    from inference import load
     from inference.runtime import memory
-    from inference.scan_fit import Solver, export_tiffs, fit_scan, fit_scan_in_slabs
-    from inference.scan_fit.fitting import plan_model
-    from inference.scan_fit.ways import choose_way
-
-    def finish(posterior: Posterior, written: list[Path]) -> None:
-        written += export_tiffs(posterior, tiff) if tiff else []
-        grid, unit = " x ".join(map(str, posterior.shape)), posterior.attrs["unit"]
-        typer.echo(f"{grid} voxels of size {posterior.attrs['spacing'][-1]:.4g} ({unit}); attenuation is per {unit}.")
-        typer.echo(posterior.summary())
-        if way.physics is None and not refine:
-            typer.echo("The error bars of a quick fit are too small. Leave out --quick for ones that hold.")
-        typer.echo(f"Wrote {', '.join(map(str, written))}")
-
-    def write(posterior: Posterior, is_finished: bool) -> None:
-        if not is_finished:
-            # An unfinished result never replaces a file that is there.
-            path = result.with_suffix(f".interrupted{result.suffix}") if result.exists() else result
-            save_result(posterior, path)
-            typer.echo(f"Wrote the result so far to {path}. To go on, repeat the command with --resume.", err=True)
-            return
-        finish(posterior, save_result(posterior.replace(attrs=posterior.attrs | parts), result))
-        checkpoint.unlink(missing_ok=True)
+    from inference.scan_fit import Solver
 
     with memory.limited(max_memory):
         with joined(distributed, coordinator, processes, process_id) as leads:
@@ -82,34 +68,89 @@ def reconstruct(
                 check_output(path, scan, given["angles"], given["flats"], given["darks"], like)
 
             checkpoint = choose_checkpoint(check_writable(result), resume)
-            was_quick, was_in_slabs = how_it_ran(checkpoint)
-            if was_quick and not quick:
-                typer.echo(f"{checkpoint} is of a quick fit, so this goes on as with --quick.")
-            way = choose_way(opened, num_classes, options, quick or was_quick, refine, was_in_slabs)
-            if way.physics is None and not (quick or was_quick):
-                typer.echo(
-                    "The scan's physics would not fit in memory, so this runs as with --quick. "
-                    "Fewer --rows or --bin would make room."
-                )
-            parts = {name: given[name] for name in ("views", "rows", "columns")}
-            settings: dict[str, Any] = {"class_means": means, "granularity": gamma, "physics": way.physics}
             solver = Solver(max_sweeps=max_sweeps, refine=refine, checkpoint=checkpoint, resume=resume)
-            settings |= {"solver": solver, "tell": typer.echo, "like": earlier}
-            try:
-                in_slabs = way.in_slabs and fit_scan_in_slabs(
-                    opened, num_classes, result, options, attrs=parts, **settings
-                )
-            except KeyboardInterrupt:
-                typer.echo("The finished slabs are kept. To go on, repeat the command with --resume.", err=True)
-                raise
-        if leads and in_slabs:
-            save_figure(in_slabs.plot(), figure_path(result))
-            finish(in_slabs, [result, figure_path(result)])
+            parts = {name: given[name] for name in ("views", "rows", "columns")}
+            job = _Job(opened, options, solver, earlier, result, tiff, parts)
+            way = job.choose_way(num_classes, quick, class_means=means, granularity=gamma)
+            shared = job.fit_in_slabs(way.model) if way.in_slabs else None
+        # The rest is the first process's alone, so the others have left.
+        if leads and shared is not None:
+            save_figure(shared.plot(), figure_path(result))
+            job.finish(shared)
         elif leads:
-            plan_model(opened, num_classes, options, solver, physics=way.physics)
-            # The stages and the checkpoint hold about as much again.
-            check_room(result, 2 * bytes_to_write(way.model.operator, way.model.num_classes, way.physics is not None))
-            fit_scan(opened, num_classes, options, write=write, **settings)
+            job.fit_in_memory(way.model)
+
+
+@dataclass(frozen=True)
+class _Job:
+    scan: Any
+    options: Any
+    solver: Any
+    like: "Posterior | None"
+    result: Path
+    tiff: Path | None
+    attrs: dict[str, Any]
+
+    def choose_way(self, num_classes: int | str, quick: bool, **model_options: Any) -> "Way":
+        from inference.scan_fit.ways import choose_way
+
+        was_quick, in_slabs = how_it_ran(self.solver.checkpoint)
+        if was_quick and not quick:
+            typer.echo(f"{self.solver.checkpoint} is of a quick fit, so this goes on as with --quick.")
+        quick = quick or was_quick
+        way = choose_way(self.scan, num_classes, self.options, self.solver, quick, in_slabs, **model_options)
+        if way.model.physics is None and not quick:
+            typer.echo(
+                "The scan's physics would not fit in memory, so this runs as with --quick. "
+                "Fewer --rows or --bin would make room."
+            )
+        return way
+
+    def fit_in_slabs(self, model: "GaussMarkovPotts") -> "Posterior":
+        from inference.scan_fit.large.fitting import fit_planned_in_slabs
+
+        try:
+            return fit_planned_in_slabs(
+                self.scan, model, self.options, self.solver, typer.echo, self.like, self.result, self.attrs
+            )
+        except KeyboardInterrupt:
+            typer.echo(f"The finished slabs are kept. {_GO_ON}", err=True)
+            raise
+
+    def fit_in_memory(self, model: "GaussMarkovPotts") -> None:
+        from gmp_model.files import check_room
+        from inference.results.writing import bytes_to_write
+        from inference.scan_fit.fitting import fit_planned
+
+        # The stages and the checkpoint hold about as much again, and refining's rounds and the fit before them twice.
+        size = bytes_to_write(model.operator, model.num_classes, model.physics is not None)
+        held = bytes_held(self.solver.checkpoint)
+        check_room(self.result, size + max((3 if self.solver.refines else 1) * size - held, 0))
+        fit_planned(self.scan, model, self.options, self.solver, typer.echo, self._write, self.like)
+
+    def finish(self, posterior: "Posterior") -> None:
+        """Once the result and its figure are written."""
+        from inference.scan_fit import export_tiffs
+
+        written = [self.result, figure_path(self.result), *(export_tiffs(posterior, self.tiff) if self.tiff else [])]
+        grid, unit = " x ".join(map(str, posterior.shape)), posterior.attrs["unit"]
+        typer.echo(f"{grid} voxels of size {posterior.attrs['spacing'][-1]:.4g} ({unit}); attenuation is per {unit}.")
+        typer.echo(posterior.summary())
+        if posterior.engine == "VBA" and not self.solver.refines:
+            typer.echo("The error bars of a quick fit are too small. Leave out --quick for ones that hold.")
+        typer.echo(f"Wrote {', '.join(map(str, written))}")
+
+    def _write(self, posterior: "Posterior", is_finished: bool) -> None:
+        posterior, path = posterior.replace(attrs=posterior.attrs | self.attrs), self.result
+        # An unfinished result never replaces a file that is there.
+        if not is_finished and path.exists():
+            path = path.with_suffix(f".interrupted{path.suffix}")
+        save_result(posterior, path)
+        if is_finished:
+            self.finish(posterior)
+            self.solver.checkpoint.unlink(missing_ok=True)
+        else:
+            typer.echo(f"Wrote the result so far to {path}. {_GO_ON}", err=True)
 
 
 def _known_means(text: str | None) -> list[float | None] | None:

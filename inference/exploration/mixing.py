@@ -1,14 +1,18 @@
 """A result mixed with the other optima that explain its data as well."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from gmp_model import Projector
 from gmp_model.scans.axis import arc_covered
-from inference.core.problem import pose_declared
-from inference.exploration.restarts import restarts
+from inference.core.problem import Problem, pose_declared
+from inference.exploration.restarts import restarter
 from inference.results.posterior import Posterior
+from inference.runtime.interrupts import deferred_interrupt
+from inference.runtime.progress import Report
 from inference.start.thresholds import segment
 
 # On a longer arc with more views, restarts all end alike.
@@ -18,6 +22,9 @@ _MEMBERS = 10
 # to one, for differences that are the model's error and not the optimum's.
 _EXCESS_MISFIT = 0.15
 
+Once = Callable[[str, Callable[[], dict[str, Any]]], dict[str, Any]]
+"""Does the work of a name, or gives what a stopped run kept of it."""
+
 
 def leaves_much_open(operator: object) -> bool:
     if not isinstance(operator, Projector):
@@ -26,17 +33,16 @@ def leaves_much_open(operator: object) -> bool:
 
 
 def with_other_optima(
-    fit: Posterior, report: Callable[[str, float], None] = lambda *_: None, support: np.ndarray | None = None
+    fit: Posterior,
+    report: Report = lambda *_: None,
+    support: np.ndarray | None = None,
+    once: Once = lambda name, work: work(),
 ) -> Posterior:
     """`fit`, with doubt that covers what restarts find under its materials and instrument, within `support`."""
     model, means, classes = fit.model, fit.class_means, np.arange(fit.model.num_classes)
     straight = np.asarray(model.operator.forward(fit.mean)) + fit.residuals
     problem = pose_declared(model.replace(physics=None, class_means=means), straight).problem
-    members, misfits = list[np.ndarray](), list[float]()
-    for volume, misfit in restarts(problem, _MEMBERS, support):
-        report("exploring other optima", len(members) / _MEMBERS)
-        members.append(np.asarray(segment(problem, volume)))
-        misfits.append(misfit)
+    members, misfits = _members(problem, support, report, once)
     weights = np.exp(-np.maximum(np.divide(misfits, np.median(misfits)) - 1, 0) / _EXCESS_MISFIT)
     weights = (weights / weights.sum()).astype(fit.mean.dtype)
     found = sum(weight * (labels[..., None] == classes) for weight, labels in zip(weights, members, strict=True))
@@ -70,3 +76,22 @@ def with_other_optima(
         stop_reason=f"{fit.stop_reason}; mixed with {_MEMBERS} other optima",
     )
     return mixed.replace(residuals=straight - np.asarray(model.operator.forward(mixed.mean)))
+
+
+def _members(
+    problem: Problem, support: np.ndarray | None, report: Report, once: Once
+) -> tuple[list[np.ndarray], list[float]]:
+    """The labels and the misfit of each restart. Ctrl-C lets the current one finish."""
+    restart, found = restarter(problem, support), []
+
+    def labelled(number: int) -> dict[str, Any]:
+        volume, misfit = restart(number)
+        return {"labels": np.asarray(segment(problem, volume)), "misfit": misfit}
+
+    with deferred_interrupt() as pressed:
+        for number in range(_MEMBERS):
+            report("exploring other optima", number / _MEMBERS)
+            found.append(once(f"restart-{number}", partial(labelled, number)))
+            if pressed():
+                raise KeyboardInterrupt
+    return [each["labels"] for each in found], [each["misfit"] for each in found]

@@ -3,7 +3,7 @@
 What the data fix comes out the same each time. An edge that no ray was tangent to falls where the leaning puts it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,18 +22,21 @@ _OUTLINED_LEANING = 0.13
 _SMOOTHING_STEPS, _ANNEALING_STAGES, _STEPS_A_STAGE = 60, 30, 8
 
 
-def restarts(problem: Problem, count: int, support: np.ndarray | None = None) -> Iterator[tuple[Array, float]]:
-    """Volumes on the problem's grid, each with the sd of what it leaves. The class means must be known."""
+def restarter(problem: Problem, support: np.ndarray | None = None) -> Callable[[int], tuple[Array, float]]:
+    """Gives the restart of each number: a volume, and the sd of what it leaves. The class means must be known."""
     common, rim, factor = small_smoother(problem, support)
-    shape, rng, span = common.state.volume.shape, np.random.default_rng(0), float(jnp.ptp(problem.known_means))
+    shape, span = common.state.volume.shape, float(jnp.ptp(problem.known_means))
     size = span * (_LEANING if support is None else _OUTLINED_LEANING)
     common.advance(_SMOOTHING_STEPS, nonnegative=bool(problem.known_means.min() >= 0))
     common.choose_levels()
     common.advance(_SMOOTHING_STEPS, snap=1.0)
-    for member in range(count):
+
+    def restart(number: int) -> tuple[Array, float]:
         # In opposite pairs, so that the members lean no way on the whole.
-        if member % 2 == 0:
-            field = gaussian_filter(rng.standard_normal(shape), _LENGTH * shape[-1], mode="wrap")
-        smoother, leaning = common.copy(), rim + (-1) ** member * size * field / field.std()
+        white = np.random.default_rng(0).standard_normal((number // 2 + 1, *shape))[-1]
+        field = gaussian_filter(white, _LENGTH * shape[-1], mode="wrap")
+        smoother, leaning = common.copy(), rim + (-1) ** number * size * field / field.std()
         volume = anneal_leaning(smoother, leaning, _ANNEALING_STAGES, _STEPS_A_STAGE)
-        yield volume if factor == 1 else coarse.enlarge(problem, volume, factor), float(smoother.state.noise_std)
+        return volume if factor == 1 else coarse.enlarge(problem, volume, factor), float(smoother.state.noise_std)
+
+    return restart

@@ -1,6 +1,7 @@
 """A whole refinement: learn the parameters afresh, average some more rounds, and check that all went well."""
 
-from collections.abc import Callable
+from pathlib import Path
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,8 +9,11 @@ import numpy as np
 from inference.core.by_class import ByClass
 from inference.core.problem import Posed
 from inference.refinement import algorithm, result
-from inference.refinement.effort import effort_for
+from inference.refinement.checkpoint import Run, from_arrays, to_arrays
+from inference.refinement.effort import Effort, effort_for
 from inference.results.posterior import Posterior
+from inference.runtime.checkpoint import Checkpoint
+from inference.runtime.interrupts import deferred_interrupt
 from inference.runtime.progress import progress_bar
 from inference.vba.algorithm import init
 from inference.vba.factors import Classes, Gamma, Normal
@@ -23,15 +27,21 @@ _MOST_OVERTURNED = 0.1
 
 
 def drive(
-    posed: Posed, posterior: Posterior, partial_volume: bool | None, seed: int, progress: bool | None
+    posed: Posed,
+    posterior: Posterior,
+    partial_volume: bool | None,
+    seed: int,
+    progress: bool | None,
+    checkpoint: Path | None = None,
 ) -> Posterior:
-    """The refined fit, or `posterior` with a warning where that goes astray."""
-    with progress_bar(progress) as report:
-        try:
-            refined = _refined(posed, posterior, partial_volume, seed, report)
-            fault = _fault(posterior, refined)
-        except (FloatingPointError, np.linalg.LinAlgError):
-            fault = "its numbers overflowed"
+    """The refined fit, or `posterior` with a warning where that goes astray. It goes on from a `checkpoint`."""
+    schedule = f"refining {posterior.free_energy.size} sweeps, partial_volume {partial_volume}, seed {seed}"
+    file = None if checkpoint is None else Checkpoint(checkpoint, posed, schedule)
+    try:
+        refined = _result(posed, posterior, _rounds(posed, posterior, partial_volume, seed, progress, file))
+        fault = _fault(posterior, refined)
+    except (FloatingPointError, np.linalg.LinAlgError):
+        fault = "its numbers overflowed"
     if fault is None:
         return refined
     message = f"refining was abandoned because {fault}. These are VBA's error bars, which are too small at edges"
@@ -39,7 +49,7 @@ def drive(
     return posterior.replace(stop_reason=f"{posterior.stop_reason}; {message}", warnings=(*posterior.warnings, doubt))
 
 
-def state_of(posed: Posed, posterior: Posterior) -> State:
+def _state_of(posed: Posed, posterior: Posterior) -> State:
     """The solver's state that `posterior` was made from, near enough to go on from."""
     unit = posed.units.volume
     state = init(posed.problem, jnp.asarray(posterior.mean / unit, float), jnp.asarray(posterior.labels, jnp.uint8))
@@ -50,46 +60,73 @@ def state_of(posed: Posed, posterior: Posterior) -> State:
     return state._replace(probabilities=q, classes=Classes(Normal(means, 0 * means), Gamma.known(precisions)))
 
 
-def _refined(
+def _rounds(
     posed: Posed,
     start: Posterior,
     partial_volume: bool | None,
     seed: int,
-    report: Callable[[str, float], None],
-) -> Posterior:
-    state = algorithm.init(posed.problem, state_of(posed, start), partial_volume, seed)
-    least, most, averaged, *_ = effort_for(posed.problem)
-    for count in range(1, most + 1):
-        report("refining the parameters", 0.8 * min(count / least, 1))
-        state, variances, distance = algorithm.learn(*algorithm.step(state))
-        if not np.isfinite(distance):
-            raise FloatingPointError
-        if (
-            settled := distance  # A class sd is then within a tenth of where it is heading.
-            < _SETTLED_LOG_VARIANCE
-        ) and count >= least:
-            break
-    report("refining the labels", 0.8)
-    moments, centres = None, state.beliefs.materials.means
-    for _ in range(averaged):
-        state, info = algorithm.step(state)
-        moments = result.add_round(moments, info.voxels, centres)
-        del info
+    progress: bool | None,
+    file: Checkpoint | None,
+) -> Run:
+    effort = effort_for(posed.problem)
+    with progress_bar(progress) as report, deferred_interrupt() as pressed:
+        report("refining the parameters", 0)
+        run = Run(algorithm.init(posed.problem, _state_of(posed, start), partial_volume, seed))
+        if file and (stored := file.load()):
+            run = from_arrays(run.state, *stored)
+            del stored
+        while run.num_averaged < effort.averaged_rounds:
+            if _is_learning(run, effort):
+                report("refining the parameters", 0.8 * min(len(run.distances) / effort.least_rounds, 1))
+                run = _learn(run)
+            else:
+                report("refining the labels", 0.8 + 0.2 * run.num_averaged / effort.averaged_rounds)
+                run = _average(run)
+            is_interrupted = pressed()
+            if file and (is_interrupted or file.is_due()):
+                file.save(to_arrays(run), run.distances)
+            if is_interrupted:
+                raise KeyboardInterrupt
+    return run
+
+
+def _is_learning(run: Run, effort: Effort) -> bool:
+    count = len(run.distances)
+    return count < effort.least_rounds or (count < effort.most_rounds and not _has_settled(run))
+
+
+def _has_settled(run: Run) -> bool:
+    return run.distances[-1] < _SETTLED_LOG_VARIANCE
+
+
+def _learn(run: Run) -> Run:
+    state, variances, distance = algorithm.learn(*algorithm.step(run.state))
+    if not np.isfinite(distance):
+        raise FloatingPointError
+    return Run(state, (*run.distances, distance), variances, state.beliefs.materials.means)
+
+
+def _average(run: Run) -> Run:
+    state, info = algorithm.step(run.state)
     if not np.isfinite(state.beliefs.leverage):
         raise FloatingPointError
-    is_cut = bool(state.partial_volume)
-    reason = f"refined in {count + averaged} rounds" + ", with edges that cut through voxels" * is_cut
+    return run._replace(state=state, moments=result.add_round(run.moments, info.voxels, run.centres))
+
+
+def _result(posed: Posed, start: Posterior, run: Any) -> Posterior:
+    state, is_cut = run.state, bool(run.state.partial_volume)
+    reason = f"refined in {state.num_rounds} rounds" + ", with edges that cut through voxels" * is_cut
     return result.to_posterior(
         posed,
         state,
-        variances,
-        result.average(moments, centres),
-        np.random.default_rng(seed),
+        run.variances,
+        result.average(run.moments, run.centres),
+        np.random.default_rng(state.seed),
         engine="Refined VBA",
-        settings=start.settings | {"partial_volume": is_cut, "seed": seed},
+        settings=start.settings | {"partial_volume": is_cut, "seed": state.seed},
         free_energy=start.free_energy,
-        converged=settled,
-        stop_reason=reason if settled else f"{reason}, but the class sds had not settled",
+        converged=_has_settled(run),
+        stop_reason=reason if _has_settled(run) else f"{reason}, but the class sds had not settled",
         attrs=start.attrs,
     )
 

@@ -7,6 +7,8 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from gmp_model import InputError
@@ -19,6 +21,9 @@ from inference.core.problem import Posed
 FORMAT_VERSION = 1
 # Writing is kept to a twentieth of the run.
 _WORK_PER_WRITE = 20
+AFRESH = "Delete it, or run without resuming, to start afresh."
+DAMAGE = (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile)
+"""What reading a damaged .npz file raises."""
 
 
 class Checkpoint:
@@ -57,7 +62,6 @@ class Checkpoint:
         return arrays, tuple(energies)
 
     def _read(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        afresh = "Delete it, or run without resuming, to start afresh."
         try:
             with np.load(self.path) as file:
                 header = json.loads(file["header"].item())
@@ -67,12 +71,25 @@ class Checkpoint:
                         f"release reads up to {FORMAT_VERSION}. Upgrade gauss-markov-potts."
                     )
                 if not _same(header["fingerprint"], self._fingerprint):
-                    raise InputError(f"The checkpoint {self.path} is of other data or other settings. {afresh}")
+                    raise InputError(f"The checkpoint {self.path} is of other data or other settings. {AFRESH}")
                 return header, {name: file[name] for name in file if name != "header"}
         except InputError:
             raise
-        except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile) as error:
-            raise InputError(f"{self.path} is damaged or is not a checkpoint ({error}). {afresh}") from error
+        except DAMAGE as error:
+            raise InputError(f"{self.path} is damaged or is not a checkpoint ({error}). {AFRESH}") from error
+
+
+def named_leaves(tree: Any) -> dict[str, np.ndarray]:
+    return {_name(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def with_leaves(like: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """The reverse of `named_leaves`, for a tree that is built as `like` is."""
+    return jax.tree.map_with_path(lambda path, _: jnp.asarray(arrays[_name(path)]), like)
+
+
+def _name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
 def _fingerprint(posed: Posed, schedule: str) -> dict[str, Any]:
@@ -110,10 +127,11 @@ def _same(stored: Any, current: Any) -> bool:
     return bool(stored == current)
 
 
-def stored_schedule(path: Path) -> str | None:
-    """That of the run that left this checkpoint. None if there is none, or it cannot be read."""
+def stored_run(path: str | Path) -> tuple[str | None, int]:
+    """The schedule of the run that left this checkpoint, and its sweeps. None and 0 if it cannot be read."""
     try:
         with np.load(path) as file:
-            return str(json.loads(file["header"].item())["fingerprint"]["schedule"])
-    except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
-        return None
+            header = json.loads(file["header"].item())
+        return header["fingerprint"]["schedule"], len(header["free_energy"])
+    except DAMAGE:
+        return None, 0

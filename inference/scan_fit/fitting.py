@@ -1,11 +1,13 @@
 """The whole way from a scan to its result."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 
 from gmp_model import GaussMarkovPotts, InputError
+from gmp_model.scales import Scales, sharing_scales
 from gmp_model.scans import PreparedScan, Scan, ScanOptions
 from gmp_model.scans.account import account, length_unit
 from gmp_model.scans.geometry import plan_operator
@@ -13,22 +15,24 @@ from gmp_model.scans.preparation import describe
 from inference.core.problem import pose_declared
 from inference.exploration import leaves_much_open, with_other_optima
 from inference.results.posterior import Interrupted, Posterior
+from inference.runtime.checkpoint import stored_run
 from inference.runtime.progress import progress_bar
 from inference.scan_fit import likeness
 from inference.scan_fit.corrections import SHRINK, Corrected, corrected
 from inference.scan_fit.inclusions import with_inclusions
-from inference.scan_fit.pure_voxels import pure_if_better
-from inference.scan_fit.solver import Solver
+from inference.scan_fit.pure_voxels import may_be_pure, pure_if_better
+from inference.scan_fit.solver import Solver, falling_back_on
 from inference.scan_fit.stages import Found, Stages, run_key, stages_beside
 from inference.scan_fit.starts import best_start
 from inference.scrutiny import scrutinised, unscrutinised
 from inference.selection import resolve
-from inference.start import start_in_users_units
 
 _ORIGINS = {
     "outline": "Started within the object's outline, carried on from the part that the arc shows.",
     "earlier result": "The earlier result's shape suits these data too, so it is the start, and its edges are a prior.",
 }
+# What a resumed run may set otherwise, and the stages that it must then do again. The sweeps so far stay valid.
+_MAY_CHANGE = {"max_sweeps": ("fitted", "plain", "pure", "restart-*"), "refine": ()}
 
 
 def fit_scan(
@@ -56,10 +60,21 @@ def fit_scan(
     """
     options, solver = options or ScanOptions(), solver or Solver()
     model = plan_model(scan, num_classes, options, solver, **model_options)
+    return fit_planned(scan, model, options, solver, tell, write, like)
+
+
+def fit_planned(
+    scan: Scan,
+    model: GaussMarkovPotts,
+    options: ScanOptions,
+    solver: Solver,
+    tell: Callable[[str], object],
+    write: Callable[[Posterior, bool], object],
+    like: Posterior | None,
+) -> Posterior:
+    """`fit_scan`, for a model that is planned and checked."""
     model, options = taking_after(like, model, scan, options)
-    stages = Stages(None if solver.checkpoint is None else stages_beside(solver.checkpoint))
-    if stages.folder is not None:
-        stages.begin(run_key(scan, options, model), solver.resume)
+    stages = _begin(scan, options, model, solver)
     for line in (told := account(scan, options)):
         tell(line)
 
@@ -85,28 +100,23 @@ def fit_scan(
 
     is_open = model.physics is not None and leaves_much_open(model.operator)
     try:
-        with unscrutinised():
-            # Fit. The engine's own checkpoint holds only its sweeps, which would have to be made into a result again.
-            kept = stages if solver.refine or is_open else Stages(None)
-            posterior = kept.result_once("fitted", lambda: solver.run(model, data, (start["volume"], start["labels"])))
-            # Refine. In a real scan, edges always cut through voxels.
-            kept = stages if solver.refine else Stages(None)
-            posterior = kept.result_once("refined", lambda: solver.refined(posterior, partial_volume=True))
-            if not is_open:
-                posterior = pure_if_better(posterior, solver)
+        # Fit, and refine.
+        with unscrutinised(), sharing_scales(Scales(*start["scales"])) if "scales" in start else nullcontext():
+            fit = stages.result("fitted") or solver.run(model, data, (start["volume"], start["labels"]))
+            fit = _kept(fit, stages) if is_open else _refined(fit, solver, stages)
         # Check, and explore. A mixture of optima has levels between the classes', which are no fault.
-        posterior = scrutinised(posterior.replace(attrs=posterior.attrs | record))
+        fit = scrutinised(fit.replace(attrs=fit.attrs | record))
         if is_open:
-            is_outlined = start["origin"] == "outline"
-            posterior = _explored(posterior, outline.support(model.operator) if outline and is_outlined else None)
+            support = outline.support(model.operator) if outline and start["origin"] == "outline" else None
+            with falling_back_on(fit, "exploring other optima"), progress_bar(None) as report:
+                fit = with_other_optima(fit, report, support, stages.once)
     except Interrupted as stop:
         write(so_far := stop.posterior.replace(attrs=stop.posterior.attrs | record), False)
         raise Interrupted(so_far) from None
 
-    # Write.
-    write(posterior, True)
+    write(fit, True)
     stages.clear()
-    return posterior
+    return fit
 
 
 def taking_after(
@@ -126,41 +136,65 @@ def posed_on(prepared: PreparedScan, model: GaussMarkovPotts, scan: Scan) -> Gau
     return model
 
 
+def _begin(scan: Scan, options: ScanOptions, model: GaussMarkovPotts, solver: Solver) -> Stages:
+    if solver.checkpoint is None:
+        return Stages(None)
+    if solver.resume and solver.max_sweeps and (done := stored_run(solver.checkpoint)[1]) > solver.max_sweeps:
+        raise InputError(
+            f"The checkpoint {solver.checkpoint} is after {done} sweeps, and cannot go back to {solver.max_sweeps}. "
+            f"Give --max-sweeps of at least {done}, or run without resuming to start afresh."
+        )
+    stages = Stages(stages_beside(solver.checkpoint))
+    stages.begin(run_key(scan, options, model, solver), solver.resume, _MAY_CHANGE)
+    return stages
+
+
 def _start(model: GaussMarkovPotts, found: Corrected, solver: Solver, like: Posterior | None) -> Found:
     """A volume and its labels, and the settings that were chosen on the way."""
-    data = found.prepared.line_integrals
+    data, measured = found.prepared.line_integrals, {}
     with progress_bar(None) as report:
         model, start, choices = resolve(model, data, None, report)
         report("finding a start", 0)
-        plain, straight = model.replace(physics=None), data
+        plain, straight, start = model.replace(physics=None), data, solver.start_for(model, start)
         if like is not None:
             plain, straight = plain.replace(class_means=like.class_means), likeness.straightened(data, like)
-        posed, start = pose_declared(plain, straight), solver.start_for(model, start)
         if start is None and like is not None and likeness.has_its_shape(plain, straight, like):
             volume, labels, origin = np.asarray(like.mean), np.asarray(like.labels), "earlier result"
-        elif start is None and found.outline:
-            volume, labels, origin = best_start(posed, found.outline)
         else:
-            (volume, labels), origin = start_in_users_units(posed, start), "data"
+            posed = pose_declared(plain, straight)
+            volume, labels, origin = best_start(posed, start, found.outline)
+            # The fit poses the same data again.
+            measured = {"scales": posed.units.scales} if like is None else {}
         included, labels = with_inclusions(model, data, volume, labels)
     settings = {"num_classes": model.num_classes, "granularity": model.granularity}
     settings |= {} if included is model else {"class_weights": included.class_weights}
-    return {"volume": volume, "labels": labels, "origin": origin, "settings": settings, "choices": choices}
+    return {"volume": volume, "labels": labels, "origin": origin, "settings": settings, "choices": choices} | measured
 
 
-def _explored(posterior: Posterior, support: np.ndarray | None) -> Posterior:
-    try:
-        with progress_bar(None) as report:
-            return with_other_optima(posterior, report, support)
-    except KeyboardInterrupt:
-        raise Interrupted(posterior) from None
+def _refined(fit: Posterior, solver: Solver, stages: Stages) -> Posterior:
+    """In a real scan, edges always cut through voxels. In a simulated one they may follow the grid."""
+    if solver.refines and fit.model.physics is None:
+        return solver.keeping(stages.path("plain")).refined(_kept(fit, stages), partial_volume=True)
+    if may_be_pure(fit):
+        with falling_back_on(fit, "trying pure voxels"):
+            return pure_if_better(_kept(fit, stages), solver.keeping(stages.path("pure.npz")))
+    return fit
+
+
+def _kept(fit: Posterior, stages: Stages) -> Posterior:
+    """Before further long work. The engine's own checkpoint may be some sweeps short of the end."""
+    stages.keep_result("fitted", fit)
+    return fit
 
 
 def plan_model(
     scan: Scan, num_classes: int | str, options: ScanOptions, solver: Solver, **model_options: Any
 ) -> GaussMarkovPotts:
     """The model before any reading is loaded. This refuses bad settings, and a problem that is too large."""
-    model = GaussMarkovPotts(plan_operator(scan, options), num_classes, **model_options)
+    return checked(GaussMarkovPotts(plan_operator(scan, options), num_classes, **model_options), solver)
+
+
+def checked(model: GaussMarkovPotts, solver: Solver) -> GaussMarkovPotts:
     if model.photons is not None:
         raise InputError(
             "A scan is fitted as corrected line integrals, which photons cannot go with. "

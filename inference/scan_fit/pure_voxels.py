@@ -16,12 +16,14 @@ _WORTH_TRYING = 0.82
 _MORE_NOISE = 1.1
 
 
+def may_be_pure(fit: Posterior) -> bool:
+    return fit.mixed_shares is not None and fit.converged and _cost_of_rounding(fit) <= _WORTH_TRYING
+
+
 def pure_if_better(mixed: Posterior, solver: Solver, make_room: Callable[[], object] = lambda: None) -> Posterior:
     """The refined fit of the paper's model, if that explains the data as well as `mixed` does with its physics."""
-    if mixed.mixed_shares is None or not mixed.converged or _cost_of_rounding(mixed) > _WORTH_TRYING:
-        return mixed
     make_room()
-    solver = dataclasses.replace(solver, checkpoint=None, resume=False, refine=True, partial_volume=False)
+    solver = dataclasses.replace(solver, refine=True, partial_volume=False)
     priors: Any = mixed.model.priors
     model = mixed.model.replace(physics=None, priors=dataclasses.replace(priors, class_rate=None))
     pure = solver.run(model, mixed.data, (mixed.mean, mixed.labels))

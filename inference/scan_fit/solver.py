@@ -1,6 +1,8 @@
 """The one place where the command and experiment files choose an engine and run it."""
 
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import KW_ONLY, dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -8,10 +10,13 @@ import numpy as np
 
 from gmp_model import GaussMarkovPotts, InputError, checks
 from gmp_model.declaration import refuse_physics
-from inference.engines import JMAP, VBA, Gibbs, refine
+from inference.core.problem import pose
+from inference.engines import JMAP, VBA, Gibbs
 from inference.gibbs.target import check_size
+from inference.refinement import driver as refinement
 from inference.results.posterior import Interrupted, Posterior
 from inference.runtime import memory
+from inference.scrutiny import scrutinised
 from inference.selection import resolve
 from inference.start import usual_start
 
@@ -30,7 +35,7 @@ class Solver:
         name: "vba", "gibbs" or "jmap".
         schedule, max_sweeps, tolerance: see `VBA`.
         refine, partial_volume: whether `refine` follows VBA, and with which option.
-        checkpoint, resume: see `VBA.fit`.
+        checkpoint, resume: see `VBA.fit`. Refining keeps its rounds beside the checkpoint.
         seed, num_chains, num_draws, num_warmup: see `Gibbs.fit`.
         start: "annealed" or "paper".
     """
@@ -62,6 +67,14 @@ class Solver:
         """Those that are given and that this engine takes."""
         return {name: value for name in _SETTINGS[self.name] if (value := getattr(self, name)) is not None}
 
+    @property
+    def refines(self) -> bool:
+        return bool(self.settings.get("refine"))
+
+    def keeping(self, checkpoint: Path | None) -> "Solver":
+        """For a further fit, which goes on from a checkpoint of its own."""
+        return replace(self, checkpoint=checkpoint, resume=checkpoint is not None)
+
     def check(self, model: GaussMarkovPotts) -> None:
         """Refuse, before any long work, a model that is too large for this engine or this machine."""
         if model.photons is not None and (self.name != "vba" or self.schedule == "paper"):
@@ -70,11 +83,12 @@ class Solver:
             check_size(model.operator)
         if self.name != "vba":
             refuse_physics(model, f"The engine {self.name}")
-        refining = self.settings.get("refine", False)
-        memory.check_fits(model.operator, model.num_classes, refining=refining, physics=model.physics is not None)
+        memory.check_fits(model.operator, model.num_classes, refining=self.refines, physics=model.physics is not None)
 
     def fit(self, model: GaussMarkovPotts, data: np.ndarray, start: Any = None) -> Posterior:
-        return self.refined(self.run(model, data, start))
+        posterior = self.refined(self.run(model, data, start))
+        self._forget_rounds()
+        return posterior
 
     def run(self, model: GaussMarkovPotts, data: np.ndarray, start: Any = None) -> Posterior:
         """The engine alone."""
@@ -98,11 +112,31 @@ class Solver:
 
     def refined(self, posterior: Posterior, partial_volume: bool | None = None) -> Posterior:
         """`posterior`, refined if that is wanted. `partial_volume` serves where this solver has none of its own."""
-        if not self.settings.get("refine"):
+        if not self.refines or posterior.model.physics is not None:
             return posterior
+        if not self.resume:
+            self._forget_rounds()
         # Compiling it takes half a gigabyte.
         memory.give_back()
-        try:
-            return refine(posterior, partial_volume=self.settings.get("partial_volume", partial_volume))
-        except KeyboardInterrupt:
-            raise Interrupted(posterior) from None
+        is_cut = self.settings.get("partial_volume", partial_volume)
+        with falling_back_on(posterior, "refining"):
+            posed = pose(posterior.model, posterior.data)
+            return scrutinised(refinement.drive(posed, posterior, is_cut, 0, None, self._rounds))
+
+    @property
+    def _rounds(self) -> Path | None:
+        return None if self.checkpoint is None else Path(f"{self.checkpoint}.refining")
+
+    def _forget_rounds(self) -> None:
+        if self._rounds is not None:
+            self._rounds.unlink(missing_ok=True)
+
+
+@contextmanager
+def falling_back_on(fit: Posterior, doing: str) -> Iterator[None]:
+    """After Ctrl-C in this block, the result so far is `fit`, marked as unfinished."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        reason = f"{fit.stop_reason}; interrupted while {doing}"
+        raise Interrupted(fit.replace(converged=False, stop_reason=reason)) from None

@@ -8,7 +8,7 @@ import numpy as np
 from gmp_model.scans.outline import Outline
 from inference.core.problem import Posed
 from inference.exploration import outlined_start
-from inference.start import Start, start_from
+from inference.start import Start, start_from, start_in_users_units
 
 # The outline is a prior, so it is given up only for a start that is clearly better.
 OUTLINE_CREDIT = 1.1
@@ -23,8 +23,10 @@ class Chosen(NamedTuple):
     """"data" or "outline"."""
 
 
-def best_start(posed: Posed, outline: Outline) -> Chosen:
-    """Of the usual one, and two within `outline`."""
+def best_start(posed: Posed, asked: Any, outline: Outline | None) -> Chosen:
+    """The one that is `asked` for; or else the best of the usual one, and two within an `outline`."""
+    if asked is not None or outline is None:
+        return Chosen(*start_in_users_units(posed, asked), "data")
     problem, unit = posed.problem, posed.units.volume
     usual, support = start_from(posed, None), outline.support(posed.model.operator)
     starts = [

@@ -101,6 +101,8 @@ def test_a_stopped_run_goes_on_and_agrees_with_the_fit_in_memory(beam, tmp_path,
     assert not (tmp_path / "r.nc").exists()
     with pytest.raises(InputError, match="other data"):
         fit_scan_in_slabs(scan, 2, tmp_path / "r.nc", solver=Solver(resume=True))
+    with pytest.raises(InputError, match="max_sweeps was not set and is 2"):
+        fit_scan_in_slabs(scan, 3, tmp_path / "r.nc", solver=Solver(resume=True, max_sweeps=2))
     for done in ("corrected", "Draft.improve"):
         monkeypatch.setattr(f"{steps.__name__}.{done}", None)
     fit_scan_in_slabs(scan, 3, tmp_path / "r.nc", solver=Solver(resume=True))

@@ -1,6 +1,5 @@
 """The whole way from a scan to its result's file, a slab at a time."""
 
-import dataclasses
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -47,30 +46,42 @@ def fit_scan_in_slabs(
     Returns:
         The result, with its large arrays left on disk.
     """
-    options, solver, path = options or ScanOptions(), solver or Solver(), check_writable(path)
+    options = options or ScanOptions()
     model = GaussMarkovPotts(plan_operator(scan, options), num_classes, **model_options)
+    with memory.limited(max_memory):
+        return fit_planned_in_slabs(scan, model, options, solver or Solver(), tell, like, Path(path), attrs or {})
+
+
+def fit_planned_in_slabs(
+    scan: Scan,
+    model: GaussMarkovPotts,
+    options: ScanOptions,
+    solver: Solver,
+    tell: Callable[[str], object],
+    like: Posterior | None,
+    path: Path,
+    attrs: dict[str, Any],
+) -> Posterior:
+    path = check_writable(path)
     _check_can_split(scan, model, solver)
     model, options = taking_after(like, model, scan, options)
+    memory.require(least_bytes(model, solver), "The thinnest slab of this scan", "Use --bin or --views, or allow more.")
     stages = Stages(stages_beside(solver.checkpoint or f"{path}.checkpoint"))
     team = Team(stages)
-    with memory.limited(max_memory):
-        memory.require(
-            least_bytes(model, solver), "The thinnest slab of this scan", "Use --bin or --views, or allow more."
-        )
-        try:
-            with team.working(run_key(scan, options, model, in_slabs=True), solver.resume):
-                run = Run(team, dataclasses.replace(solver, checkpoint=None, resume=False), tell)
-                record = run.correct(scan, options, model, like)
-                summary = run.fit(posed_on(run.draft.prepared.replace(noise_weights=None), model, scan), like)
-                run.finish(summary.replace(attrs=summary.attrs | record | (attrs or {})), path)
-        except InputError:
-            if team.count == 1 and not stages.has("layout"):
-                stages.clear()
-            raise
-        except Interrupted:
-            raise KeyboardInterrupt from None
+    try:
+        with team.working(run_key(scan, options, model, solver, in_slabs=True), solver.resume):
+            run = Run(team, solver.keeping(None), tell)
+            record = run.correct(scan, options, model, like)
+            summary = run.fit(posed_on(run.draft.prepared.replace(noise_weights=None), model, scan), like)
+            run.finish(summary.replace(attrs=summary.attrs | record | attrs), path)
+    except InputError:
+        if team.count == 1 and not solver.resume and not stages.has("layout"):
+            stages.clear()
+        raise
+    except Interrupted:
+        raise KeyboardInterrupt from None
     for sentence in summary.warnings if team.leads else ():
-        warnings.warn(sentence, ResultWarning, stacklevel=2)
+        warnings.warn(sentence, ResultWarning, stacklevel=3)
     return load(path, lazy=True)
 
 

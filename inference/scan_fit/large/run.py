@@ -34,7 +34,7 @@ _SLABS_A_PROCESS, _WORTHWHILE_DEPTH = 2, 16
 
 
 def estimator(model: GaussMarkovPotts, solver: Solver) -> Callable[[Any], int]:
-    refining, physics = bool(solver.refine), model.physics is not None
+    refining, physics = solver.refines, model.physics is not None
     return partial(memory.estimate_bytes, num_classes=model.num_classes, refining=refining, physics=physics)
 
 

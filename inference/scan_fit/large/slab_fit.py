@@ -14,7 +14,7 @@ from inference.scan_fit.large import materials
 from inference.scan_fit.large.draft import Draft
 from inference.scan_fit.large.layout import Slab, part_of
 from inference.scan_fit.large.totals import doubts_of
-from inference.scan_fit.pure_voxels import pure_if_better
+from inference.scan_fit.pure_voxels import may_be_pure, pure_if_better
 from inference.scan_fit.solver import Solver
 from inference.scan_fit.stages import Found
 from inference.scrutiny import unscrutinised
@@ -53,7 +53,7 @@ def fit_slab(
     volume = draft.slices(slab.slices)
     with unscrutinised():
         fit = solver.refined(solver.run(model, data, (volume, materials.nearest(volume, levels))), partial_volume=True)
-        if is_first and not is_open:
+        if is_first and not is_open and may_be_pure(fit):
             fit = pure_if_better(fit, solver, memory.forget_compiled)
     whole = (
         (draft.readings(slab.rows)[0] - draft.beyond_grid(slab)).astype(fit.data.dtype) if draft.is_cone else fit.data
