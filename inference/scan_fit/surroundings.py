@@ -19,23 +19,30 @@ def without_surroundings(prepared: PreparedScan, num_classes: int) -> PreparedSc
 
     Left in, it would pile up at the rim and claim a class of its own.
     """
-    wide, operator = prepared.wider_operator, prepared.operator
-    if wide is None:
+    if (wide := prepared.wider_operator) is None:
         return prepared
     views = slice(None, None, max(len(wide.angles_deg) // (_VIEWS_A_VOXEL * wide.shape[-1]), 1))
     weights = None if prepared.noise_weights is None else prepared.noise_weights[views]
     model = GaussMarkovPotts(wide.replace(angles_deg=wide.angles_deg[views]), num_classes, noise_weights=weights)
     posed = pose_declared(model, prepared.line_integrals[views])
     outside = posed.units.volume * _reconstruct(posed.problem)
-    sizes = zip(wide.shape, operator.shape, strict=True)
-    outside[tuple(slice((outer - inner) // 2, (outer + inner) // 2) for outer, inner in sizes)] = 0
-    grid = " x ".join(map(str, wide.shape))
-    note = f"The object overruns the grid. What lies outside was estimated on {grid} voxels and subtracted."
+    outside[inner_window(prepared)] = 0
     return prepared.replace(
         line_integrals=prepared.line_integrals - np.asarray(wide.forward(outside)),
         wider_operator=None,
-        notes=(*prepared.notes, note),
+        notes=(*prepared.notes, overrun_note(wide.shape)),
     )
+
+
+def inner_window(prepared: PreparedScan) -> tuple[slice, ...]:
+    """Where the wanted grid lies in the one that holds all that the rays met."""
+    sizes = zip((prepared.wider_operator or prepared.operator).shape, prepared.operator.shape, strict=True)
+    return tuple(slice((outer - inner) // 2, (outer + inner) // 2) for outer, inner in sizes)
+
+
+def overrun_note(wide_shape: tuple[int, ...]) -> str:
+    grid = " x ".join(map(str, wide_shape))
+    return f"The object overruns the grid. What lies outside was estimated on {grid} voxels and subtracted."
 
 
 def _reconstruct(problem: Problem) -> np.ndarray:

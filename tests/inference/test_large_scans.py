@@ -99,6 +99,8 @@ def test_a_stopped_run_goes_on_and_agrees_with_the_fit_in_memory(beam, tmp_path,
     with pytest.raises(KeyboardInterrupt):
         fit_scan_in_slabs(scan, 3, tmp_path / "r.nc", max_memory=room_for(scan, 13))
     assert not (tmp_path / "r.nc").exists()
+    # In a parallel beam, the draft of the finished slabs is gone.
+    assert ((tmp_path / "r.nc.checkpoint.stages/draft").stat().st_size < 4 * VOLUME.size) == (beam == "parallel")
     with pytest.raises(InputError, match="other data"):
         fit_scan_in_slabs(scan, 2, tmp_path / "r.nc", solver=Solver(resume=True))
     with pytest.raises(InputError, match="max_sweeps was not set and is 2"):

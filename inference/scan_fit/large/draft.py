@@ -1,6 +1,7 @@
 """A first volume on disk, by total variation. Each slab starts from it, and takes off what its rays meet elsewhere."""
 
 import math
+import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,7 @@ from gmp_model.scans.on_disk import DiskArray, parts, spread_over
 from inference.core.problem import pose_declared
 from inference.runtime import memory
 from inference.scan_fit.large.layout import Slab, part_of
+from inference.scan_fit.surroundings import inner_window
 from inference.start.annealing import Smoother, anneal
 
 # A cone's slabs share rays, so each is improved in turn, several times over.
@@ -71,39 +73,39 @@ class Draft:
             volume = anneal(posed.problem).volume
         self.volume[slab.kept_slices] = posed.units.volume * np.asarray(volume)[slab.kept["z"]]
 
+    def drop_above(self, slab: Slab) -> None:
+        """Give the disk back the slices that only later slabs read. Not for a cone, whose rays meet them."""
+        os.truncate(self.volume.path, 4 * slab.slices.stop * math.prod(self.volume.shape[1:]))
+
     def readings(self, rows: Any) -> tuple[np.ndarray, Any]:
         weights = self.prepared.noise_weights
         return self.prepared.line_integrals[:, rows], None if weights is None else weights[:, rows]
 
     def slices(self, wanted: Any) -> np.ndarray:
         """Of the grid that was asked for."""
-        along, *across = self._inner()
+        along, *across = inner_window(self.prepared)
         return np.stack([self.volume[z][*across] for z in np.arange(along.start, along.stop)[wanted]])
 
     def beyond_grid(self, slab: Slab) -> np.ndarray | float:
         """What the slab's rays meet outside the grid that was asked for."""
-        return 0.0 if self.prepared.wider_operator is None else self._seen(slab.rows, self._inner())
+        return 0.0 if self.prepared.wider_operator is None else self._seen(slab.rows, inner_window(self.prepared))
 
     def beyond_slab(self, slab: Slab) -> np.ndarray | float:
         """What they meet outside the slab."""
         if not self.is_cone:
             return self.beyond_grid(slab)
-        along, *across = self._inner()
+        along, *across = inner_window(self.prepared)
         return self._seen(slab.rows, (slice(along.start + slab.slices.start, along.start + slab.slices.stop), *across))
 
     def across_faces(self, slab: Slab) -> np.ndarray:
         """How much more a cone's rays meet in the slice just outside each face of the slab than in that just inside."""
-        below, total = self._inner()[0].start, np.zeros((), np.float32)
+        below, total = inner_window(self.prepared)[0].start, np.zeros((), np.float32)
         for face, sign in ((below + slab.slices.start, 1), (below + slab.slices.stop, -1)):
             if 0 < face < len(self.volume):
                 pair = slice(face - 1, face + 1)
                 signs = np.array([sign, -sign], np.float32)[:, None, None]
                 total = total + np.asarray(part_of(self.wide, pair, slab.rows).forward(signs * self.volume[pair]))
         return total
-
-    def _inner(self) -> tuple[slice, ...]:
-        sizes = zip(self.wide.shape, self.prepared.operator.shape, strict=True)
-        return tuple(slice((outer - inner) // 2, (outer + inner) // 2) for outer, inner in sizes)
 
     def _seen(self, rows: slice, hole: tuple[slice, ...]) -> np.ndarray:
         """The projection onto `rows` of all but the `hole`."""

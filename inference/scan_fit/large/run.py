@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gmp_model import GaussMarkovPotts
+from gmp_model import ConeBeam, GaussMarkovPotts
 from gmp_model.files import check_room, sync
 from gmp_model.scales import Scales, sharing_scales
 from gmp_model.scans import Scan, ScanOptions
@@ -27,6 +27,7 @@ from inference.scan_fit.large.slab_fit import fit_slab, posed_on_slab
 from inference.scan_fit.large.team import Team
 from inference.scan_fit.solver import Solver
 from inference.scan_fit.stages import Found
+from inference.scan_fit.surroundings import overrun_note
 from inference.selection import resolve
 
 # With several processes: the slabs that each should get, as one is fitted before all others, and their least depth.
@@ -50,7 +51,7 @@ class Run:
 
         def read() -> Found:
             operator, classes = model.operator, rough_classes(model)
-            scratch = 4 * math.prod(operator.shape) + 8 * math.prod(operator.data_shape)
+            scratch = 4 * math.prod(operator.shape) * self._keeps_draft(operator) + 8 * math.prod(operator.data_shape)
             check_room(self.folder / "result.nc", scratch + bytes_to_write(operator, classes, bool(model.physics)))
             found = corrected(scan, options, model, like, self.tell, self.folder)
             for array in filter(None, (found.prepared.line_integrals, found.prepared.noise_weights)):
@@ -65,12 +66,9 @@ class Run:
         self.draft = Draft(prepared, DiskArray(self.folder / "draft", wide.shape), rough_classes(model))
         self.plan = self.team.once("layout", lambda: self._plan(model))
         self.slabs = layout.cut(operator, self.plan["depth"])
-        notes = [f"Fitted in {len(self.slabs)} slabs of {self.slabs[0].slices.stop} slices, which overlap."]
-        if prepared.wider_operator is not None:
-            grid = " x ".join(map(str, wide.shape))
-            notes.append(
-                f"The object overruns the grid. What lies outside was estimated on {grid} voxels and subtracted."
-            )
+        count, depth = len(self.slabs), self.slabs[0].slices.stop
+        notes = [f"Fitted in {count} slabs of {depth} slices, which overlap." if count > 1 else "Fitted as one slab."]
+        notes += [] if prepared.wider_operator is None else [overrun_note(wide.shape)]
         for note in notes if self.team.leads else ():
             self.tell(note)
         record = describe(prepared.replace(notes=(*prepared.notes, *notes)), scan, options)
@@ -89,7 +87,8 @@ class Run:
                 tallies[number] = team.once(f"slab-{number}", partial(self._fit_one, model, shared, teaches, number))
                 shared = _unprefixed(tallies[number])
             rest = [number for number in range(len(slabs)) if number not in pilots]
-            tallies |= team.each("slab", rest, partial(self._fit_one, model, shared, False))
+            found_in = team.each("slab", rest[::-1], partial(self._fit_from_the_top, model, shared))
+            tallies |= {number: found_in[number] for number in rest}
         first = load(self.folder / "first.nc", lazy=False)
         known = np.where(first.model.known_means == 0, 0, model.known_means)
         whole = first.model.replace(
@@ -144,6 +143,15 @@ class Run:
             model = model.replace(num_classes=chosen.num_classes, granularity=chosen.granularity)
         found = materials.survey(model, self.draft, self.slabs, None if like is None else like.class_means)
         return found | {"num_classes": model.num_classes, "granularity": model.granularity, "choices": choices}
+
+    def _keeps_draft(self, operator: Any) -> bool:
+        """Otherwise it shrinks as the result grows."""
+        return self.team.count > 1 or isinstance(operator, ConeBeam)
+
+    def _fit_from_the_top(self, model: GaussMarkovPotts, shared: Found, number: int) -> Found:
+        if not self._keeps_draft(model.operator):
+            self.draft.drop_above(self.slabs[number])
+        return self._fit_one(model, shared, False, number)
 
     def _fit_one(self, model: GaussMarkovPotts, shared: Found, teaches: Any, number: int) -> Found:
         memory.give_back()

@@ -23,16 +23,12 @@ def tally(fit: Posterior, slab: Slab, doubts: list[str]) -> Found:
     kept, draws = slab.kept["z"], fit.groups["posterior"]
     fractions = draws["volume_fractions"].values.reshape(-1, fit.model.num_classes)
     values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(fractions.T)))
+    root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
     edges = np.count_nonzero(np.diff(fit.labels), axis=(1, 2)) + 1e-9
     offsets = fit.groups["instrument"]["offsets"].values[slab.kept["row"]] if "instrument" in fit.groups else None
     return {
         "volumes": fit.shares[kept].sum(axis=(0, 1, 2), dtype=float),
-        "volume_root": vectors
-        * np.sqrt(np.maximum(values, 0))
-        @ vectors.T
-        * fit.mean.size
-        * edges[kept].sum()
-        / edges.sum(),
+        "volume_root": root * fit.mean.size * edges[kept].sum() / edges.sum(),
         "edges": edges[kept].sum(),
         "noise_std": float(fit.noise_std),
         "converged": bool(fit.converged),
@@ -44,17 +40,14 @@ def tally(fit: Posterior, slab: Slab, doubts: list[str]) -> Found:
 
 def doubts_of(fit: Posterior, is_first: bool, teaches_all: bool, usual_noise: float) -> list[str]:
     """That a slab lacks a material, or holds only a skin of it, is no fault."""
-    found = list(
-        class_doubts(fit)
-        if teaches_all
-        else missing_material(fit.mean, fit.class_means, fit.labels)
-        if fit.model.num_classes > 1
-        else []
-    )
-    return [
-        *fit.warnings,
-        *(residual_doubts(fit, found) if is_first or fit.noise_std > _ODD_NOISE * usual_noise else found),
-    ]
+    found: list[str] = []
+    if teaches_all:
+        found += class_doubts(fit)
+    elif fit.model.num_classes > 1:
+        found += missing_material(fit.mean, fit.class_means, fit.labels)
+    if is_first or fit.noise_std > _ODD_NOISE * usual_noise:
+        found = residual_doubts(fit, found)
+    return [*fit.warnings, *found]
 
 
 def summed_up(
