@@ -87,7 +87,7 @@ def test_each_material_is_learned_where_there_is_much_of_it():
 @pytest.mark.slow
 @pytest.mark.parametrize("beam", BEAMS)
 def test_a_stopped_run_goes_on_and_agrees_with_the_fit_in_memory(beam, tmp_path, monkeypatch):
-    scan, fitted, fit_slab = scan_of(beam), [], steps.fit_slab
+    scan, fitted, fit_slab, learned = scan_of(beam), [], steps.fit_slab, materials.learned
 
     def stopping_once(*arguments):
         fitted.append(arguments[3].kept_slices.start)
@@ -95,7 +95,12 @@ def test_a_stopped_run_goes_on_and_agrees_with_the_fit_in_memory(beam, tmp_path,
             raise KeyboardInterrupt
         return fit_slab(*arguments)
 
+    def from_its_own_data(before, fit, *rest):
+        np.testing.assert_allclose(fit.data, fit.model.operator.forward(fit.mean) + fit.residuals, atol=1e-4)
+        return learned(before, fit, *rest)
+
     monkeypatch.setattr(steps, "fit_slab", stopping_once)
+    monkeypatch.setattr(materials, "learned", from_its_own_data)
     with pytest.raises(KeyboardInterrupt):
         fit_scan_in_slabs(scan, 3, tmp_path / "r.nc", max_memory=room_for(scan, 13))
     assert not (tmp_path / "r.nc").exists()

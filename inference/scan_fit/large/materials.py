@@ -69,15 +69,20 @@ def nothing_learned(model: GaussMarkovPotts, levels: np.ndarray) -> Found:
     }
 
 
+def is_first(shared: Found) -> bool:
+    return "noise_std" not in shared
+
+
 def learned(before: Found, fit: Posterior, teaches: np.ndarray, had_physics: bool) -> Found:
     variances = fit.groups["posterior"]["class_means"].values.var(axis=(0, 1))
-    _, slope, square = straightening(fit) if "noise_std" not in before else (0, 1, 0)
+    _, slope, square = straightening(fit) if is_first(before) else (0, 1, 0)
     bend = max(square / slope, 0)
     found = {"means": fit.class_means, "stds": fit.class_stds, "mean_variances": variances}
     return {name: np.where(teaches, values, before[name]) for name, values in found.items()} | {
         "response": fit.attrs.get("physics", {}).get("response"),
         "bend": before["bend"] or bend,
         "is_pure": had_physics and fit.model.physics is None,
+        "noise_std": before.get("noise_std", float(fit.noise_std)),
     }
 
 

@@ -155,16 +155,14 @@ class Run:
 
     def _fit_one(self, model: GaussMarkovPotts, shared: Found, teaches: Any, number: int) -> Found:
         memory.give_back()
-        slab, path, is_first = self.slabs[number], self.folder / "result.nc", "noise_std" not in shared
+        slab, path = self.slabs[number], self.folder / "result.nc"
         self.tell(f"Fitting {slab}.")
-        fit, doubts = fit_slab(model, self.solver, self.draft, slab, self.levels, shared, teaches)
+        fit, doubts, found = fit_slab(model, self.solver, self.draft, slab, self.levels, shared, teaches)
         tree = to_tree(fit)
-        if is_first:
+        if materials.is_first(shared):
             in_parts.reserve(path, tree, model.operator)
             _one_slice(fit).save(self.folder / "first.nc")
         in_parts.write_part(path, tree, slab.kept_slices, slab.kept_rows, slab.kept)
-        found = materials.learned(shared, fit, teaches, model.physics is not None)
-        found["noise_std"] = shared.get("noise_std", float(fit.noise_std))
         return totals.tally(fit, slab, doubts) | {f"shared.{name}": value for name, value in found.items()}
 
 

@@ -44,9 +44,10 @@ def posed_on_slab(
 
 def fit_slab(
     model: GaussMarkovPotts, solver: Solver, draft: Draft, slab: Slab, levels: np.ndarray, shared: Found, teaches: Any
-) -> tuple[Posterior, list[str]]:
-    """The fit and its doubts. It learns the classes that it `teaches`, and takes the rest as `shared`."""
-    is_first, is_open = "noise_std" not in shared, model.physics is not None and leaves_much_open(model.operator)
+) -> tuple[Posterior, list[str], Found]:
+    """The fit, its doubts, and what is shared from now on. It learns only the classes that it `teaches`."""
+    is_first, has_physics = materials.is_first(shared), model.physics is not None
+    is_open = has_physics and leaves_much_open(model.operator)
     if shared["is_pure"]:
         solver = dataclasses.replace(solver, refine=True, partial_volume=False)
     model, data = posed_on_slab(materials.sharing(model, shared, teaches), draft, slab, shared["bend"])
@@ -60,4 +61,6 @@ def fit_slab(
     )
     doubts = doubts_of(fit.replace(data=whole), is_first, bool(np.all(teaches)), shared.get("noise_std", np.inf))
     fit = with_other_optima(fit) if is_open else fit
-    return materials.with_doubt_of_means(fit, shared["mean_variances"]).replace(data=whole), doubts
+    # From the slab's own line integrals. The whole ones hold what a cone's rays met in other slabs too.
+    learned = materials.learned(shared, fit, teaches, has_physics)
+    return materials.with_doubt_of_means(fit, shared["mean_variances"]).replace(data=whole), doubts, learned
