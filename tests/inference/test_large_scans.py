@@ -1,5 +1,8 @@
 """A scan that is read, fitted and written in slabs gives what it gives in memory."""
 
+import tempfile
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -82,6 +85,13 @@ def test_each_material_is_learned_where_there_is_much_of_it():
     counts = np.array([[90, 10, 0, 0], [10, 90, 1, 0], [50, 50, 0, 0], [95, 0, 40, 0]])
     found = materials.pilots(counts, layout.cut(BEAMS["parallel"], 13))
     assert {slab: np.flatnonzero(classes).tolist() for slab, classes in found.items()} == {3: [0, 2], 1: [1]}
+
+
+def test_a_checkpoint_on_another_disk_is_refused_before_the_fit(tmp_path):
+    if not (other := Path("/dev/shm")).is_dir() or other.stat().st_dev == tmp_path.stat().st_dev:
+        pytest.skip("There is no second file system.")
+    with tempfile.TemporaryDirectory(dir=other) as folder, pytest.raises(InputError, match="another disk"):
+        fit_scan_in_slabs(scan_of("parallel"), 3, tmp_path / "r.nc", solver=Solver(checkpoint=f"{folder}/c"))
 
 
 @pytest.mark.slow

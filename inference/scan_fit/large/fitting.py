@@ -67,6 +67,7 @@ def fit_planned_in_slabs(
     model, options = taking_after(like, model, scan, options)
     memory.require(least_bytes(model, solver), "The thinnest slab of this scan", "Use --bin or --views, or allow more.")
     stages = Stages(stages_beside(solver.checkpoint or f"{path}.checkpoint"))
+    _check_same_disk(path, solver)
     team = Team(stages)
     try:
         with team.working(run_key(scan, options, model, solver, in_slabs=True), solver.resume):
@@ -92,6 +93,14 @@ def can_split(scan: Scan, operator: Any) -> bool:
 def least_bytes(model: GaussMarkovPotts, solver: Solver) -> int:
     """The memory that the thinnest slabs take."""
     return layout.bytes_for(model.operator, layout.LEAST_DEPTH, estimator(model, solver))
+
+
+def _check_same_disk(path: Path, solver: Solver) -> None:
+    if solver.checkpoint and check_writable(solver.checkpoint).parent.stat().st_dev != path.parent.stat().st_dev:
+        raise InputError(
+            f"The result is written beside the checkpoint {solver.checkpoint} and then renamed, but {path} is on "
+            "another disk. Put both on one, or leave the checkpoint out."
+        )
 
 
 def _check_can_split(scan: Scan, model: GaussMarkovPotts, solver: Solver) -> None:
