@@ -1,5 +1,6 @@
 """What the command sets for its own process, which a library must leave to its caller."""
 
+import atexit
 import contextlib
 import gc
 import os
@@ -60,3 +61,5 @@ def _import_for_good() -> None:
     finally:
         gc.freeze()
         gc.enable()
+    # Nor is the rest searched when the process ends.
+    atexit.register(gc.freeze)
