@@ -4,7 +4,6 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from scipy.integrate import cumulative_simpson
 from scipy.special import logsumexp
 
 from gmp_model import GaussMarkovPotts, InputError
@@ -71,6 +70,8 @@ def log_z(lattice: Lattice, granularity: float, weights: tuple[float, ...]) -> f
 @lru_cache(maxsize=256)
 def _excess(lattice: Lattice, granularity: float, weights: tuple[float, ...]) -> tuple[float, float]:
     """What log Z has beyond that of independent labels, and beyond that of one label everywhere."""
+    from scipy.integrate import cumulative_simpson
+
     shares, pairs = np.array(weights), lattice.total_weight
     evidence = np.log(shares).reshape(-1, *[1] * len(lattice.shape))
     size = math.prod(lattice.shape)

@@ -4,7 +4,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
 from scipy import sparse
 
 from gmp_model.errors import InputError
@@ -65,9 +64,11 @@ def read_array(path: str | Path, dataset: str | None = None) -> np.ndarray:
 
 def read_matrix(path: Path) -> Any:
     """As `read_array`, or a sparse matrix from Matrix Market or `scipy.sparse.save_npz`."""
+    from scipy.io import mmread
+
     with reading(path):
         if path.is_file() and path.suffix.lower() == ".mtx":
-            return scipy.io.mmread(path)
+            return mmread(path)
         if path.is_file() and path.suffix.lower() == ".npz":
             with np.load(path) as archive:
                 if "format" in archive:

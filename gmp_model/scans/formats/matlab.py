@@ -6,7 +6,6 @@ from typing import Any
 
 import h5py
 import numpy as np
-import scipy.io
 
 from gmp_model.scans.formats import hdf5_items as hdf5
 from gmp_model.scans.formats.variables import recognise
@@ -15,7 +14,9 @@ from gmp_model.scans.stack import Stack
 
 def read(path: Path, dataset: str | None) -> dict[str, Any]:
     if not h5py.is_hdf5(path):
-        return recognise(path, dict(_flatten(path, scipy.io.loadmat(path, simplify_cells=True))), dataset)
+        from scipy.io import loadmat
+
+        return recognise(path, dict(_flatten(path, loadmat(path, simplify_cells=True))), dataset)
     with h5py.File(path) as file:
         variables = {
             name: _from_v73(path, item)
