@@ -96,7 +96,12 @@ def _histogram(axis: Axes, posterior: Result, colours: Any) -> None:
 
 def _free_energy(axis: Axes, posterior: Result) -> None:
     energy = posterior.free_energy
-    axis.plot(np.arange(1, energy.size + 1), (energy - energy[-1]) / math.prod(posterior.shape), marker=".")
+    # With physics, the first value is that of the start.
+    axis.plot(
+        np.arange(energy.size) + (not posterior.model.physics),
+        (energy - energy[-1]) / math.prod(posterior.shape),
+        marker=".",
+    )
     status = "converged" if posterior.converged else "not converged"
     name, step = ("Log density", "round") if posterior.model.physics else ("Free energy", "sweep")
     axis.set_title(f"{name} ({status})", y=1)
