@@ -9,13 +9,15 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import h5netcdf
 import numpy as np
 import pandas as pd
+import xarray
 
 from benchmarks import isolated
 from gmp_model import ConeBeam, Physics
+from gmp_model.lazy import slabs
 from inference import Posterior
+from inference.results import in_parts
 from inference.results.writing import to_tree
 from inference.scan_fit import fit_scan
 from validation.pore_scans import KnownScan, dimmed_lab_scan, matched, speckled_scan, sphere_scan, surface_error
@@ -109,18 +111,17 @@ def write_repeated(small: Posterior, shape: tuple[int, int, int], path: Path) ->
         pixel_size=2,
     )
     tree = to_tree(small)
-    tree["operator"] = to_tree(small.replace(model=small.model.replace(operator=operator, noise_weights=None)))[
-        "operator"
-    ]
-    tree.map_over_datasets(lambda group: group.drop_dims(sizes, errors="ignore")).to_netcdf(path, engine="h5netcdf")
-    with h5netcdf.File(path, "r+") as file:
-        for node, (name, variable) in [(each, item) for each in tree.subtree for item in each.data_vars.items()]:
-            if variable.dims[:1] in (("z",), ("view",)):
-                group = file if node.is_root else file[node.path]
-                for dim in set(variable.dims) - set(group.dimensions):
-                    group.dimensions[dim] = sizes[dim]
-                whole = group.create_variable(name, variable.dims, variable.dtype)
-                widths = [(0, size - own) for size, own in zip(whole.shape, variable.shape, strict=True)]
-                planes = np.pad(variable.values, [(0, 0), *widths[1:]], "wrap")
-                for start in range(0, whole.shape[0], len(planes)):
-                    whole[start : start + len(planes)] = planes[: whole.shape[0] - start]
+    large = small.replace(model=small.model.replace(operator=operator, noise_weights=None))
+    tree["operator"] = to_tree(large)["operator"]
+
+    def repeated(planes: slice) -> xarray.DataTree:
+        places = {dim: np.arange(size)[planes if dim in ("z", "row") else ...] for dim, size in sizes.items()}
+        return tree.map_over_datasets(
+            lambda group: group.isel({dim: at % group.sizes[dim] for dim, at in places.items() if dim in group.dims})
+        )
+
+    first, scratch = repeated(slice(1)), path.with_suffix(".partial")
+    in_parts.reserve(scratch, first, operator)
+    for planes in slabs(shape):
+        in_parts.write_part(scratch, repeated(planes), planes, planes)
+    in_parts.finish(scratch, first, path)

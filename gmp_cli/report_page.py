@@ -1,11 +1,8 @@
 """The HTML page of one result."""
 
-import base64
-import io
 from collections.abc import Mapping
 from typing import Any
 
-import jinja2
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
@@ -17,6 +14,7 @@ from inference import Posterior
 from inference.results.figure import class_colours
 from inference.results.grid import voxel_spacing
 from inference.results.overview import most_digits, overview_html, value_name
+from inference.results.pages import template
 from inference.results.rounding import significant, with_interval
 from inference.scan_fit.residual_figure import plot_residuals
 
@@ -34,8 +32,6 @@ def render_report(
     colours = class_colours(posterior)(np.arange(posterior.model.num_classes), bytes=True)[:, :3]
     scales, channels = pack_voxels(posterior, shown)
     count, rms = count_and_rms(posterior.residuals)
-    picture = io.BytesIO()
-    plot_residuals(posterior).savefig(picture, format="png", metadata={"Software": None})
     viewer = {
         "axes": [
             {"size": size, "spacing": float(length), "start": part.start, "step": part.step, "count": len(part)}
@@ -45,11 +41,7 @@ def render_report(
         "classColours": colours.tolist(),
         "stdColours": colormaps["magma"](np.arange(256), bytes=True)[:, :3].tolist(),
     }
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("gmp_cli"), autoescape=True, undefined=jinja2.StrictUndefined
-    )
-    environment.filters |= {"significant": significant, "setting": _setting}
-    return environment.get_template("report.html").render(
+    return template("gmp_cli", "report.html", significant=significant, setting=_setting).render(
         title=title,
         posterior=posterior,
         overview=overview_html(posterior, [to_hex(colour / 255) for colour in colours]),
@@ -64,7 +56,7 @@ def render_report(
         num_features=0 if features is None else len(features),
         num_used=count,
         residual_rms=rms,
-        residuals=base64.b64encode(picture.getvalue()).decode(),
+        residuals=plot_residuals(posterior),
         settings={
             name: value
             for name, value in (posterior.settings | posterior.attrs).items()

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -79,10 +79,11 @@ def pointwise(function: Callable[..., np.ndarray], shape: tuple[int, ...], *arra
     return LazyArray(shape, fetch((slice(0, 1),) * len(shape)).dtype, fetch)
 
 
-def slabs(shape: tuple[int, ...], least: int = 1) -> Iterator[slice]:
-    """Runs of `least` planes or more along the first axis, which cover it."""
-    step = max(least, SLAB_SIZE // max(math.prod(shape[1:]), 1))
-    return (slice(start, min(start + step, shape[0])) for start in range(0, shape[0], step))
+def slabs(shape: tuple[int, ...], least: int = 1, *, axis: int = 0, most: int | None = None) -> list[slice]:
+    """Runs of `least` planes or more that cover `axis`, with up to `most` values in each: by default `SLAB_SIZE`."""
+    plane = math.prod(size for other, size in enumerate(shape) if other != axis)
+    step = max(least, (most or SLAB_SIZE) // max(plane, 1))
+    return [slice(start, min(start + step, shape[axis])) for start in range(0, shape[axis], step)]
 
 
 def spread_planes(shape: tuple[int, ...], most: int) -> slice:

@@ -1,7 +1,7 @@
 """Synthetic objects of a few materials, in 2D and 3D."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,10 +24,14 @@ class Phantom(NamedTuple):
         """On a grid `factor` times coarser: each voxel is its block's mean, with its commonest label."""
         if any(size % factor for size in self.volume.shape):
             raise InputError(f"A phantom of shape {self.volume.shape} cannot be coarsened by {factor}. Use a divisor.")
-        blocks = [part for size in self.volume.shape for part in (size // factor, factor)]
-        within = tuple(range(1, len(blocks), 2))
-        shares = [(self.labels == k).reshape(blocks).mean(within) for k in range(self.labels.max() + 1)]
-        return Phantom(self.volume.reshape(blocks).mean(within), np.argmax(shares, axis=0).astype(self.labels.dtype))
+        shares = [block_means(self.labels == k, factor) for k in range(self.labels.max() + 1)]
+        return Phantom(block_means(self.volume, factor, None), np.argmax(shares, axis=0).astype(self.labels.dtype))
+
+
+def block_means(array: np.ndarray, factor: int, dtype: Any = float) -> np.ndarray:
+    """Over blocks of `factor` entries each way. A `dtype` of None keeps the array's precision."""
+    blocks = [part for size in array.shape for part in (size // factor, factor)]
+    return array.reshape(blocks).mean(axis=tuple(range(1, len(blocks), 2)), dtype=dtype)
 
 
 def ellipses(

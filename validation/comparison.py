@@ -9,12 +9,13 @@ import numpy as np
 
 from gmp_model import InputError, ResultWarning
 from inference import Posterior
-from inference.results.diagnostics import PARAMETERS, R_HAT_LIMIT
+from inference.results.diagnostics import R_HAT_LIMIT
 from validation.differences import model_differences
+from validation.parameters import scalar_draws, varying_draws
 from validation.tables import text_table
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure as Picture
+    from matplotlib.figure import Figure
 
 DOUBTFUL_BELOW = 0.95
 """A voxel is doubtful if the reference gives its likeliest label less probability than this."""
@@ -22,7 +23,7 @@ DOUBTFUL_BELOW = 0.95
 _CLOSE_MEANS = 0.3
 _CLOSE_SD_RATIOS = 0.85, 1.2
 
-Figure = float | None
+Measured = float | None
 """None where there is nothing to measure."""
 
 
@@ -41,14 +42,14 @@ class VoxelFigures:
     """
 
     count: int
-    mean_error: Figure = None
-    mean_error_mcse: Figure = None
-    sd_ratio: Figure = None
-    variance_ratio: Figure = None
-    sd_ratio_low: Figure = None
-    sd_ratio_high: Figure = None
-    label_distance: Figure = None
-    labels_differ: Figure = None
+    mean_error: Measured = None
+    mean_error_mcse: Measured = None
+    sd_ratio: Measured = None
+    variance_ratio: Measured = None
+    sd_ratio_low: Measured = None
+    sd_ratio_high: Measured = None
+    label_distance: Measured = None
+    labels_differ: Measured = None
 
 
 @dataclass(frozen=True)
@@ -59,9 +60,9 @@ class ParameterFigures:
     reference: float
     error: float
     sd_ratio: float
-    r_hat: Figure = None
-    ess_bulk: Figure = None
-    mcse_mean: Figure = None
+    r_hat: Measured = None
+    ess_bulk: Measured = None
+    mcse_mean: Measured = None
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,7 @@ class Comparison:
     model_differences: tuple[str, ...] = ()
     fits: tuple[Posterior, ...] = dataclasses.field(default=(), repr=False, compare=False)
 
-    def plot(self, z: int | None = None) -> "Picture":
+    def plot(self, z: int | None = None) -> "Figure":
         """Means and sds against each other, maps of how they differ in slice `z`, and the parameters' intervals."""
         from validation.comparison_figure import plot_comparison
 
@@ -219,25 +220,21 @@ def _voxels(approximate: Posterior, reference: Posterior, where: np.ndarray) -> 
 def _parameters(approximate: Posterior, reference: Posterior) -> dict[str, ParameterFigures]:
     import arviz
 
-    ours, theirs = approximate.groups["posterior"], reference.groups["posterior"]
+    ours, is_mcmc = scalar_draws(approximate), reference.groups["posterior"].attrs["sampling"] == "mcmc"
     rows = {}
-    for name in (*PARAMETERS, "volume_fractions"):
-        for index in np.ndindex(theirs[name].shape[2:]):
-            first, second = (draws[name].values[:, :, *index].astype(float) for draws in (ours, theirs))
-            if np.ptp(second) == 0:
-                continue
-            # ArviZ takes a tiny range for a constant, whatever the units.
-            mean, std = float(second.mean()), float(second.std())
-            scores, diagnostics = (second - mean) / std, []
-            if theirs.attrs["sampling"] == "mcmc" and len(second) > 1:
-                diagnostics = [arviz.rhat(scores), arviz.ess(scores), std * arviz.mcse(scores)]
-            rows[name + "".join(f"[{k}]" for k in index)] = ParameterFigures(
-                float(first.mean()),
-                mean,
-                float(first.mean() - mean) / std,
-                float(first.std()) / std,
-                *(np.asarray(value).item() if np.isfinite(value) else None for value in diagnostics),
-            )
+    for label, theirs in varying_draws(reference).items():
+        # ArviZ takes a tiny range for a constant, whatever the units.
+        mean, std = float(theirs.mean()), float(theirs.std())
+        scores, diagnostics = (theirs - mean) / std, []
+        if is_mcmc and len(theirs) > 1:
+            diagnostics = [arviz.rhat(scores), arviz.ess(scores), std * arviz.mcse(scores)]
+        rows[label] = ParameterFigures(
+            float(ours[label].mean()),
+            mean,
+            float(ours[label].mean() - mean) / std,
+            float(ours[label].std()) / std,
+            *(np.asarray(value).item() if np.isfinite(value) else None for value in diagnostics),
+        )
     return rows
 
 

@@ -8,8 +8,8 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from inference import Posterior
-from inference.results.diagnostics import PARAMETERS
 from inference.results.figure import choose_slice, show_image
+from validation.parameters import scalar_draws, varying_draws
 
 # More only slow the drawing down.
 _MOST_POINTS = 20_000
@@ -44,20 +44,14 @@ def plot_against(axis: Axes, theirs: np.ndarray, ours: np.ndarray, doubtful: np.
 
 
 def _parameters(axis: Axes, fits: dict[str, Posterior]) -> None:
-    theirs = list(fits.values())[1].groups["posterior"]
-    rows = [
-        (name, index)
-        for name in (*PARAMETERS, "volume_fractions")
-        for index in np.ndindex(theirs[name].shape[2:])
-        if np.ptp(theirs[name].values[:, :, *index]) > 0
-    ]
+    rows = varying_draws(list(fits.values())[1])
     for number, (label, fit) in enumerate(fits.items()):
-        for row, (name, index) in enumerate(rows):
-            scale, draws = (group[name].values[:, :, *index] for group in (theirs, fit.groups["posterior"]))
-            ends = (np.quantile(draws, [0.025, 0.5, 0.975]) - scale.mean()) / scale.std()
+        own = scalar_draws(fit)
+        for row, (name, scale) in enumerate(rows.items()):
+            ends = (np.quantile(own[name], [0.025, 0.5, 0.975]) - scale.mean()) / scale.std()
             style: dict[str, Any] = {"color": ("C3", "black")[number], "label": None if row else label}
             axis.plot(ends, [row + 0.25 * number] * 3, "o-", markevery=[1], **style)
-    axis.set_yticks(np.arange(len(rows)) + 0.125, [name + "".join(f"[{k}]" for k in index) for name, index in rows])
+    axis.set_yticks(np.arange(len(rows)) + 0.125, list(rows))
     axis.set(title="Medians and 95% intervals", xlabel="in the reference's sds, from its mean", ylim=(len(rows), -1))
     if rows:
         axis.legend(ncols=2, loc="upper center", frameon=False)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter, map_coordinates
 
 from gmp_model import ConeBeam, ParallelBeam, Projector, checks
+from gmp_model.phantoms import block_means
 from gmp_model.scans import Scan
 from gmp_model.scans.simulation import project_finer
 
@@ -154,8 +155,3 @@ def ray_bundle(angle: float, size: int, count: int, source: float | None) -> tup
     points = offsets[:, None] * across + offsets[:, None, None] * np.array([0, 0, 1])
     directions = points + source * along
     return points, directions / np.linalg.norm(directions, axis=-1, keepdims=True)
-
-
-def block_means(array: np.ndarray, factor: int) -> np.ndarray:
-    blocks = [part for size in array.shape for part in (size // factor, factor)]
-    return array.reshape(blocks).mean(axis=tuple(range(1, len(blocks), 2)), dtype=float)

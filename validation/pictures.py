@@ -8,6 +8,7 @@ from inference.results.diagnostics import PARAMETERS, R_HAT_LIMIT
 from validation.comparison import is_doubtful
 from validation.comparison_figure import plot_against
 from validation.findings import Findings
+from validation.parameters import varying_draws
 
 
 def side_by_side(outcome: Findings) -> Figure:
@@ -77,13 +78,7 @@ def free_energy(outcome: Findings) -> Figure:
 
 
 def chains(outcome: Findings) -> Figure:
-    groups = outcome.reference.groups
-    traces = {
-        name + "".join(f"[{k}]" for k in index): groups["posterior"][name].values[:, :, *index]
-        for name in PARAMETERS
-        for index in np.ndindex(groups["posterior"][name].shape[2:])
-        if np.ptp(groups["posterior"][name].values[:, :, *index]) > 0
-    }
+    groups, traces = outcome.reference.groups, varying_draws(outcome.reference, PARAMETERS)
     num_rows = (len(traces) + 4) // 3
     figure = Figure((11, 2.1 * num_rows), layout="constrained")
     axes = (figure.add_subplot(num_rows, 3, 1 + place) for place in range(3 * num_rows))

@@ -6,6 +6,7 @@ import numpy as np
 from skimage.draw import polygon2mask
 
 from gmp_model import ParallelBeam, checks
+from gmp_model.phantoms import block_means
 from gmp_model.scans import Scan
 from gmp_model.scans.simulation import project_finer
 
@@ -45,4 +46,4 @@ def plate_scan(body: str, angles_deg: np.ndarray, size: int = 128, seed: int = 0
     integrals = project_finer(ParallelBeam((size, size), angles_deg=angles_deg, num_columns=size), solid * (2.5 / size))
     counts = scatter.poisson(_PHOTONS * np.exp(-integrals * (1 - _HARDENING * integrals)))
     scan = Scan(counts, angles_deg, flats=np.full(size, _PHOTONS), center=(size - 1) / 2)
-    return Plate(scan, solid.reshape(size, _FINER, size, _FINER).mean(axis=(1, 3)) > 0.5)
+    return Plate(scan, block_means(solid, _FINER) > 0.5)

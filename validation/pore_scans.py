@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
+from gmp_model.phantoms import block_means
 from gmp_model.scans import Scan
-from validation.lab_scans import ATTENUATIONS, PHOTONS, Solid, block_means, lab_scan, ray_bundle
+from validation.lab_scans import ATTENUATIONS, PHOTONS, Solid, lab_scan, ray_bundle
 
 _VIEWS, _RAYS_A_PIXEL = 60, 3
 # In voxels: the radii of the parts, the least gap between them, and how far outside one its find may be centred.

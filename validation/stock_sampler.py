@@ -15,7 +15,7 @@ from gmp_model.classical import classical_start
 from gmp_model.declaration import LATENT_PARAMETERS, Model, find_model, refuse_physics
 from inference import Posterior
 from inference.gibbs.target import class_kinds
-from inference.results.class_order import class_order, unless_known
+from inference.results.class_order import class_order, reordered, unless_known
 from inference.results.diagnostics import LEAST_DRAWS, PARAMETERS, judge
 from inference.results.draws import parameter_draws
 from inference.results.voxel_groups import voxel_diagnostics, voxel_draws
@@ -84,7 +84,8 @@ def stock_posterior(
     stats = {"lp": -extra[energy]}
     posterior = _to_posterior(_sort_classes(found, sites), data, sites, stats, settings)
     if not posterior.converged:
-        warnings.warn(f"NumPyro: {posterior.stop_reason}.", ResultWarning, stacklevel=2)
+        posterior = posterior.replace(warnings=(f"NumPyro: {posterior.stop_reason}.",))
+        warnings.warn(posterior.warnings[0], ResultWarning, stacklevel=2)
     return posterior
 
 
@@ -121,8 +122,7 @@ def _sort_classes(model: GaussMarkovPotts, sites: dict[str, np.ndarray]) -> Gaus
         sites[name] = np.take_along_axis(sites[name], order, -1)
     flat = sites["labels"].reshape(*means.shape[:2], -1)
     sites["labels"] = np.take_along_axis(np.argsort(order), flat, -1).reshape(sites["labels"].shape)
-    stds = None if model.class_stds is None else model.class_stds[overall]
-    return model.replace(class_weights=model.class_weights[overall], class_stds=stds)
+    return reordered(model, overall)
 
 
 def _to_posterior(

@@ -8,6 +8,8 @@ from scipy.optimize import minimize_scalar
 
 from gmp_model.scans.robust import allowing_gaps, bridged, margins, noise_level
 
+FULL_TURN = 355
+"""In degrees: an `arc_covered` above this has no gap."""
 _LEAST_OVERLAP = 0.06
 """The axis is sought at least this share of the detector's width from its edges."""
 
@@ -29,7 +31,7 @@ def find_center(sinogram: np.ndarray, angles_deg: np.ndarray, focal_length: floa
         return None
     sinogram, angles = _along_the_arc(sinogram, angles_deg)
     if arc > 200 or (focal_length is not None and arc > 179):
-        return _best_match(*_opposite_rays(sinogram, angles, focal_length, closed=arc > 355))
+        return _best_match(*_opposite_rays(sinogram, angles, focal_length, closed=arc > FULL_TURN))
     if focal_length is not None:
         return None
     if margins(sinogram).max() < 0.05 * sinogram.max() + 4 * noise_level(margins(sinogram), axis=1):
@@ -43,7 +45,7 @@ def turns_the_other_way(sinogram: np.ndarray, angles_deg: np.ndarray, focal_leng
     if (arc := arc_covered(angles_deg)) < 270 or len(sinogram) < 16 or not np.nanstd(sinogram) > 0:
         return False
     given, negated = (
-        _least_mismatch(*_opposite_rays(*_along_the_arc(sinogram, sign * angles_deg), focal_length, arc > 355))[1]
+        _least_mismatch(*_opposite_rays(*_along_the_arc(sinogram, sign * angles_deg), focal_length, arc > FULL_TURN))[1]
         for sign in (1, -1)
     )
     return negated < 0.6 * given

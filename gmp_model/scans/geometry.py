@@ -8,7 +8,7 @@ import numpy as np
 from gmp_model.errors import InputError
 from gmp_model.operators import ConeBeam, FanBeam, ParallelBeam, Projector
 from gmp_model.operators.ct.binning import binned_position
-from gmp_model.scans.axis import arc_covered, find_center, turns_the_other_way
+from gmp_model.scans.axis import FULL_TURN, arc_covered, find_center, turns_the_other_way
 from gmp_model.scans.detector import binned_shape
 from gmp_model.scans.on_disk import band_means, some_rows, some_views
 from gmp_model.scans.options import ScanOptions
@@ -77,7 +77,7 @@ def align(operator: Any, integrals: np.ndarray, scan: Scan, options: ScanOptions
             notes.append(
                 "Opposite rays agree only if the stage turns in the other direction, so the angles were negated."
             )
-    can_tilt = isinstance(operator, ConeBeam) and operator.num_rows >= 16 and arc > 355
+    can_tilt = isinstance(operator, ConeBeam) and operator.num_rows >= 16 and arc > FULL_TURN
     if can_tilt and _is_wanted(options.tilt, scan.tilt_deg):
         tilt = find_tilt(some_views(integrals), _center_of_rows(operator, integrals) or operator.center)
         operator = operator.replace(tilt_deg=tilt or operator.tilt_deg)
@@ -102,7 +102,7 @@ def widened(operator: Any, integrals: np.ndarray, options: ScanOptions) -> tuple
     """On the whole field of a detector that was set to one side for a full turn, if the object needs it."""
     size, columns = operator.shape[-1], operator.num_columns
     gain = 2 * (max(operator.center, columns - 1 - operator.center) + 0.5) / columns
-    is_offset = gain > 1.2 and arc_covered(operator.angles_deg) > 355
+    is_offset = gain > 1.2 and arc_covered(operator.angles_deg) > FULL_TURN
     if not is_offset or (options.size and options.voxel_size) or _object_radius(operator, integrals) < size / 2:
         return operator, []
     note = "The detector is set to one side, so the grid covers the whole field of its full turn."

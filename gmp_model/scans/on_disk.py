@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from gmp_model.lazy import slabs
+
 # Values at a time: 16 MB in single precision, of which the corrections make some ten copies.
 _PART_SIZE = 2**22
 # No estimate of the beam or of the geometry is made from fewer rows or views.
@@ -71,9 +73,7 @@ class DiskArray:
 
 def parts(array: Any, axis: int) -> list[slice]:
     """Runs of views or rows that cover `array`: just one if it is in memory."""
-    size = array.shape[axis]
-    step = max(_PART_SIZE * size // math.prod(array.shape), 1) if isinstance(array, DiskArray) else size
-    return [slice(start, min(start + step, size)) for start in range(0, size, step)]
+    return slabs(array.shape, axis=axis, most=_PART_SIZE if isinstance(array, DiskArray) else array.size)
 
 
 def spread_over(array: Any, axis: int) -> slice:

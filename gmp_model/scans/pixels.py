@@ -48,8 +48,7 @@ def shadowed_columns(open_beam: np.ndarray, is_flat: bool) -> np.ndarray:
     for side in (slice(None), slice(None, None, -1)) if reach > 2 else ():
         outer = profile[side][:reach]
         # A flat corrects a shadow's fringe, and only its depth is all noise.
-        if outer[0] < (_SHADOW / 4 if is_flat else _SHADOW) * outer.max() and outer.max() > 0.85 * np.quantile(
-            profile, 0.98
-        ):
-            shadowed[side][: np.argmax(outer > (_SHADOW / 2 if is_flat else _FRINGE) * outer.max())] = True
+        dark, lit = (_SHADOW / 4, _SHADOW / 2) if is_flat else (_SHADOW, _FRINGE)
+        if outer[0] < dark * outer.max() and outer.max() > 0.85 * np.quantile(profile, 0.98):
+            shadowed[side][: np.argmax(outer > lit * outer.max())] = True
     return shadowed

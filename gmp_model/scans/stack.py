@@ -1,6 +1,5 @@
 """Images that stay in their file until they are asked for."""
 
-import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gmp_model.errors import InputError
+from gmp_model.lazy import slabs
 
 # Readings at a time: 32 MB in single precision.
 _BLOCK_SIZE = 2**23
@@ -98,6 +98,4 @@ class Stack:
 
 def blocks(images: Any) -> Iterator[np.ndarray]:
     """A stack or an array, a few images at a time."""
-    step = max(1, _BLOCK_SIZE // math.prod(images.shape[1:]))
-    for start in range(0, len(images), step):
-        yield np.asarray(images[start : start + step])
+    return (np.asarray(images[some]) for some in slabs(images.shape, most=_BLOCK_SIZE))

@@ -41,9 +41,8 @@ def trade_variances(target: Target, chain: Chain, weights: np.ndarray, residual:
         for k in range(len(variances)):
             variances[k] = 1 / chain.precisions[k] - target.infer_precisions[k] * (factor - 1) * size / total
             possible &= variances[k] > 0
-            new_height -= (target.class_shape[k] + 1) * math.log(abs(variances[k])) + target.class_rate[k] / variances[
-                k
-            ]
+            shape, rate = target.class_shape[k], target.class_rate[k]
+            new_height -= (shape + 1) * math.log(abs(variances[k])) + rate / variances[k]
         if not possible:
             continue
         new_height += target.noise_rate_shape * (step - chain.noise_rate[0] * factor / target.noise_rate)

@@ -11,6 +11,7 @@ from scipy import stats
 from gmp_model import InputError, ResultWarning, checks
 from gmp_model.declaration import refuse_physics
 from inference.results.dims import data_dims, volume_dims
+from inference.results.mixture import chosen
 from inference.results.result import Result
 
 _SAMPLE = ("chain", "draw")
@@ -112,10 +113,7 @@ def _voxel_draws(posterior: Result, draws: xarray.Dataset, rng: np.random.Genera
     thresholds = np.cumsum(np.moveaxis(posterior.label_probabilities, -1, 0)[:-1], axis=0)
     for index in np.ndindex(sample):
         labels[index] = np.sum(rng.random(shape) >= thresholds, axis=0)
-        mean, std = (
-            np.take_along_axis(values, labels[index][..., None], axis=-1)[..., 0]
-            for values in (posterior.conditional_means, posterior.conditional_stds)
-        )
+        mean, std = (chosen(each, labels[index]) for each in (posterior.conditional_means, posterior.conditional_stds))
         volumes[index] = mean + std * rng.standard_normal(shape)
     dims = (*_SAMPLE, *coords)
     return xarray.Dataset({"volume": (dims, volumes), "labels": (dims, labels)}, coords)

@@ -2,10 +2,10 @@
 
 import math
 
-import jinja2
 import numpy as np
 
 from inference.results.grid import voxel_spacing
+from inference.results.pages import template
 from inference.results.result import Result, tails
 from inference.results.rounding import significant, with_interval
 
@@ -41,10 +41,7 @@ def overview_html(posterior: Result, colours: list[str] | None = None) -> str:
         }
         for mean, std, fraction in zip(means, posterior.class_stds, fractions, strict=True)
     ]
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("inference.results"), autoescape=True, undefined=jinja2.StrictUndefined
-    )
-    return environment.get_template("overview.html").render(
+    return template("inference.results", "overview.html").render(
         posterior=posterior,
         cautions=cautions(posterior),
         classes=classes,

@@ -24,6 +24,8 @@ _EXPLAINED = 0.01
 _ARCS = (60, 90, 120, 150, 180, 210, 240, 270, 315, 360, 450, 540, 720)
 # The detector's width over the source's distance from it. The first stands for a parallel beam.
 _FANS = (1e-3, 0.12, 0.25, 0.45, 0.7)
+# A narrower one counts as parallel.
+_LEAST_FAN = 0.03
 
 
 class _Trial(NamedTuple):
@@ -72,12 +74,10 @@ def likely_cause(operator: Any, integrals: np.ndarray, unbinned: Callable[[float
     found[f"{cure}: check their range and unit, and try --angle-range"] = misfit
     for sign in (1, -1) if is_parallel else (1,):
         wide, misfit = _search(lambda fan, sign=sign: with_fan(fan, sign), _FANS)  # type: ignore[misc]
-        beam = (
-            "a parallel beam" if wide < 0.03 else f"a source {width * operator.pixel_size / wide:.3g} from the detector"
-        )
-        found[f"the magnification seems wrong, as {beam} fits better: check --source-detector and --pixel-size"] = (
-            misfit
-        )
+        distance = width * operator.pixel_size / wide
+        beam = "a parallel beam" if wide < _LEAST_FAN else f"a source {distance:.3g} from the detector"
+        cure = f"the magnification seems wrong, as {beam} fits better: check --source-detector and --pixel-size"
+        found[cure] = misfit
 
     best, least = None, _CURED / _CLEARLY_BETTER * own
     for cure, misfit in found.items():
@@ -101,7 +101,7 @@ def _recentred(trial: _Trial) -> _Trial:
     """An axis that was found under a mistake is wrong too."""
     stride, width = -(-len(trial.angles) // _MOST_VIEWS), trial.sinogram.shape[1]
     angles = trial.angles[::stride]
-    center = find_center(trial.sinogram[::stride], angles, None if trial.fan < 0.03 else width / trial.fan)
+    center = find_center(trial.sinogram[::stride], angles, None if trial.fan < _LEAST_FAN else width / trial.fan)
     return trial if center is None else trial._replace(center=center)
 
 

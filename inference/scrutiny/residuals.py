@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gmp_model import Projector
-from gmp_model.scans.axis import arc_covered
+from gmp_model.scans.axis import FULL_TURN, arc_covered
 from gmp_model.scans.robust import allowing_gaps, margins, noise_level, spread
 from inference.results.result import Result
 from inference.scrutiny.causes import likely_cause
@@ -73,15 +73,12 @@ def _of_a_scan(fit: Result, others: list[str]) -> Iterator[str]:
     # What each pattern holds by chance is left in it, and is far below its limit.
     slopes = np.gradient(data, axis=2) * roots
     shifts = np.nansum(slopes * residuals, axis=(1, 2)) / (np.nansum(slopes**2, axis=(1, 2)) + 1e-300)
+    of_views, of_columns = np.nanmean(residuals, axis=(1, 2)), np.nanmean(residuals, axis=0)
+    of_edges = shifts[:, None, None] * slopes
     patterns = {
-        f"whole views are off, as if the beam had flickered: check the flats{remedy}": np.nanmean(
-            residuals, axis=(1, 2)
-        ),
-        f"whole columns are off, which makes rings: check the flats{remedy}": np.nanmean(residuals, axis=0),
-        "they follow the edges, as if the object or the axis had moved: check --center and the mounting": shifts[
-            :, None, None
-        ]
-        * slopes,
+        f"whole views are off, as if the beam had flickered: check the flats{remedy}": of_views,
+        f"whole columns are off, which makes rings: check the flats{remedy}": of_columns,
+        "they follow the edges, as if the object or the axis had moved: check --center and the mounting": of_edges,
     }
     worst = max(patterns, key=lambda name: _rms(patterns[name]))
     if num_views >= 8 and passes(_rms(patterns[worst]), _PATTERN):
@@ -109,7 +106,7 @@ def _overruns(fit: Result, data: np.ndarray) -> bool:
     covered = np.nanmean(margins(data) > _COVERED * np.nanquantile(data, 0.99), axis=(1, 2))
     offset = operator.center / (operator.num_columns - 1) - 0.5
     # Over a full turn, a detector that is set to one side needs only its far edge free.
-    if abs(offset) > 0.1 and arc_covered(operator.angles_deg) > 355:
+    if abs(offset) > 0.1 and arc_covered(operator.angles_deg) > FULL_TURN:
         return bool(covered[int(offset < 0)] > 0.25)
     return bool(covered.max() > 0.25)
 
