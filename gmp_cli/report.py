@@ -52,7 +52,7 @@ def report(
         written.append(write_features(table := posterior.features(), features))
     written += write_meshes(posterior, meshes) if meshes else []
     write_text(page, render_report(posterior, result.name, region, table))
-    if features or meshes:
+    if tiff or features or meshes:
         # Those files have no place for them.
         for sentence in cautions(posterior):
             typer.echo(f"Warning: {sentence}", err=True)

@@ -31,7 +31,7 @@ def render_report(
     spacing, unit = voxel_spacing(posterior)
     colours = class_colours(posterior)(np.arange(posterior.model.num_classes), bytes=True)[:, :3]
     scales, channels = pack_voxels(posterior, shown)
-    count, rms = count_and_rms(posterior.residuals)
+    count, rms = count_and_rms(posterior.scaled_residuals)
     viewer = {
         "axes": [
             {"size": size, "spacing": float(length), "start": part.start, "step": part.step, "count": len(part)}

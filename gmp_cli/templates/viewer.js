@@ -146,6 +146,8 @@ class View {
     this.canvas.addEventListener("pointermove", event => { if (event.buttons) { drag(event); redraw(); } });
     on("contextmenu", event => event.preventDefault());
     on("wheel", event => {
+      // With nothing left to zoom out of, the wheel scrolls the page, which the views may fill.
+      if (event.deltaY > 0 && zoom() === 1) return;
       event.preventDefault();
       const before = this.toPlace(event.offsetX, event.offsetY);
       controls.zoom.valueAsNumber -= clamp(event.deltaY * (event.deltaMode ? 30 : 1), -100, 100) / 300;

@@ -31,6 +31,7 @@ def overview_html(posterior: Result, colours: list[str] | None = None) -> str:
     levels = np.quantile(posterior.groups["posterior"]["class_means"].values, tails(0.95), axis=(0, 1))
     means = np.array([posterior.class_means, *levels]).T
     fractions = np.array([posterior.volume_fractions, *posterior.volume_fraction_interval(0.95)]).T
+    known_means = posterior.model.known_means
     classes = [
         {
             "numbers": [
@@ -38,8 +39,9 @@ def overview_html(posterior: Result, colours: list[str] | None = None) -> str:
                 for value, lower, upper in (mean, 100 * fraction, total * fraction)
             ],
             "std": significant(std, 2),
+            "is_fixed": not np.isnan(known),
         }
-        for mean, std, fraction in zip(means, posterior.class_stds, fractions, strict=True)
+        for mean, std, fraction, known in zip(means, posterior.class_stds, fractions, known_means, strict=True)
     ]
     return template("inference.results", "overview.html").render(
         posterior=posterior,

@@ -46,6 +46,13 @@ def test_the_command_writes_a_table_meshes_and_a_page_that_needs_nothing_else(gm
     assert render_report(load("r.nc", lazy=True), "r.nc") == render_report(load("r.nc"), "r.nc")
 
 
+def test_residuals_are_given_in_each_measurements_own_noise(part):
+    weights = np.random.default_rng(0).choice([0.01, 1], SHAPE)
+    model = part.model.replace(noise_weights=weights)
+    page = render_report(part.replace(model=model, residuals=2 * part.noise_std / np.sqrt(weights)), "r")
+    assert "The rms residual is 2 noise sds" in page
+
+
 def test_what_cannot_be_done_is_refused_before_anything_is_written(gmp, part):
     part.save("r.nc")
     drawn_result(ball((9, 9), (4, 4), 3)).save("flat.nc")
@@ -185,6 +192,14 @@ def test_zoom_window_and_overlays(opened, part):
 
 
 @pytest.mark.slow
+def test_the_wheel_scrolls_past_views_that_are_not_zoomed(opened, part):
+    page = opened(part)
+    page.locator("#views canvas").first.hover()
+    page.mouse.wheel(0, 100)
+    page.wait_for_function("scrollY > 0", timeout=5000)
+
+
+@pytest.mark.slow
 def test_a_thinned_grid_and_a_region_keep_the_results_own_voxels(opened, part, monkeypatch):
     monkeypatch.setattr(report_voxels, "MOST_VOXELS", 10_000)
     page = opened(part)
@@ -211,6 +226,7 @@ def test_every_kind_of_result_has_a_page_and_a_table(opened, case):
     table = posterior.features(material=1)
     assert table["volume"].sum() == pytest.approx(disc.sum(), rel=0.05) and table.notna().all(axis=None)
     page = opened(posterior, features=table)
+    assert page.inner_text(".classes").count("(fixed)") == (0 if case == "counts" else 2)
     assert page.locator("#views canvas").count() == 1 and "NaN" not in page.inner_text("body")
     page.locator("[data-voxel]").first.click()
     assert posterior.labels[check_readout(page, posterior)] == 1
