@@ -13,6 +13,9 @@ from gmp_model.potts import Lattice
 
 # At the default granularity: twice the nats that one voxel's face of edge costs. Tuned on lab scans of seeds 0 to 3.
 TENSION = 84.0
+# In a volume, a speck of noise has more faces to pay for, and a pore is curved both ways, so less tension tells them
+# apart. Tuned on the first slices of the Ketton rock and on lab cones. A grid of up to so many slices counts as flat.
+_IN_A_VOLUME, _FEW_SLICES = 0.35, 4
 
 
 def nearby(share: Array, lattice: Lattice) -> Array:
@@ -28,4 +31,10 @@ def edge_cost(shares: list[Array], lattice: Lattice) -> Array:
 
 
 def tension(granularity: Array | float, lattice: Lattice) -> Array | float:
-    return TENSION * granularity / (lattice.default_granularity or 1)
+    return TENSION * share_of_flat_tension(lattice) * granularity / (lattice.default_granularity or 1)
+
+
+def share_of_flat_tension(lattice: Lattice) -> float:
+    weights = lattice.axis_weights or (1.0,) * len(lattice.shape)
+    thick_axes = sum(size > _FEW_SLICES and weight > 0 for size, weight in zip(lattice.shape, weights, strict=True))
+    return _IN_A_VOLUME if thick_axes > 2 else 1.0

@@ -65,7 +65,9 @@ def fit_shares(
     tensions, mixing = {}, {}
     for a, b in itertools.combinations(range(len(means)), 2):
         ease = jnp.maximum(eases.parts[a], eases.parts[b])
-        tensions[a, b] = tension_at(means[a] - means[b]) * ease + 1e-6
+        # An ease is a share of the flat tension, of which a volume has given up some already.
+        left = jnp.minimum(ease / prior.share_of_flat_tension(problem.lattice), 1)
+        tensions[a, b] = tension_at(means[a] - means[b]) * left + 1e-6
         mixing[a, b] = tensions[a, b] * (1 - _SHARPENING * (1 - ease))
     usual_step = jnp.ptp(means) / (len(means) - 1) + 1e-3
     stiffness = _STIFFNESS * hold + tension_at(usual_step) / usual_step**2
