@@ -26,6 +26,7 @@ from inference.scan_fit.stages import Found, Stages, run_key, stages_beside
 from inference.scan_fit.starts import best_start
 from inference.scrutiny import scrutinised, unscrutinised
 from inference.selection import resolve
+from inference.vba.ahead import compile_ahead
 
 _ORIGINS = {
     "outline": "Started within the object's outline, carried on from the part that the arc shows.",
@@ -162,6 +163,8 @@ def _start(model: GaussMarkovPotts, found: Corrected, solver: Solver, like: Post
             volume, labels, origin = np.asarray(like.mean), np.asarray(like.labels), "earlier result"
         else:
             posed = pose_declared(plain, straight)
+            if model.physics is None and solver.name == "vba":
+                compile_ahead(posed.problem, solver.schedule or "monotone")
             volume, labels, origin = best_start(posed, start, found.outline)
             # The fit poses the same data again.
             measured = {"scales": posed.units.scales} if like is None else {}

@@ -17,6 +17,7 @@ from inference.runtime.progress import progress_bar
 from inference.runtime.stopping import Limits, Verdict
 from inference.runtime.sweeps import Ascent, run_sweeps
 from inference.start import start_from
+from inference.vba.ahead import compile_ahead
 from inference.vba.algorithm import Schedule, init, step
 from inference.vba.checkpoint import from_arrays, to_arrays
 from inference.vba.result import to_posterior
@@ -85,6 +86,8 @@ def drive(
         def first() -> Ascent:
             if file and resume and (stored := file.load()):
                 return Ascent(from_arrays(problem, stored[0]), stored[1])
+            if start is None:
+                compile_ahead(problem, schedule)
             return Ascent(init(problem, *start_from(posed, start, support, check_interrupt), schedule))
 
         report("finding a start", 0)
