@@ -1,6 +1,7 @@
 """Speed and memory, as ratios against peers on the same data in the same run."""
 
 import math
+import platform
 import socket
 import tempfile
 from collections.abc import Collection, Iterator
@@ -17,6 +18,8 @@ from inference.runtime.memory import estimate_bytes
 
 Rows = Iterator[dict[str, Any]]
 _VIEWS = 64
+# What most laptops have.
+_AVX2_ALONE = "import os; os.environ |= {'NUMBA_CPU_NAME': 'haswell', 'NUMBA_CPU_FEATURES': '+avx,+avx2,+fma'}"
 
 
 def projectors(_: Path) -> Rows:
@@ -28,11 +31,14 @@ def projectors(_: Path) -> Rows:
     ]:
         require(peer)
         ours, theirs = (isolated.run_tool("throughput", tool, geometry, *scan) for tool in ("gmp", peer))
+        is_x86 = platform.machine() in ("x86_64", "AMD64")
+        narrow = is_x86 and isolated.finish(isolated.start("throughput", "gmp", geometry, *scan, first=_AVX2_ALONE))
         row: dict[str, Any] = {"geometry": geometry, "peer": peer}
         for way in ("forward", "back"):
             row |= {
                 way: f"{ours[way]:.2f} / {theirs[way]:.3f}",
                 f"{way} ratio": f"{ours[way] / theirs[way]:.1f}",
+                f"{way}, AVX2 alone": f"{narrow[way] / theirs[way]:.1f}" if narrow else None,
             }
         yield row
 
