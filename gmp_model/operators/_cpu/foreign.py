@@ -46,7 +46,7 @@ def call(function: Callable[..., None], shape: tuple[int, ...], *arguments: Any)
 
 
 def _registered(function: Callable[..., None]) -> str:
-    name = f"gauss_markov_potts{function.__name__}"
+    name = f"{function.__module__}.{function.__name__}"
     if not _handlers:
         atexit.register(_finish_pending_calls)
     if name not in _handlers:
