@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from gmp_model import checks
 from gmp_model.errors import InputError
 
@@ -65,4 +67,7 @@ class Physics:
             raise InputError("calibration must map sites to values, as attrs['physics']['response'] of a result does.")
         for name, value in (self.calibration or {}).items():
             checks.one_of("A calibrated site", name, CALIBRATION_SCALES)
-            checks.real_array(name, value)
+            array, is_listed = checks.real_array(name, value), name in ("hardening_shares", "spectrum")
+            if not np.isfinite(array).all() or array.ndim > is_listed:
+                kind = "a list of finite numbers" if is_listed else "one finite number"
+                raise InputError(f"The calibration of {name} must be {kind}, not {value!r}. Mend it, or leave it out.")

@@ -35,6 +35,9 @@ def tension(granularity: Array | float, lattice: Lattice) -> Array | float:
 
 
 def share_of_flat_tension(lattice: Lattice) -> float:
+    return _IN_A_VOLUME if is_a_volume(lattice) else 1.0
+
+
+def is_a_volume(lattice: Lattice) -> bool:
     weights = lattice.axis_weights or (1.0,) * len(lattice.shape)
-    thick_axes = sum(size > _FEW_SLICES and weight > 0 for size, weight in zip(lattice.shape, weights, strict=True))
-    return _IN_A_VOLUME if thick_axes > 2 else 1.0
+    return sum(size > _FEW_SLICES and weight > 0 for size, weight in zip(lattice.shape, weights, strict=True)) > 2

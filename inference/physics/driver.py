@@ -20,7 +20,7 @@ from inference.physics.algorithm import RoundInfo
 from inference.physics.result import to_posterior
 from inference.physics.state import Setting, State
 from inference.results.posterior import Interrupted, Posterior
-from inference.runtime.checkpoint import Checkpoint
+from inference.runtime.checkpoint import Checkpoint, named_leaves, with_leaves
 from inference.runtime.interrupts import deferred_interrupt
 from inference.runtime.progress import progress_bar
 from inference.runtime.stopping import MAX_SWEEPS, Verdict
@@ -71,7 +71,7 @@ def drive(
         state, history = algorithm.init(setting, physics, first), list[np.ndarray]()
         densities: tuple[float, ...] = ()
         if file and resume and (stored := file.load()):
-            (state, history), densities = _from_arrays(state, stored[0]), stored[1]
+            state, history, densities = with_leaves(state, stored[0]), list(stored[0]["history"]), stored[1]
         del first
 
         def result(state: State, info: RoundInfo, verdict: Verdict) -> Posterior:
@@ -89,7 +89,7 @@ def drive(
 
         while True:
             count = len(densities)
-            report(f"round {count + 1}", min(count / _LEAST_ROUNDS[is_large], 0.95))
+            report(f"{count} rounds done", min(count / _LEAST_ROUNDS[is_large], 0.95))
             state, info = algorithm.fit_instrument(setting, physics, state, count)
             densities = (*densities, info.log_density)
             history.append(np.asarray(_totals(state), float))
@@ -106,7 +106,7 @@ def drive(
                 return result(state, info, Verdict(is_calm, f"{reason} after {count} rounds"))
             moved, is_interrupted = algorithm.fit_voxels(setting, physics, state, info, count + 1), pressed()
             if file and (is_interrupted or file.is_due()):
-                file.save(_to_arrays(moved, history), densities)
+                file.save(named_leaves(moved) | {"history": np.array(history)}, densities)
             if is_interrupted:
                 raise Interrupted(result(state, info, Verdict(False, f"interrupted after {count} rounds")))
             state = moved
@@ -142,18 +142,3 @@ def _with_empty_air(posed: Posed, start: Start) -> Posed:
 @jax.jit
 def _totals(state: State) -> jax.Array:
     return jnp.concatenate([state.means, state.shares.over_voxels()])
-
-
-def _to_arrays(state: State, history: list[np.ndarray]) -> dict[str, np.ndarray]:
-    return {_name(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(state)} | {
-        "history": np.array(history)
-    }
-
-
-def _from_arrays(like: State, arrays: dict[str, np.ndarray]) -> tuple[State, list[np.ndarray]]:
-    state = jax.tree.map_with_path(lambda path, _: jnp.asarray(arrays[_name(path)]), like)
-    return state, list(arrays["history"])
-
-
-def _name(path: Any) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")

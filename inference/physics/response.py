@@ -75,6 +75,9 @@ def response_priors(physics: Physics, problem: Problem, class_means: Array) -> d
         found["spectrum"] = Prior(np.zeros(NUM_ENERGIES), 0, priors.SPECTRUM_SCALE, -0.8, 0.8)
     for name, value in (physics.calibration or {}).items():
         if name in found:
+            if np.size(value) not in (1, size := np.size(found[name].start)):
+                raise InputError(f"The calibration of {name} needs {size} numbers, not {np.size(value)}. Mend it.")
+            value = np.broadcast_to(value, np.shape(found[name].start))
             found[name] = found[name]._replace(start=value, centre=value, std=priors.CALIBRATION_SCALES[name])
     return found
 

@@ -15,6 +15,7 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 from gmp_model.physics import CALIBRATION_SCALES
+from gmp_model.shares import is_a_volume
 from inference.core.arrays import as_array
 from inference.core.by_class import ByClass
 from inference.core.problem import Posed, Problem
@@ -36,7 +37,8 @@ from inference.vba.result import measurement_fields
 # The sd of the share in the middle of an edge: what no data resolve, and the rest where they give one sd of noise.
 _UNRESOLVED_SHARE, _NOISY_SHARE = 0.05, 0.27
 # In voxels, the sd of an error in the place of a whole edge, which does not average out along it.
-_EDGE_SHIFT = 0.027
+# In the lab cones of seeds 0 to 2, the body's surface lies about 0.05 too far in.
+_EDGE_SHIFT, _SURFACE_SHIFT = 0.027, 0.04
 # The relative sd of the contrast of a material that lies wholly on edges.
 _THIN_DOUBT = 0.2
 
@@ -55,7 +57,8 @@ def to_posterior(posed: Posed, state: State, info: RoundInfo, history: np.ndarra
     shading_rms = np.sqrt(np.asarray(squares, float) / (counts + 1e-9))
 
     # Where an edge lies, the class mean makes up for it.
-    shifts = _EDGE_SHIFT * np.asarray(edge_areas, float) * physics.shares
+    shift = _SURFACE_SHIFT if is_a_volume(problem.lattice) else _EDGE_SHIFT
+    shifts = shift * np.asarray(edge_areas, float) * physics.shares
     trades = np.eye(len(means))[:, None] - np.eye(len(means))
     count_covariance += np.einsum("ab,abk,abl->kl", shifts**2 / 2, trades, trades)
     of_edges = np.sum((shifts * (means[:, None] - means)) ** 2, axis=1) / (counts + 1) ** 2
@@ -199,7 +202,7 @@ def _instrument(posed: Posed, state: State, shading_rms: np.ndarray, order: np.n
         lines["axis"] = f"{found['axis_shift']:+.2f} columns from where it was taken to be"
     if physics.hardening:
         found["hardening"] = np.asarray(hardening_stds(state.response, state.means), float)[order].tolist()
-        lines["hardening"] = f"the log attenuation has an sd of {_listed(found['hardening'], '.2f')} over the spectrum"
+        lines["hardening"] = f"by class, an sd of {_listed(found['hardening'], '.2f')} in the log attenuation"
     for kind in ("offsets", "air"):
         if getattr(physics, kind):
             values = units.data * _total(problem, state, kind)
@@ -210,7 +213,8 @@ def _instrument(posed: Posed, state: State, shading_rms: np.ndarray, order: np.n
         lines["air"] = f"transmits {np.exp(-found['air_level']):.2%}, and varies by {found['air_rms']:.2%} (rms)"
     if physics.shading:
         found["shading_rms"] = (units.volume * shading_rms)[order].tolist()
-        lines["shading"] = f"rms {_listed(found['shading_rms'], '.2g')}"
+        percents = 100 * shading_rms[order] / (np.ptp(np.asarray(state.means)) or abs(float(state.means[0])) or 1)
+        lines["shading"] = f"by class, rms {_listed(percents.tolist(), '.1f')}% of the contrast"
     return {"physics": found, "physics_summary": lines}
 
 

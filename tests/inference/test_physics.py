@@ -15,7 +15,7 @@ from gmp_model.instrument import field_shape, log_attenuation_stds, readings, sm
 from gmp_model.phantoms import ellipses
 from gmp_model.potts import Lattice
 from gmp_model.scans import Scan
-from gmp_model.shares import edge_cost
+from gmp_model.shares import edge_cost, share_of_flat_tension
 from inference import JMAP, VBA, Gibbs, load, refine
 from inference.core.by_class import ByClass
 from inference.physics import algorithm
@@ -23,6 +23,7 @@ from inference.physics.shares import best_mix
 from inference.scan_fit import Solver, fit_scan
 from tests import discs
 from validation.lab_scans import KINDS, lab_scan
+from validation.pore_scans import matched, speckled_scan
 
 
 def test_a_flat_edge_costs_the_same_wherever_it_cuts_its_voxels():
@@ -213,3 +214,25 @@ def test_a_faint_layer_stays_even_and_has_no_specks():
     layer = discs.image([(0, 0, 38, 1), (0, 0, 32, -1)], 128) > 0
     assert not fit.labels[layer].any()
     assert fit.mean[layer].mean() == pytest.approx(0.0015, rel=0.25) and fit.mean[layer].std() < 0.0004
+
+
+@pytest.mark.parametrize(
+    "calibration", [{"hardening": np.nan}, {"blur_variance": [1, 2]}, {"spectrum": [0, 1]}, {"hardening_shares": [[1]]}]
+)
+def test_a_calibration_of_the_wrong_shape_is_refused(calibration):
+    scan = lab_scan("cut", 32, num_views=12)
+    with pytest.raises(InputError, match=f"calibration of {next(iter(calibration))}"):
+        fit_scan(scan.scan, 3, physics=Physics(calibration=calibration))
+
+
+@pytest.mark.slow
+def test_small_pores_in_a_noisy_volume_are_kept():
+    truth = speckled_scan(48, 2000, cone=True, seed=3)
+    lattice = Lattice((48, 48, 48))
+    flat = lattice.default_granularity / share_of_flat_tension(lattice)
+    usual, tense = (
+        matched(fit_scan(truth.scan, 3, physics=Physics(), granularity=gamma).features(), truth.parts)
+        for gamma in (None, flat)
+    )
+    assert usual["true_volume"].notna().sum() > 1.2 * tense["true_volume"].notna().sum()
+    assert usual[usual["probability"] > 0.9]["true_volume"].notna().all()
