@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from gmp_model.physics import Physics
+from gmp_model.shares import is_a_volume
 from inference.core.by_class import ByClass
 from inference.physics import fields as smooth
 from inference.physics import gaussian
@@ -29,6 +30,8 @@ __all__ = ["RoundInfo", "fit_instrument", "fit_voxels", "init", "interior_levels
 
 # Tuned as those of `shares` are.
 SOLVER_STEPS, _SHARE_STEPS = 10, 8
+# In a large volume, the steps of a later solve and of its probe. Each goes on from the last round's solution.
+_WARM_STEPS = 6, 3
 _EARLY_ROUNDS = 4
 # The sd of a log attenuation. After the early rounds, less is taken as none: cut edges alone mimic this much.
 _SLIGHT_HARDENING = 0.13
@@ -59,10 +62,12 @@ def fit_instrument(setting: Setting, physics: Physics, state: State, count: int)
     predicted, columns = bending.linearise(paths, state.response)
     system, target = linear_system(setting, state, paths, predicted, columns, stds, physics.shares)
 
+    is_dear = count > 0 and problem.is_large and is_a_volume(problem.lattice)
+    steps, probe_steps = _WARM_STEPS if is_dear else (SOLVER_STEPS, SOLVER_STEPS)
     flat, nothing = bending.flattened(state.response), zeros_like(state.probe)
     start = nothing._replace(voxels=state.changes, fields=state.fields)
     centre = nothing._replace(response=(prior.centre - flat) * (stds / prior.std) ** 2)
-    found, residual = gaussian.solve(problem, system, start, target, centre, SOLVER_STEPS)
+    found, residual = gaussian.solve(problem, system, start, target, centre, steps)
     # The linear step may overshoot the bounds or the curve, so the response is fitted to what that step predicts.
     step, aimed = np.asarray(found.response), _moved(predicted, columns, found.response)
     response = bending.refit(paths, state.response, prior._replace(centre=flat + step), aimed, system.view.weights)
@@ -74,7 +79,7 @@ def fit_instrument(setting: Setting, physics: Physics, state: State, count: int)
 
     probe, noise = state.probe, probing_noise(system.view)
     if learns:
-        probe, _ = gaussian.solve(problem, system, probe, noise, nothing, SOLVER_STEPS)
+        probe, _ = gaussian.solve(problem, system, probe, noise, nothing, probe_steps)
     state = state._replace(
         changes=found.voxels, response=response, fields=found.fields, probe=probe, is_pinned=is_pinned
     )
