@@ -22,7 +22,8 @@ def length_unit(scan: Scan) -> str:
 def _geometry(scan: Scan) -> list[str]:
     if scan.vectors is not None:
         return ["Each view has its own pose, from the file's vectors."]
-    angles, unit = scan.angles_deg, length_unit(scan)
+    # Adding zero turns the -0 of reversed angles into 0.
+    angles, unit = scan.angles_deg + 0.0, length_unit(scan)
     steps = (np.diff(angles) + 180) % 360 - 180
     order = "rising" if (steps >= 0).all() else "falling" if (steps <= 0).all() else "in no order"
     turns = abs(steps.sum()) / 360

@@ -92,7 +92,10 @@ def _best_slice(operator: Any, integrals: np.ndarray) -> np.ndarray:
     """In a cone, that in the source's plane. Otherwise, the one that changes most as it turns."""
     rows = np.reshape(integrals, (len(integrals), -1, integrals.shape[-1]))
     if isinstance(operator, ConeBeam):
-        return bridged(rows[:, int(np.clip(round(operator.center_row), 0, rows.shape[1] - 1))])
+        if 0 <= (row := round(operator.center_row)) < rows.shape[1]:
+            return bridged(rows[:, row])
+        # An oblique row may graze a floor, which no flat slice explains. The mean of the rows evens that out.
+        return np.asarray(sum(bridged(rows[:, row]) for row in range(rows.shape[1]))) / rows.shape[1]
     rows = rows[:, :: -(-rows.shape[1] // 32)]
     return bridged(rows[:, np.nan_to_num(np.nanmean(np.nanvar(rows, axis=0), axis=1)).argmax()])
 

@@ -1,5 +1,7 @@
 """Warnings, other optima, and what is known from before."""
 
+import re
+
 import numpy as np
 import pytest
 from numpyro import handlers
@@ -7,6 +9,7 @@ from numpyro import handlers
 from benchmarks.doubts import warnings_of
 from gmp_model import (
     ClassMap,
+    ConeBeam,
     ContactCosts,
     GaussMarkovPotts,
     Identity,
@@ -20,6 +23,7 @@ from inference import VBA, load
 from inference.exploration import leaves_much_open, with_other_optima
 from inference.scan_fit import fit_scan
 from inference.scrutiny import scrutinised
+from inference.scrutiny.causes import likely_cause
 from tests import discs
 from validation.exact import exact_posterior
 from validation.faults import FAULTS, SOUND, faulty_scan
@@ -155,3 +159,16 @@ def test_a_full_scan_of_the_same_part_spares_eight_views_many_wrong_labels():
     fits = [fit_scan(same.scan, 3, ScanOptions(center=47.5), physics=Physics(), like=like) for like in (None, earlier)]
     alone, helped = (np.sum(fit.labels != same.shares.argmax(axis=-1)) for fit in fits)
     assert helped < 0.7 * alone
+
+
+def test_rows_that_miss_the_sources_plane_are_not_blamed_on_the_angles():
+    """The row nearest that plane grazes a floor, so that no flat slice explains it."""
+    lengths = {"source_origin": 100.0, "source_detector": 100.0, "num_columns": 48, "num_rows": 12, "center_row": 22.0}
+    cone = ConeBeam((64, 48, 48), angles_deg=np.arange(60) * 6.0, **lengths)
+    tube = discs.image([(0, 0, 18, 1), (0, 0, 15, -1), (6, 5, 4, 1), (-7, 2, 3, 1)], 48)
+    volume = np.repeat(tube[None], 64, axis=0)
+    volume[21:23] = discs.image([(0, 0, 18, 1)], 48)
+    integrals = np.asarray(cone.forward(volume))
+    assert likely_cause(cone, integrals, float) is None
+    halved = ConeBeam(cone.shape, angles_deg=np.arange(60) * 3.0, **lengths)
+    assert re.search(r"cover 3[56]\d degrees", likely_cause(halved, integrals, float))
