@@ -12,6 +12,13 @@ if version("jaxlib").startswith("0.10."):
 os.environ.setdefault("XLA_FLAGS", QUICK_COMPILING + " --xla_cpu_parallel_codegen_split_count=1")
 
 
+def pytest_configure():
+    """Before any worker starts, as two that import ArviZ for the first time in a day may collide."""
+    from inference.runtime.arviz_import import import_arviz
+
+    import_arviz()
+
+
 @pytest.fixture(scope="session")
 def measured_data():
     """The folder of public scans, which is not part of the project."""

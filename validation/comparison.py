@@ -10,6 +10,7 @@ import numpy as np
 from gmp_model import InputError, ResultWarning
 from inference import Posterior
 from inference.results.diagnostics import R_HAT_LIMIT
+from inference.runtime.arviz_import import import_arviz
 from validation.differences import model_differences
 from validation.parameters import scalar_draws, varying_draws
 from validation.tables import text_table
@@ -218,8 +219,7 @@ def _voxels(approximate: Posterior, reference: Posterior, where: np.ndarray) -> 
 
 
 def _parameters(approximate: Posterior, reference: Posterior) -> dict[str, ParameterFigures]:
-    import arviz
-
+    arviz = import_arviz()
     ours, is_mcmc = scalar_draws(approximate), reference.groups["posterior"].attrs["sampling"] == "mcmc"
     rows = {}
     for label, theirs in varying_draws(reference).items():

@@ -13,6 +13,7 @@ from gmp_model.declaration import refuse_physics
 from inference.results.dims import data_dims, volume_dims
 from inference.results.mixture import chosen
 from inference.results.result import Result
+from inference.runtime.arviz_import import import_arviz
 
 _SAMPLE = ("chain", "draw")
 # Unless told otherwise, draws are cut to hold about this many values, but to no fewer than `_FEWEST_DRAWS`.
@@ -42,8 +43,7 @@ def to_arviz(
         num_draws: the most draws to keep of each chain.
         seed: for the draws that are made here.
     """
-    import arviz
-
+    arviz = import_arviz()
     rng = np.random.default_rng(checks.whole_number("seed", seed, 0))
     needs_volumes = posterior_predictive or log_likelihood
     if (

@@ -1,5 +1,9 @@
 """Runs under ArviZ 0.23 and, by `make test-arviz1`, under 1.x."""
 
+import os
+import subprocess
+import sys
+
 import arviz as az
 import matplotlib
 import numpy as np
@@ -116,3 +120,16 @@ def test_a_constant_has_no_r_hat_and_no_error():
     constant = np.ones((4, 50, 1))
     assert np.isnan([diagnostics.r_hat(constant), diagnostics.ess_bulk(constant)]).all()
     assert diagnostics.mcse_mean(constant) == 0
+
+
+def test_a_cache_that_cannot_be_written_does_not_stop_the_export(tmp_path):
+    (blocked := tmp_path / "a file").touch()
+    VBA(MODEL).fit(DATA).save(tmp_path / "result.nc")
+    program = "import inference, os; print(inference.load('result.nc').to_arviz().posterior.class_means.shape[-1])"
+    printed = subprocess.check_output(
+        [sys.executable, "-c", f"{program}; print(os.environ['XDG_CACHE_HOME'])"],
+        cwd=tmp_path,
+        env=os.environ | {"XDG_CACHE_HOME": str(blocked)},
+        text=True,
+    )
+    assert printed.splitlines() == ["3", str(blocked)]
