@@ -14,6 +14,8 @@ from gmp_model import ConeBeam
 _OVERLAP = 3
 # One slice that is kept, between two that are not.
 LEAST_DEPTH = 3
+# Bytes to spare. A run of several slabs has peaked 25 MB above the budget of one.
+_HEADROOM = 2**26
 
 
 class Slab(NamedTuple):
@@ -77,7 +79,7 @@ def part_of(operator: Any, slices: slice, rows: slice) -> Any:
 
 
 def bytes_for(operator: Any, most_slices: int, estimate: Callable[[Any], int]) -> int:
-    return estimate(part_of(operator, *cut(operator, most_slices)[0][:2]))
+    return estimate(part_of(operator, *cut(operator, most_slices)[0][:2])) + _HEADROOM
 
 
 def deepest(operator: Any, estimate: Callable[[Any], int], room: int) -> int:
