@@ -37,6 +37,8 @@ class Physics:
         air: the beam is not quite that of the flats, and changes from view to view. Air itself attenuates nothing.
         shading: each material's attenuation varies smoothly from place to place.
         calibration: values of some of the instrument's sites from an earlier scan, about which their priors are narrow.
+        transmission: whether the readings are minus the log of a transmission. If not, they may be in any unit, there
+            is no hardening, and the blur acts on the readings themselves.
     """
 
     shares: bool = True
@@ -47,6 +49,7 @@ class Physics:
     air: bool = True
     shading: bool = True
     calibration: dict[str, Any] | None = field(default=None, hash=False)
+    transmission: bool = True
 
     @classmethod
     def only(cls, *parts: str) -> "Physics":
@@ -60,9 +63,10 @@ class Physics:
         return self.blur or self.hardening or self.axis or self.offsets or self.air
 
     def __post_init__(self) -> None:
-        for name in PARTS:
+        for name in (*PARTS, "transmission"):
             if not isinstance(value := getattr(self, name), bool):
                 raise InputError(f"{name} in Physics must be True or False, not {value!r}.")
+        object.__setattr__(self, "hardening", self.hardening and self.transmission)
         if not isinstance(self.calibration or {}, dict):
             raise InputError("calibration must map sites to values, as attrs['physics']['response'] of a result does.")
         for name, value in (self.calibration or {}).items():

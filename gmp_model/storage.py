@@ -14,6 +14,9 @@ from gmp_model.physics import Physics
 from gmp_model.priors import Priors
 from gmp_model.terms import Potentials, StoredTerm, checked_potentials
 
+# Settings that earlier releases lack are not written at their defaults, so that their checkpoints still match.
+_LEFT_OUT = (("transmission", True),)
+
 
 def describe_model(model: GaussMarkovPotts) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """All but the operator and the noise weights, as settings that JSON can hold and as arrays.
@@ -53,7 +56,8 @@ def to_json(name: str, value: Any) -> str:
         if isinstance(item, np.ndarray | np.generic):
             return np.where(item != item, np.array(None), item).tolist()
         if isinstance(item, Priors | Physics):
-            return dataclasses.asdict(item)
+            given = dataclasses.asdict(item).items()
+            return {name: value for name, value in given if (name, value) not in _LEFT_OUT}
         if isinstance(item, Path):
             return str(item)
         raise InputError(f"Cannot store a {type(item).__name__} in the result's {name}. Use numbers, text or lists.")

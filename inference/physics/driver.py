@@ -63,10 +63,15 @@ def drive(
         report("finding a start", 0)
         first = start_from(posed, start, support, check_interrupt)
         posed = _with_empty_air(posed, first)
-        problem, unit = posed.problem, jnp.asarray(posed.units.data)
+        # Readings in any unit count as the line integrals of a faint object, for which the blur is all but linear.
+        problem, unit = posed.problem, jnp.asarray(posed.units.data if physics.transmission else 0.3)
         widest = widest_offsets(posed.data.reshape(len(posed.data), -1, posed.data.shape[-1])) if physics.offsets else 0
         setting = Setting(
-            problem, measure_response(problem), unit, voxel_spread(model.operator, physics), widest / unit
+            problem,
+            measure_response(problem),
+            unit,
+            voxel_spread(model.operator, physics),
+            jnp.asarray(widest / posed.units.data),
         )
         state, history = algorithm.init(setting, physics, first), list[np.ndarray]()
         densities: tuple[float, ...] = ()
