@@ -1,5 +1,6 @@
 """TIFF: a sinogram, a stack of projections, or several files of them."""
 
+import io
 import logging
 import math
 from collections.abc import Iterator, Sequence
@@ -25,8 +26,8 @@ def read(path: Path, dataset: str | None) -> dict[str, Any]:
     """Where there are channels, `dataset` is the number of one."""
     with _opened(path) as file:
         series = file.series[0]
-        axes, shape = series.get_axes(squeeze=True), series.get_shape(squeeze=True)
-        if series.kind == "ome" and len(series.pages) > len(file.pages):
+        axes, shape = _squeezed(series)
+        if series.kind == "ome" and len(series) > len(file.pages):
             raise InputError(f"{path} is one file of a set. Give their folder.")
     # ImageJ calls any third axis a channel, unless it is told otherwise.
     if "C" not in axes or (len(shape) == 3 and shape[0] > _MOST_CHANNELS):
@@ -46,9 +47,7 @@ def read(path: Path, dataset: str | None) -> dict[str, Any]:
 
 def write_stack(path: Path, volume: Any, spacing: Sequence[float], unit: str, dtype: Any = None) -> None:
     """An ImageJ TIFF, written a slab at a time. `spacing` is the voxel's size along each axis of `volume`."""
-    # The description must be ASCII, and ImageJ reads these escapes.
-    escaped = "".join(each if each.isascii() else f"\\u{ord(each):04X}" for each in unit)
-    metadata = {"axes": "ZYX"[-volume.ndim :], "unit": escaped, "spacing": spacing[0]}
+    metadata = {"axes": "ZYX"[-volume.ndim :], "unit": _for_imagej(unit), "spacing": spacing[0]}
     dtype = np.dtype(dtype or volume.dtype)
     parts = (np.asarray(volume[slab], dtype) for slab in (slabs(volume.shape) if volume.ndim > 2 else [...]))
     with atomic_write(path) as scratch:
@@ -62,6 +61,15 @@ def write_stack(path: Path, volume: Any, spacing: Sequence[float], unit: str, dt
             resolution=(1 / spacing[-1], 1 / spacing[-2]),
             metadata=metadata,
         )
+
+
+def _for_imagej(text: str) -> str:
+    """The description must be ASCII, and ImageJ reads escapes. Newer releases of tifffile make them; older refuse."""
+    try:
+        tifffile.imwrite(io.BytesIO(), np.zeros((1, 1), np.uint8), imagej=True, metadata={"unit": text})
+    except ValueError:
+        return "".join(each if each.isascii() else f"\\u{ord(each):04X}" for each in text)
+    return text
 
 
 @contextmanager
@@ -86,6 +94,9 @@ def pages(path: Path) -> Stack:
     """One image, or all that this one file holds."""
     with _opened(path, is_ome=False) as file:
         series, count, page = file.series[0], len(file.pages), file.pages.first
+        # Of a stack that lists its first image only and is cut short, tifffile hands over that image.
+        if count == 1 and (stated := (file.imagej_metadata or {}).get("images", 1)) > 1 and series.size == page.size:
+            raise ValueError(f"it should hold {stated} images")
         # Writers take a stack of three or four images for the planes of one in colour, unless they are told.
         if page.samplesperpixel > 1 and (page.planarconfig == tifffile.PLANARCONFIG.CONTIG or _is_grey(page)):
             if not _is_grey(page):
@@ -107,9 +118,15 @@ def pages(path: Path) -> Stack:
     return Stack.of(path, (count, *shape), fetch)
 
 
-def _flattened(array: np.ndarray, series: Any) -> np.ndarray:
-    shape = series.get_shape(squeeze=True)
-    return array.reshape(shape if len(shape) < 4 or "C" not in series.axes else (-1, *shape[-2:]))
+def _squeezed(series: tifffile.TiffPageSeries) -> tuple[str, tuple[int, ...]]:
+    """The axes and the shape, without those of length one that lie outside an image."""
+    kept = [(axis, size) for axis, size in zip(series.axes, series.shape, strict=True) if size > 1 or axis in "YX"]
+    return "".join(axis for axis, _ in kept), tuple(size for _, size in kept)
+
+
+def _flattened(array: np.ndarray, series: tifffile.TiffPageSeries) -> np.ndarray:
+    axes, shape = _squeezed(series)
+    return array.reshape(shape if len(shape) < 4 or "C" not in axes else (-1, *shape[-2:]))
 
 
 def _grey(page: Any) -> np.ndarray:
