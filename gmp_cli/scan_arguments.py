@@ -14,7 +14,7 @@ def option(metavar: str | None, text: str, *names: str) -> Any:
 
 ScanPath = Annotated[
     Path,
-    typer.Argument(metavar="SCAN", help="A scanner's file or folder, or an HDF5, TIFF, NumPy, MATLAB or CSV file."),
+    typer.Argument(metavar="SCAN", help="A scanner's file or folder, or an HDF5, image, NumPy, MATLAB or CSV file."),
 ]
 
 
@@ -37,8 +37,8 @@ def _arguments(
         str | None, option("NAME", "The projections' name in a file, pattern in a folder, or channel.")
     ] = None,
     axes: Annotated[str | None, option("ORDER", "The file's order of axes, if not view,row,column.")] = None,
-    flats: Annotated[Path | None, option("PATH", "Images without the object.")] = None,
-    darks: Annotated[Path | None, option("PATH", "Images without the beam.")] = None,
+    flats: Annotated[Path | None, option("PATH", "Images without the object: a file, folder or pattern.")] = None,
+    darks: Annotated[Path | None, option("PATH", "Images without the beam, likewise.")] = None,
     i0: Annotated[float | None, option("COUNTS", "The reading through air. By default from flats or margins.")] = None,
     saturation: Annotated[float | None, option("COUNTS", "Mask readings at or above this.")] = None,
     pixel_size: Annotated[float | None, option("L", "The detector's unbinned pitch.")] = None,

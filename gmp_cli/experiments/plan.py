@@ -11,13 +11,14 @@ from typing import Any, NamedTuple
 
 from gmp_cli.experiments import schema
 from gmp_model import InputError
-from gmp_model.scans.formats import sidecars
+from gmp_model.scans.formats import folders, pictures, series, sidecars
 from gmp_model.scans.text import read_text
 from inference.scan_fit import Solver
 
 Settings = dict[str, dict[str, Any]]
 # More would run for days, and is likelier a slip in a list.
 MOST_RUNS = 10_000
+_MOST_LEVELS = 20
 
 
 class Run(NamedTuple):
@@ -59,8 +60,11 @@ def read_experiment(path: Path) -> Experiment:
 
 def _parse(path: Path) -> Settings:
     text = read_text(path)
+    too_deep = f"{path} nests its brackets or dotted keys too deeply. No setting needs more than three levels."
     try:
         document = tomllib.loads(text)
+    except RecursionError:
+        raise InputError(too_deep) from None
     except tomllib.TOMLDecodeError as error:
         number = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(number[1]) - 1] if number else text.rstrip().rpartition("\n")[2]
@@ -68,6 +72,8 @@ def _parse(path: Path) -> Settings:
             f"{path} is not valid TOML: {error}, in {line.strip()[:80]!r}. "
             'Write key = value, with text in straight "quotes", decimal points, and / in paths.'
         ) from error
+    if _is_deeper(document, _MOST_LEVELS):
+        raise InputError(too_deep)
     for name, table in document.items():
         if not isinstance(table, dict):
             hint = schema.suggest_key(name, None)
@@ -77,6 +83,11 @@ def _parse(path: Path) -> Settings:
             hint = f"Did you mean [{near}]?" if near else f"The sections are {', '.join(schema.SECTIONS)}."
             raise InputError(f"There is no section [{name}]. {hint} To sweep a setting, give it a list.")
     return document
+
+
+def _is_deeper(value: Any, levels: int) -> bool:
+    inner = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    return levels < 0 or any(_is_deeper(each, levels - 1) for each in inner)
 
 
 def _check_sections(document: Settings) -> None:
@@ -113,14 +124,29 @@ def _resolve(value: str, base: Path) -> Path:
 
 def _fingerprint(path: Path) -> str:
     """Small files by content, so that a copied study stays finished; others by size and time."""
-    if not path.exists() or (path.is_file() and path.suffix.lower() not in sidecars.READERS):
-        return _by_content(path) if path.is_file() and path.stat().st_size < 2**26 else _by_time([path] * path.exists())
+    if not path.exists():
+        # Flats and darks may be given by a pattern.
+        return _by_time(folders.image_files(path.parent, path.name))
+    if path.is_file() and path.suffix.lower() not in sidecars.READERS:
+        return _by_content(path) if path.stat().st_size < 2**26 else _by_time([path])
     folder = path if path.is_dir() else path.parent
     # A run's own TIFFs may lie below that folder too.
     images = [
         file for file in sorted(folder.rglob("*.[tT][iI][fF]*")) if ".tiffs" not in (file.suffix, file.parent.suffix)
     ]
+    images += _pictures_of_a_scan(folder, images)
     return _by_time(images) + "".join(map(_by_content, sidecars.geometry_files(folder)))
+
+
+def _pictures_of_a_scan(folder: Path, tiffs: list[Path]) -> list[Path]:
+    """None where the views are TIFFs, and never our own figures."""
+    found = [
+        file
+        for file in folders.image_files(folder, "**/*")
+        if file.suffix.lower() in pictures.SUFFIXES
+        and not (file.with_suffix(".nc").exists() or file.name.endswith(("comparison.png", ".inspect.png")))
+    ]
+    return found if found and series.contenders(series.split(tiffs + found))[0].rank else []
 
 
 def _by_content(path: Path) -> str:

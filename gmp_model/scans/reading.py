@@ -42,7 +42,7 @@ def read_scan(
     reverse: bool = False,
     feed: float | None = None,
 ) -> Scan:
-    """Open a scanner's file or folder, or an HDF5, TIFF, NumPy, MATLAB or CSV file. What is given overrides the file.
+    """Open a scanner's file or folder, or an HDF5, image, NumPy, MATLAB or CSV file. What is given overrides it.
 
     Args:
         path: the scan.
@@ -53,7 +53,7 @@ def read_scan(
         angle_range: the first and the last view's angle, for evenly spaced views.
         radians: whether the angles are radians.
         reverse: whether the stage turns the other way, which negates the angles.
-        flats, darks: a file or a folder of them.
+        flats, darks: a file or a folder of them, or a pattern such as "scan/beam_*.tif".
         counts, pixel_size, unit, source_origin, source_detector, feed: see `Scan`.
         center_row: the row in the source's plane, counted on the whole detector.
     """
@@ -104,7 +104,8 @@ def read_scan(
 
 def _calibration(name: str, path: str | Path) -> Any:
     """A file's own flats or darks; or if it is no scan, all its images."""
-    found = folders.read_frames(Path(path)) if Path(path).is_dir() else read_file(path)
+    is_pattern = not Path(path).exists() and any(mark in Path(path).name for mark in "*?[")
+    found = folders.read_frames(Path(path)) if is_pattern or Path(path).is_dir() else read_file(path)
     if found.get(name) is not None:
         return found[name]
     angles = np.ravel(found.get("angles", []))

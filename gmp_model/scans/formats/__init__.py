@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from gmp_model.errors import InputError
-from gmp_model.scans.formats import folders, hdf5, matlab, microscopes, numpy_files, sidecars, tiff
+from gmp_model.scans.formats import folders, hdf5, images, matlab, microscopes, numpy_files, sidecars
 from gmp_model.scans.stack import Stack, reading
 from gmp_model.scans.text import read_table
 
@@ -23,7 +23,7 @@ def _read_folder(path: Path, dataset: str | None) -> dict[str, Any]:
 
 _READERS = {
     **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nxs", ".nx"), hdf5.read),
-    **dict.fromkeys(tiff.SUFFIXES, tiff.read),
+    **dict.fromkeys(images.SUFFIXES, images.read),
     **dict.fromkeys((".npy", ".npz"), numpy_files.read),
     ".mat": matlab.read,
     **dict.fromkeys(sidecars.READERS, sidecars.read),
@@ -43,7 +43,7 @@ def read_file(path: str | Path, dataset: str | None = None) -> dict[str, Any]:
         if reader is None:
             raise InputError(
                 f"Cannot tell the format of {path} from its name. "
-                f"Give a folder of TIFFs or a file ending in {', '.join(_READERS)}."
+                f"Give a folder of images or a file ending in {', '.join(_READERS)}."
             )
         return reader(path, dataset)
 

@@ -1,4 +1,4 @@
-"""TIFF: a sinogram, a stack of projections, or several files of them."""
+"""TIFF: a sinogram, one view, or a stack of projections."""
 
 import io
 import logging
@@ -18,6 +18,7 @@ from gmp_model.scans.stack import Stack, reading
 
 SUFFIXES = (".tif", ".tiff")
 _MOST_CHANNELS = 4
+_LOSSY = (tifffile.COMPRESSION.OJPEG, tifffile.COMPRESSION.JPEG, tifffile.COMPRESSION.JPEG_LOSSY)
 # A TIFF cannot point beyond 4 GB. ImageJ's larger stacks list their first image only, and the others follow it.
 _MOST_INDEXED_BYTES = 2**32 - 2**25
 
@@ -118,6 +119,12 @@ def pages(path: Path) -> Stack:
     return Stack.of(path, (count, *shape), fetch)
 
 
+def is_lossy(path: Path) -> bool:
+    with _opened(path, is_ome=False) as file:
+        # JPEG of more than 12 bits is its lossless kind.
+        return file.pages.first.compression in _LOSSY and file.pages.first.bitspersample <= 12
+
+
 def _squeezed(series: tifffile.TiffPageSeries) -> tuple[str, tuple[int, ...]]:
     """The axes and the shape, without those of length one that lie outside an image."""
     kept = [(axis, size) for axis, size in zip(series.axes, series.shape, strict=True) if size > 1 or axis in "YX"]
@@ -136,26 +143,3 @@ def _grey(page: Any) -> np.ndarray:
 def _is_grey(page: Any) -> bool:
     colours = np.moveaxis(page.asarray(), page.axes.index("S"), 0)[:3]
     return len(colours) == 3 and bool((colours == colours[0]).all())
-
-
-def images(folder: Path, files: list[Path]) -> Stack:
-    """One image from each file; or, where the first holds several, all that they hold."""
-    first = pages(files[0])
-    sources = [(file, 0) for file in files]
-    if first.ndim == 3:
-        sources = [(file, index) for file in files for index in range(len(pages(file)))]
-
-    def part(file: Path, index: int, window: tuple[slice, ...]) -> np.ndarray:
-        own = pages(file)
-        if own.shape[first.ndim - 2 :] != first.shape[-2:]:
-            raise InputError(
-                f"{file} has shape {own.shape}, but {files[0].name} has {first.shape}. "
-                "Move images of another size out of the folder."
-            )
-        own = own.arranged(None, 0, 1) if own.ndim == 2 else own[index : index + 1]
-        return np.array(own[slice(None), *window])[0]
-
-    def fetch(window: tuple[slice, ...]) -> np.ndarray:
-        return np.stack([part(file, index, window[1:]) for file, index in sources[window[0]]])
-
-    return Stack.of(folder, (len(sources), *first.shape[-2:]), fetch)

@@ -100,7 +100,7 @@ def test_mistakes_name_their_remedy(tmp_path, options, message):
 
 
 def test_a_folder_with_two_series_needs_a_pattern(tmp_path):
-    tifffile.imwrite(tiff_folder(tmp_path) / "preview.tif", READINGS[0])
+    tifffile.imwrite(tiff_folder(tmp_path) / "again.tif", READINGS)
     with pytest.raises(InputError, match="several series"):
         read_scan(tmp_path, angles=ANGLES)
     np.testing.assert_array_equal(read_scan(tmp_path, angles=ANGLES, dataset="tomo_*").readings, READINGS)
