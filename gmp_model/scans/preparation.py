@@ -17,8 +17,10 @@ from gmp_model.scans.axis import arc_covered
 from gmp_model.scans.line_integrals import LineIntegrals, read_line_integrals
 from gmp_model.scans.on_disk import DiskArray, parts, some_rows
 from gmp_model.scans.options import ScanOptions
+from gmp_model.scans.robust import thinned
 from gmp_model.scans.scan import Scan
 from gmp_model.scans.stripes import find_stripes
+from gmp_model.scans.transmission import could_be_transmission
 from gmp_model.scans.upright import without_tilt
 
 # Below this, plain fits of the Helsinki discs come out wrong and sure of themselves.
@@ -35,6 +37,9 @@ class PreparedScan:
         operator: the projector, or a `VectorBeam`, on the grid that was asked for.
         wider_operator: where rays met material outside that grid, the projector on one that holds it.
         notes: what was found and done, as sentences for the user.
+        is_transmission: whether they can be minus the log of a transmission. If not, they are in a unit of their own,
+            and their fit takes `Physics(transmission=False)`.
+        warnings: faults of the readings that could not be corrected. A result of `fit_scan` carries them.
     """
 
     line_integrals: Any
@@ -42,6 +47,8 @@ class PreparedScan:
     operator: Any
     wider_operator: Projector | None
     notes: tuple[str, ...]
+    is_transmission: bool = True
+    warnings: tuple[str, ...] = ()
 
     @property
     def mask(self) -> np.ndarray:
@@ -99,15 +106,30 @@ def correct(readings: LineIntegrals, scan: Scan, options: ScanOptions, physics: 
 
     Where `physics` infers the offsets, only lone faulty pixels' are removed here: its prior has no room for them.
     """
+    sample = thinned(some_rows(readings.values)).astype(float)
+    prepared = _aligned(readings, scan, options, physics)
+    if options.beam_hardening not in (None, "auto"):
+        prepared = prepared.linearised(options.beam_hardening)
+        sample = polynomial.polyval(sample, options.beam_hardening)
+    if scan.holds_counts(options.i0) or could_be_transmission(sample):
+        return prepared
+    note = (
+        f"Line integrals of up to {np.nanmax(np.abs(sample)):.3g} cannot be logs of a measured transmission, so they "
+        "are taken in a unit of their own. The fit infers no beam hardening, and its blur acts on them directly."
+    )
+    is_told = bool(physics and physics.transmission and (physics.hardening or physics.blur))
+    return prepared.replace(is_transmission=False, notes=(*prepared.notes, *[note] * is_told))
+
+
+def _aligned(readings: LineIntegrals, scan: Scan, options: ScanOptions, physics: Physics | None) -> PreparedScan:
     operator = geometry.plan_operator(scan, options)
     integrals, weights, notes = readings
     if options.stripes and (rms := _remove_stripes(integrals, only_spikes=bool(physics and physics.offsets))):
         notes.append(f"Removed stripes of rms {rms:.2g} from the line integrals.")
     if not scan.is_circular:
-        prepared = PreparedScan(
+        return PreparedScan(
             line_integrals=integrals, noise_weights=weights, operator=operator, wider_operator=None, notes=tuple(notes)
         )
-        return prepared if options.beam_hardening is None else prepared.linearised(options.beam_hardening)
     integrals, weights, upright = without_tilt(operator, integrals, weights, scan, options)
     operator, found = geometry.align(operator, integrals, scan, options)
     operator, widened = geometry.widened(operator, some_rows(integrals), options)
@@ -123,14 +145,13 @@ def correct(readings: LineIntegrals, scan: Scan, options: ScanOptions, physics: 
     wider = geometry.wider_operator(operator, integrals)
     if len(operator.data_shape) == 2:
         integrals, weights = integrals[:, 0], None if weights is None else weights[:, 0]
-    prepared = PreparedScan(
+    return PreparedScan(
         line_integrals=integrals,
         noise_weights=weights,
         operator=operator,
         wider_operator=wider,
         notes=(*notes, *found),
     )
-    return prepared if options.beam_hardening in (None, "auto") else prepared.linearised(options.beam_hardening)
 
 
 def _remove_stripes(integrals: Any, only_spikes: bool) -> float:
@@ -139,7 +160,7 @@ def _remove_stripes(integrals: Any, only_spikes: bool) -> float:
     for rows in parts(integrals, 1):
         if (stripes := find_stripes(band := integrals[:, rows], only_spikes=only_spikes)).any():
             integrals[:, rows] = band - stripes
-            squares += float(np.sum(stripes**2))
+            squares += float(np.sum(np.square(stripes, dtype=float)))
     return float(np.sqrt(squares / np.prod(integrals.shape[1:])))
 
 

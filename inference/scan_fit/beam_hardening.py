@@ -87,8 +87,9 @@ def _refit(small: PreparedScan, curve: Curve, num_classes: int, support: Any) ->
     powers = polynomial.polyvander(ideal / deepest, 2)
     first = np.linalg.lstsq(powers, measured)[0]
     scale = spread(measured - powers @ first) + 1e-6 * np.ptp(measured)
-    fit = least_squares(lambda c: (powers @ c - measured) / scale, first, lambda _: powers / scale, loss="soft_l1")
-    fitted = Curve(Polynomial(fit.x), float(scale * np.abs(fit.fun).mean()))
+    # In units of the misfit, as the solver's tolerances are absolute.
+    fit = least_squares(lambda c: powers @ c - measured / scale, first / scale, lambda _: powers, loss="soft_l1")
+    fitted = Curve(Polynomial(scale * fit.x), float(scale * np.abs(fit.fun).mean()))
     return fitted if fitted.rises else Curve(curve.reading)
 
 

@@ -1,5 +1,6 @@
 """Reading a scan and correcting it: first what the readings themselves show, then what takes a rough reconstruction."""
 
+import dataclasses
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -43,6 +44,8 @@ class Corrected(NamedTuple):
             "operator": settings,
             "wider_shape": None if wider is None else wider.shape,
             "notes": prepared.notes,
+            "is_transmission": prepared.is_transmission,
+            "warnings": prepared.warnings,
             "hardening": self.hardening,
             "outline": None if self.outline is None else self.outline.distances,
         }
@@ -61,6 +64,9 @@ class Corrected(NamedTuple):
             operator=operator,
             wider_operator=None if found["wider_shape"] is None else operator.replace(shape=found["wider_shape"]),
             notes=tuple(found["notes"]),
+            # Earlier releases kept neither of these.
+            is_transmission=found.get("is_transmission", True),
+            warnings=tuple(found.get("warnings", ())),
         )
         hardening = None if found["hardening"] is None else tuple(found["hardening"])
         return cls(prepared, hardening, None if found["outline"] is None else Outline(found["outline"]))
@@ -81,7 +87,8 @@ def corrected(
     """With a `folder` the arrays lie in it, for a fit in slabs, which deals with the surroundings itself."""
     # The rays of a cone cross several slabs, so the detector's offsets would pass into the draft.
     physics, is_split = model.physics, folder is not None and isinstance(model.operator, ConeBeam)
-    prepared = correct(read_line_integrals(scan, options, folder), scan, options, None if is_split else physics)
+    inferred = dataclasses.replace(physics, offsets=False) if physics and is_split else physics
+    prepared = correct(read_line_integrals(scan, options, folder), scan, options, inferred)
     if prepared.wider_operator is not None and folder is None:
         try:
             memory.check_fits(prepared.wider_operator, 1)

@@ -1,5 +1,6 @@
 """The whole way from a scan to its result."""
 
+import dataclasses
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
@@ -21,6 +22,7 @@ from inference.scan_fit import likeness
 from inference.scan_fit.corrections import SHRINK, Corrected, corrected
 from inference.scan_fit.inclusions import with_inclusions
 from inference.scan_fit.pure_voxels import may_be_pure, pure_if_better
+from inference.scan_fit.setbacks import Setbacks, with_warnings
 from inference.scan_fit.solver import Solver, falling_back_on
 from inference.scan_fit.stages import Found, Stages, run_key, stages_beside
 from inference.scan_fit.starts import best_start
@@ -49,6 +51,8 @@ def fit_scan(
 ) -> Posterior:
     """Prepare `scan`, fit it, and record in the result's `attrs` what was found and done.
 
+    If a later stage fails, the result is the last sound one, with a warning that says what it lacks.
+
     Args:
         scan: from `read_scan`, or built from arrays.
         num_classes: the number of materials, air included, or "auto".
@@ -76,6 +80,40 @@ def fit_planned(
     """`fit_scan`, for a model that is planned and checked."""
     model, options = taking_after(like, model, scan, options)
     stages = _begin(scan, options, model, solver)
+    setbacks, said = Setbacks(solver.checkpoint), set[str]()
+
+    def tell_once(note: str) -> None:
+        if note not in said:
+            said.add(note)
+            tell(note)
+
+    try:
+        fit = _fit_in_stages(scan, model, options, solver, tell_once, like, stages, setbacks)
+        if fit is None:
+            # From the readings again, as a quick fit corrects beforehand what the physics would have inferred.
+            tell("The fit of the scan's physics failed, so this goes on as with --quick.")
+            plain, afresh = model.replace(physics=None), solver.keeping(None)
+            fit = _fit_in_stages(scan, plain, options, afresh, tell_once, like, Stages(None), setbacks)
+    except Interrupted as stop:
+        write(so_far := with_warnings(stop.posterior, setbacks.sentences), False)
+        raise Interrupted(so_far) from None
+    assert fit is not None
+    write(fit := with_warnings(fit, setbacks.sentences), True)
+    stages.clear()
+    return fit
+
+
+def _fit_in_stages(
+    scan: Scan,
+    model: GaussMarkovPotts,
+    options: ScanOptions,
+    solver: Solver,
+    tell: Callable[[str], object],
+    like: Posterior | None,
+    stages: Stages,
+    setbacks: Setbacks,
+) -> Posterior | None:
+    """None if the fit of the physics failed."""
     for line in (told := account(scan, options)):
         tell(line)
 
@@ -100,24 +138,27 @@ def fit_planned(
         record["notes"].append(note)
 
     is_open = model.physics is not None and leaves_much_open(model.operator)
+
+    def run() -> Posterior:
+        return stages.result("fitted") or solver.run(model, data, (start["volume"], start["labels"]))
+
+    def explored(fit: Posterior) -> Posterior:
+        support = outline.support(model.operator) if outline and start["origin"] == "outline" else None
+        with falling_back_on(fit, "exploring other optima"), progress_bar(None) as report:
+            return with_other_optima(fit, report, support, stages.once)
+
     try:
         # Fit, and refine.
         with unscrutinised(), sharing_scales(Scales(*start["scales"])) if "scales" in start else nullcontext():
-            fit = stages.result("fitted") or solver.run(model, data, (start["volume"], start["labels"]))
-            fit = _kept(fit, stages) if is_open else _refined(fit, solver, stages)
+            if (fit := setbacks.attempt("The fit of the scan's physics", run) if model.physics else run()) is None:
+                return None
+            fit = _kept(fit, stages) if is_open else _refined(fit, solver, stages, setbacks)
         # Check, and explore. A mixture of optima has levels between the classes', which are no fault.
-        fit = scrutinised(fit.replace(attrs=fit.attrs | record))
-        if is_open:
-            support = outline.support(model.operator) if outline and start["origin"] == "outline" else None
-            with falling_back_on(fit, "exploring other optima"), progress_bar(None) as report:
-                fit = with_other_optima(fit, report, support, stages.once)
+        fit = setbacks.improved(fit.replace(attrs=fit.attrs | record), "Checking the result", scrutinised)
+        fit = with_warnings(fit, prepared.warnings)
+        return setbacks.improved(fit, "The search for other optima", explored) if is_open else fit
     except Interrupted as stop:
-        write(so_far := stop.posterior.replace(attrs=stop.posterior.attrs | record), False)
-        raise Interrupted(so_far) from None
-
-    write(fit, True)
-    stages.clear()
-    return fit
+        raise Interrupted(stop.posterior.replace(attrs=stop.posterior.attrs | record)) from None
 
 
 def taking_after(
@@ -132,6 +173,8 @@ def taking_after(
 
 def posed_on(prepared: PreparedScan, model: GaussMarkovPotts, scan: Scan) -> GaussMarkovPotts:
     model = model.replace(operator=prepared.operator, noise_weights=prepared.noise_weights)
+    if model.physics and not prepared.is_transmission:
+        model = model.replace(physics=dataclasses.replace(model.physics, transmission=False))
     if scan.aspect != 1 and scan.is_circular and model.axis_weights is None and len(model.operator.shape) == 3:
         return model.replace(axis_weights=(1 / scan.aspect, 1, 1))
     return model
@@ -174,14 +217,21 @@ def _start(model: GaussMarkovPotts, found: Corrected, solver: Solver, like: Post
     return {"volume": volume, "labels": labels, "origin": origin, "settings": settings, "choices": choices} | measured
 
 
-def _refined(fit: Posterior, solver: Solver, stages: Stages) -> Posterior:
+def _refined(fit: Posterior, solver: Solver, stages: Stages, setbacks: Setbacks) -> Posterior:
     """In a real scan, edges always cut through voxels. In a simulated one they may follow the grid."""
-    if solver.refines and fit.model.physics is None:
+
+    def refined(fit: Posterior) -> Posterior:
         return solver.keeping(stages.path("plain")).refined(_kept(fit, stages), partial_volume=True)
-    if may_be_pure(fit):
+
+    def pure(fit: Posterior) -> Posterior:
+        if not may_be_pure(fit):
+            return fit
         with falling_back_on(fit, "trying pure voxels"):
             return pure_if_better(_kept(fit, stages), solver.keeping(stages.path("pure.npz")))
-    return fit
+
+    if solver.refines and fit.model.physics is None:
+        return setbacks.improved(fit, "Refining", refined)
+    return setbacks.improved(fit, "The trial of pure voxels", pure)
 
 
 def _kept(fit: Posterior, stages: Stages) -> Posterior:

@@ -83,6 +83,10 @@ class Solver:
             check_size(model.operator)
         if self.name != "vba":
             refuse_physics(model, f"The engine {self.name}")
+        elif model.physics is not None and (self.schedule == "paper" or self.tolerance is not None):
+            raise InputError(
+                "A fit with physics has rounds of its own, and takes no schedule or tolerance. Leave them out."
+            )
         memory.check_fits(model.operator, model.num_classes, refining=self.refines, physics=model.physics is not None)
 
     def fit(self, model: GaussMarkovPotts, data: np.ndarray, start: Any = None) -> Posterior:

@@ -15,6 +15,7 @@ from scipy.optimize import minimize_scalar
 from gmp_model import ConeBeam, FanBeam, ParallelBeam
 from gmp_model.scans.axis import arc_covered, find_center
 from gmp_model.scans.robust import bridged
+from gmp_model.scans.transmission import could_be_transmission
 
 # So that the readings outnumber the voxels, and a trial takes some hundredths of a second.
 _MOST_VIEWS, _MOST_COLUMNS, _ITERATIONS = 60, 48, 80
@@ -67,8 +68,9 @@ def likely_cause(operator: Any, integrals: np.ndarray, unbinned: Callable[[float
     if (readings := given.sinogram).min() > 0:
         cure = "the readings seem to be counts, not line integrals: try --counts"
         found[cure] = _misfit(_recentred(given._replace(sinogram=np.log(np.quantile(readings, 0.99) / readings))))
-    cure = "the readings seem to be line integrals, not counts: try --line-integrals"
-    found[cure] = _misfit(_recentred(given._replace(sinogram=np.exp(-np.clip(readings, -20, 20)))))
+    if could_be_transmission(readings):
+        cure = "the readings seem to be line integrals, not counts: try --line-integrals"
+        found[cure] = _misfit(_recentred(given._replace(sinogram=np.exp(-np.clip(readings, -20, 20)))))
     log_arc, misfit = _search(with_arc, np.log(_ARCS))
     cure = f"the angles fit better if they cover {np.exp(log_arc):.0f} degrees, not {arc:.0f}"
     found[f"{cure}: check their range and unit, and try --angle-range"] = misfit

@@ -102,7 +102,8 @@ def _noise(data: np.ndarray, roots: np.ndarray) -> float:
 
 def _overruns(fit: Result, data: np.ndarray) -> bool:
     operator: Any = fit.model.operator
-    data = data - fit.attrs.get("physics", {}).get("air_level", 0)
+    if fit.model.physics and fit.model.physics.transmission:
+        data = data - fit.attrs.get("physics", {}).get("air_level", 0)
     covered = np.nanmean(margins(data) > _COVERED * np.nanquantile(data, 0.99), axis=(1, 2))
     offset = operator.center / (operator.num_columns - 1) - 0.5
     # Over a full turn, a detector that is set to one side needs only its far edge free.

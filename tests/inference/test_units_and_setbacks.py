@@ -1,0 +1,96 @@
+"""A scan's result depends on no unit, and survives the failure of a later stage."""
+
+import numpy as np
+import pytest
+
+from gmp_model import InputError, Physics, ResultWarning
+from gmp_model.scans import Scan, ScanOptions, prepare
+from inference.scan_fit import Solver, fit_scan, fitting
+from tests.discs import THREE_MATERIALS, scaled, sinogram
+
+ANGLES = np.arange(36) * 5.0
+RNG = np.random.default_rng(0)
+# Noise and stripes.
+ERRORS = 0.003 * RNG.standard_normal((36, 48)) + 0.004 * RNG.standard_normal(48)
+WHOLE = sinogram(THREE_MATERIALS, ANGLES, 48, center=24.2) + ERRORS
+TRUNCATED = sinogram(scaled(THREE_MATERIALS, 1.8), ANGLES, 48) + ERRORS
+
+
+def in_unit(integrals, unit):
+    return Scan(unit * integrals, ANGLES, counts=False)
+
+
+@pytest.mark.parametrize("integrals", [WHOLE, TRUNCATED])
+@pytest.mark.parametrize("unit", [1e-6, 1e3, 1e6])
+def test_the_corrections_depend_on_no_unit(integrals, unit):
+    usual, other = (prepare(in_unit(integrals, each)) for each in (1, unit))
+    np.testing.assert_allclose(other.line_integrals / unit, usual.line_integrals, atol=1e-4)
+    assert other.operator.center == pytest.approx(usual.operator.center, abs=1e-3)
+    assert getattr(other.wider_operator, "shape", None) == getattr(usual.wider_operator, "shape", None)
+    assert usual.is_transmission and not other.is_transmission
+
+
+def test_a_clamped_log_or_a_known_factor_leaves_a_transmission():
+    assert prepare(in_unit(np.where(WHOLE > 1.2, 69.0, WHOLE), 1), ScanOptions(center=24.2)).is_transmission
+    assert prepare(in_unit(WHOLE, 1e3), ScanOptions(beam_hardening="0,0.001")).is_transmission
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::gmp_model.ResultWarning")
+def test_the_default_fit_of_a_truncated_scan_depends_on_no_unit():
+    small, large = (fit_scan(in_unit(TRUNCATED, unit), 3, physics=Physics()) for unit in (1e-6, 1e6))
+    assert np.mean(small.labels != large.labels) < 0.002 and len(small.warnings) == len(large.warnings)
+    np.testing.assert_allclose(1e6 * small.class_means, 1e-6 * large.class_means, atol=1e-4)
+    assert not large.model.physics.transmission and "cannot be logs" in " ".join(large.attrs["notes"])
+
+
+@pytest.fixture(scope="module")
+def quick():
+    return fit_scan(Scan(WHOLE, ANGLES), 3)
+
+
+def failing(error):
+    def fail(*_, **__):
+        raise error
+
+    return fail
+
+
+def fail_with_physics(monkeypatch, error):
+    run = Solver.run
+    monkeypatch.setattr(
+        Solver, "run", lambda self, model, *rest: (failing(error) if model.physics else run)(self, model, *rest)
+    )
+
+
+def test_the_quick_fit_is_written_if_the_physics_fails(monkeypatch, tmp_path, quick):
+    fail_with_physics(monkeypatch, InputError("The numbers overflowed. Try --quick."))
+    written, solver = [], Solver(checkpoint=tmp_path / "r.checkpoint")
+    with pytest.warns(ResultWarning, match=r"physics failed \(the numbers overflowed\), so this is the quick fit"):
+        fit = fit_scan(Scan(WHOLE, ANGLES), 3, physics=Physics(), solver=solver, write=lambda *a: written.append(a))
+    np.testing.assert_array_equal(fit.mean, quick.mean)
+    assert len(fit.warnings) == 1 and written == [(fit, True)] and not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("stage", "error", "warning"),
+    [
+        ("Solver.refined", MemoryError(), "Refining failed .it ran out of memory., so the result is not refined"),
+        ("scrutinised", IndexError("no row"), "Checking the result failed .IndexError: no row."),
+    ],
+)
+def test_the_fit_is_kept_if_a_later_stage_fails(monkeypatch, quick, stage, error, warning):
+    monkeypatch.setattr(f"{fitting.__name__}.{stage}", failing(error))
+    with pytest.warns(ResultWarning, match=warning):
+        fit = fit_scan(Scan(WHOLE, ANGLES), 3, solver=Solver(refine=stage == "Solver.refined"))
+    np.testing.assert_array_equal(fit.mean, quick.mean)
+    assert fit.attrs["center"] == quick.attrs["center"] and len(fit.warnings) == 1
+
+
+@pytest.mark.parametrize(
+    "error", [InputError("The checkpoint r.checkpoint is of other data."), RuntimeError("INTERNAL: KeyboardInterrupt")]
+)
+def test_a_bad_checkpoint_or_ctrl_c_still_stops_the_run(monkeypatch, tmp_path, error):
+    fail_with_physics(monkeypatch, error)
+    with pytest.raises(type(error)):
+        fit_scan(Scan(WHOLE, ANGLES), 3, physics=Physics(), solver=Solver(checkpoint=tmp_path / "r.checkpoint"))
