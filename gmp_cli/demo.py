@@ -5,13 +5,15 @@ from typing import Annotated
 
 import typer
 
-from gmp_cli.outputs import check_output, figure_path, save_result
+from gmp_cli.outputs import Force, check_outputs, result_files, save_result
+from gmp_cli.own_files import DEMO_SCAN
 
 
 def demo(
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FOLDER", help="Where to write.")] = Path(
         "gmp-demo"
     ),
+    force: Force = False,
 ) -> None:
     """Simulate a raw scan of three materials, leave it as scan.h5, then reconstruct and segment it."""
     from gmp_model import Physics
@@ -21,8 +23,7 @@ def demo(
     from validation.demo_scan import write_demo_scan
 
     scan, result = output / "scan.h5", output / "demo.nc"
-    for path in (scan, result, figure_path(result)):
-        check_output(path)
+    check_outputs([(scan, DEMO_SCAN), *result_files(result)], force=force)
     truth = write_demo_scan(scan)
     typer.echo(f"Wrote {scan}: a simulated part with holes and dense inclusions. Fitting it as with --classes 3.")
     posterior = fit_scan(read_scan(scan), 3, physics=Physics(), tell=typer.echo)

@@ -1,7 +1,11 @@
-"""Writing a result and its figure."""
+"""What the commands write, and what they may overwrite."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from gmp_cli.own_files import PICTURE, RESULT, STACK, STACK_HEADER, Kind
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -9,14 +13,51 @@ if TYPE_CHECKING:
     from inference import Posterior
 
 
-def check_output(path: Path, *sources: Path | None) -> None:
-    """Prove that `path` can be written, and that it is none of the files being read."""
+Force = Annotated[bool, typer.Option("--force", help="Overwrite files that gmp did not write.")]
+Outputs = list[tuple[Path, Kind]]
+
+
+def check_output(path: Path, *sources: Path | None, kind: Kind = PICTURE, force: bool = False) -> None:
+    """Prove that `path` can be written, and that nothing is lost by it but an earlier output of this `kind`.
+
+    `force` gives up any file but the `sources`, which are being read.
+    """
     from gmp_model import InputError
     from gmp_model.files import check_writable
 
     if any(source is not None and source.exists() and path.exists() and path.samefile(source) for source in sources):
-        raise InputError(f"Writing {path} would overwrite an input. Give another name with -o.")
+        raise InputError(f"Writing {path} would overwrite an input. Give the output another name.")
+    if path.exists() and not (path.is_file() or path.is_dir()):
+        raise InputError(f"Cannot write {path}: it is a device or a pipe. Give the name of a file.")
+    if path.is_file() and path.stat().st_size and not (force or kind.includes(path)):
+        raise InputError(
+            f"{path} is there already, and is not known to be a {kind.name} that gmp wrote. "
+            "Move it, choose another output, or add --force to overwrite it."
+        )
     check_writable(path)
+
+
+def check_outputs(outputs: Outputs, *sources: Path | None, force: bool) -> None:
+    """All that a command will write, before it starts work."""
+    from gmp_model import InputError
+
+    taken: dict[Path, Kind] = {}
+    for path, kind in outputs:
+        if (other := taken.setdefault(path.resolve(), kind)) != kind:
+            raise InputError(f"The {kind.name} and the {other.name} would both be {path}. Give one another name.")
+    for path, kind in outputs:
+        check_output(path, *sources, kind=kind, force=force)
+
+
+def result_files(result: Path) -> Outputs:
+    return [(result, RESULT), (figure_path(result), PICTURE)]
+
+
+def stack_files(folder: Path | None) -> Outputs:
+    from inference.scan_fit.export import header_path, stack_paths
+
+    stacks = [] if folder is None else stack_paths(folder)
+    return [*((path, STACK) for path in stacks), *((header_path(path), STACK_HEADER) for path in stacks)]
 
 
 def figure_path(result: Path) -> Path:
@@ -24,10 +65,17 @@ def figure_path(result: Path) -> Path:
 
 
 def save_figure(figure: "Figure", path: Path) -> None:
-    from gmp_model.files import atomic_write
+    from gmp_model.files import SOFTWARE, atomic_write
 
+    signatures: dict[str, dict[str, Any]] = {
+        ".png": {"metadata": {"Software": SOFTWARE}},
+        ".pdf": {"metadata": {"Creator": SOFTWARE}},
+        ".svg": {"metadata": {"Creator": SOFTWARE}},
+        ".jpg": {"pil_kwargs": {"comment": SOFTWARE}},
+    }
+    suffix = path.suffix.lower()
     with atomic_write(path) as scratch:
-        figure.savefig(scratch)
+        figure.savefig(scratch, format=suffix[1:], **signatures[suffix])
 
 
 def save_result(posterior: "Posterior", path: Path) -> list[Path]:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from gmp_cli.checkpoints import bytes_held, choose_checkpoint, how_it_ran
-from gmp_cli.outputs import check_output, figure_path, save_figure, save_result
+from gmp_cli.outputs import Force, check_outputs, figure_path, result_files, save_figure, save_result, stack_files
 from gmp_cli.processes import joined
 from gmp_cli.scan_arguments import ScanPath, open_scan, option, taking_scan_arguments
 
@@ -49,6 +49,7 @@ def reconstruct(
     coordinator: Annotated[str | None, option("HOST:PORT", "Or among these: the address of process 0.")] = None,
     processes: Annotated[int | None, option("N", "With --coordinator: how many there are.")] = None,
     process_id: Annotated[int | None, option("I", "With --coordinator: which this is, from 0.")] = None,
+    force: Force = False,
     **given: Any,
 ) -> None:
     """Reconstruct and segment a CT scan, with the uncertainty of both."""
@@ -64,8 +65,8 @@ def reconstruct(
             gamma = None if granularity is None else _auto_or(float, "--granularity", granularity, 0)
             opened, options = open_scan(scan, given)
             result = output or Path(f"{scan.resolve().stem}.nc")
-            for path in (result, figure_path(result), *([tiff / "mean.tif"] if tiff else [])):
-                check_output(path, scan, given["angles"], given["flats"], given["darks"], like)
+            outputs = [*result_files(result), *result_files(_unfinished_path(result)), *stack_files(tiff)]
+            check_outputs(outputs, scan, given["angles"], given["flats"], given["darks"], like, force=force)
 
             checkpoint = choose_checkpoint(check_writable(result), resume)
             solver = Solver(max_sweeps=max_sweeps, refine=refine, checkpoint=checkpoint, resume=resume)
@@ -141,16 +142,19 @@ class _Job:
         typer.echo(f"Wrote {', '.join(map(str, written))}")
 
     def _write(self, posterior: "Posterior", is_finished: bool) -> None:
-        posterior, path = posterior.replace(attrs=posterior.attrs | self.attrs), self.result
-        # An unfinished result never replaces a file that is there.
-        if not is_finished and path.exists():
-            path = path.with_suffix(f".interrupted{path.suffix}")
+        posterior = posterior.replace(attrs=posterior.attrs | self.attrs)
+        path = self.result if is_finished else _unfinished_path(self.result)
         save_result(posterior, path)
         if is_finished:
             self.finish(posterior)
             self.solver.checkpoint.unlink(missing_ok=True)
         else:
             typer.echo(f"Wrote the result so far to {path}. {_GO_ON}", err=True)
+
+
+def _unfinished_path(result: Path) -> Path:
+    """An unfinished result never replaces a file that is there."""
+    return result.with_suffix(f".interrupted{result.suffix}") if result.exists() else result
 
 
 def _known_means(text: str | None) -> list[float | None] | None:

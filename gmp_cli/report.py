@@ -5,7 +5,8 @@ from typing import Annotated
 
 import typer
 
-from gmp_cli.outputs import check_output, write_text
+from gmp_cli.outputs import Force, check_outputs, stack_files, write_text
+from gmp_cli.own_files import FEATURES, MESH, PAGE
 
 
 def report(
@@ -26,13 +27,13 @@ def report(
         str | None,
         typer.Option(metavar="0:64,:,100:300", help="The slices, rows and columns to view, if not the whole grid."),
     ] = None,
+    force: Force = False,
 ) -> None:
     """Turn a result into one self-contained HTML page."""
     from gmp_cli.report_page import render_report
     from gmp_cli.report_voxels import parse_region
-    from gmp_model import InputError
     from inference import load
-    from inference.results.inspection_files import write_features, write_meshes
+    from inference.results.inspection_files import mesh_path, write_features, write_meshes
     from inference.results.overview import cautions
     from inference.results.surface import check_has_surfaces
     from inference.scan_fit import export_tiffs
@@ -40,12 +41,11 @@ def report(
     posterior = load(result)
     page = output or result.with_suffix(".html")
     parse_region(region, posterior.shape)
+    outputs = [(page, PAGE), *stack_files(tiff), *([(features, FEATURES)] if features else [])]
     if meshes:
         check_has_surfaces(posterior)
-    if features and features.resolve() == page.resolve():
-        raise InputError(f"The table and the page would both be {page}. Give --features another name.")
-    for path in filter(None, (page, features, tiff and tiff / "mean.tif", meshes and meshes / "material_0.stl")):
-        check_output(path, result)
+        outputs += [(mesh_path(meshes, material), MESH) for material in range(posterior.model.num_classes)]
+    check_outputs(outputs, result, force=force)
     written = [page, *(export_tiffs(posterior, tiff) if tiff else [])]
     table = None
     if features:

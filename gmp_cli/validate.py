@@ -5,7 +5,8 @@ from typing import Annotated
 
 import typer
 
-from gmp_cli.outputs import check_output
+from gmp_cli.outputs import Force, check_outputs
+from gmp_cli.own_files import FIGURES, PAGE, PICTURE, RESULT
 
 _STUDY_HELP = (
     "denoising, deconvolution, full-view, sparse-view, few-view, limited-angle, 3d, ablation, ablation-ct, jmap, "
@@ -22,14 +23,17 @@ def validate(
     draws: Annotated[
         int | None, typer.Option(min=4, help="Sweeps of each chain. By default, the study's own number.")
     ] = None,
+    force: Force = False,
 ) -> None:
     """Measure VBA against MCMC on simulated problems, and write a report of each."""
     from validation.ranks import rank_study
-    from validation.studies import run_set
+    from validation.studies import files_of_set, run_set
     from validation.tables import text_table
 
+    kinds = {".nc": RESULT, ".json": FIGURES, ".html": PAGE, ".png": PICTURE}
+    paths = ["ranks/ranks.json", "ranks/ranks.png"] if study == "ranks" else files_of_set(study)
+    check_outputs([(output / path, kinds[Path(path).suffix]) for path in paths], force=force)
     if study == "ranks":
-        check_output(output / "ranks" / "ranks.png")
         ranks = rank_study(seed=seed, num_draws=draws) if draws else rank_study(seed=seed)
         ranks.save(output / "ranks")
         typer.echo(f"{text_table(ranks.rows())}\nWrote {output / 'ranks' / 'ranks.png'}")

@@ -10,6 +10,9 @@ from pathlib import Path
 
 from gmp_model.errors import InputError
 
+SOFTWARE = "gauss-markov-potts"
+"""How a file names its writer."""
+
 
 def check_writable(path: str | Path) -> Path:
     """Make the folder of `path` and prove that a file can be written there, before long work starts."""

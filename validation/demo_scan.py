@@ -12,12 +12,14 @@ from validation.lab_scans import PHOTONS, LabScan, lab_scan
 PIXEL_MM = 0.1
 # The first of the seeds that nothing was tuned on.
 _SEED = 10
+_SIZE, _VIEWS = 128, 60
 _FRAMES, _DARK_LEVEL, _READ_NOISE = 20, 300, 5
+_PIXEL_SIZE = "measurement/instrument/detector/actual_pixel_size_x"
 
 
 def demo_scan() -> LabScan:
     """One slice of a disc with holes and dense parts, with blur, hardening, rings and shading. Lengths are pixels."""
-    return lab_scan("all", seed=_SEED)
+    return lab_scan("all", _SIZE, num_views=_VIEWS, seed=_SEED)
 
 
 def write_demo_scan(path: str | Path) -> Phantom:
@@ -35,7 +37,18 @@ def write_demo_scan(path: str | Path) -> Phantom:
             file[f"exchange/{name}"] = rng.normal(darks + gains * frames, _READ_NOISE).round().astype(np.uint16)
         for name, value, unit in (
             ("exchange/theta", lab.scan.angles_deg, "degrees"),
-            ("measurement/instrument/detector/actual_pixel_size_x", PIXEL_MM, "mm"),
+            (_PIXEL_SIZE, PIXEL_MM, "mm"),
         ):
             file.create_dataset(name, data=value).attrs["units"] = unit
     return Phantom(lab.volume / PIXEL_MM, lab.shares.argmax(axis=-1))
+
+
+def is_demo_scan(path: Path) -> bool:
+    """Whether it has just the arrays that `write_demo_scan` writes. The counts themselves differ by processor."""
+    with h5py.File(path) as file:
+        names: list[str] = []
+        file.visit(names.append)
+        shapes = {name: file[name].shape for name in names if isinstance(file[name], h5py.Dataset)}
+        expected: dict[str, tuple] = {f"exchange/data_{name}": (_FRAMES, 1, _SIZE) for name in ("white", "dark")}
+        expected |= {"exchange/data": (_VIEWS, 1, _SIZE), "exchange/theta": (_VIEWS,), _PIXEL_SIZE: ()}
+        return shapes == expected and file[_PIXEL_SIZE][()] == PIXEL_MM

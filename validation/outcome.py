@@ -2,10 +2,13 @@
 
 import json
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 from gmp_model.files import atomic_write
 from validation.findings import Findings
+
+_FIGURES, _PAGE = "figures.json", "report.html"
 
 
 class Outcome(Findings):
@@ -14,9 +17,17 @@ class Outcome(Findings):
         from validation.report import render  # Matplotlib is slow to load.
 
         for name, posterior in self.posteriors.items():
-            stem = re.sub(r"\W+", "-", name.lower())
-            posterior.save(Path(folder) / f"{stem}.nc")
-        texts = {"figures.json": json.dumps(self.figures, indent=1), "report.html": render(self)}
+            posterior.save(Path(folder) / _result_name(name))
+        texts = {_FIGURES: json.dumps(self.figures, indent=1), _PAGE: render(self)}
         for name, text in texts.items():
             with atomic_write(Path(folder) / name) as scratch:
                 scratch.write_text(text, encoding="utf-8")
+
+
+def file_names(fits: Iterable[str]) -> list[str]:
+    """What `Outcome.save` writes for posteriors of these names."""
+    return [*map(_result_name, fits), _FIGURES, _PAGE]
+
+
+def _result_name(fit: str) -> str:
+    return re.sub(r"\W+", "-", fit.lower()) + ".nc"

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special, stats
 
 from gmp_model import GaussMarkovPotts, InputError, ParallelBeam, Priors, ResultWarning, checks
-from gmp_model.files import atomic_write
+from gmp_model.files import SOFTWARE, atomic_write
 from gmp_model.prior_draws import Simulation
 from inference import VBA, Gibbs, Posterior, refine
 from inference.runtime.progress import progress_bar
@@ -68,7 +68,7 @@ class Ranks:
         with atomic_write(Path(folder) / "ranks.json") as scratch:
             scratch.write_text(json.dumps({"figures": self.rows(), "ranks": self.values}, default=list, indent=1))
         with atomic_write(Path(folder) / "ranks.png") as scratch:
-            self.plot().savefig(scratch)
+            self.plot().savefig(scratch, metadata={"Software": SOFTWARE})
 
 
 def rank_study(

@@ -15,7 +15,7 @@ from gmp_model.files import check_writable
 from inference import JMAP, VBA, Gibbs, Posterior, refine
 from validation import cases
 from validation.cases import Case
-from validation.outcome import Outcome
+from validation.outcome import Outcome, file_names
 from validation.ranks import Fit
 from validation.uncoupled import fit_uncoupled
 
@@ -152,7 +152,7 @@ def run_study(
 
 def run_set(name: str, folder: Path, *, seed: int = 0, num_draws: int | None = None) -> Iterator[Outcome]:
     """Run one of `STUDIES` or of `SETS`, saving each study in a folder of its name."""
-    names = SETS.get(_known(name, [*STUDIES, *SETS]), (name,))
+    names = _studies_in(name)
     for each in names:
         check_writable(folder / each / "report.html")
     done: dict[Any, Posterior] = {}
@@ -160,6 +160,19 @@ def run_set(name: str, folder: Path, *, seed: int = 0, num_draws: int | None = N
         outcome = _run(each, STUDIES[each], seed, num_draws, done)
         outcome.save(folder / each)
         yield outcome
+
+
+def files_of_set(name: str) -> list[str]:
+    """What `run_set` writes in its folder."""
+    return [
+        f"{each}/{file}"
+        for each in _studies_in(name)
+        for file in file_names([*STUDIES[each].approximations, "Gibbs reference"])
+    ]
+
+
+def _studies_in(name: str) -> Sequence[str]:
+    return SETS.get(_known(name, [*STUDIES, *SETS]), (name,))
 
 
 def _run(name: str, study: Study, seed: int, num_draws: int | None, done: dict[Any, Posterior]) -> Outcome:

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from gmp_cli.outputs import save_figure, write_text
+from inference.results.csv_text import as_text
 from validation.tables import text_table
 
 Row = dict[str, Any]
@@ -27,9 +28,8 @@ def write_comparison(rows: list[Row], swept: list[str], folder: Path) -> str:
     counted = [row | {"warnings": len(row["warnings"])} for row in rows]
     rows = [row | {"warnings": " ".join(row["warnings"])} for row in rows]
     table = io.StringIO()
-    writer = csv.DictWriter(table, list(rows[0]))
-    writer.writeheader()
-    writer.writerows({key: _cell(value) for key, value in row.items()} for row in rows)
+    lines: list[list[Any]] = [list(rows[0]), *([row.get(key) for key in rows[0]] for row in rows)]
+    csv.writer(table).writerows(map(_cell, line) for line in lines)
     write_text(folder / "comparison.csv", table.getvalue())
     measures = (_WITH_TRUTH if "rmse" in rows[0] else _WITHOUT) | {"seconds": "seconds"}
     save_figure(_figure(rows, swept, measures), folder / "comparison.png")
@@ -49,12 +49,7 @@ def _rank(row: Row, rows: list[Row], swept: list[str]) -> int | None:
 
 
 def _cell(value: Any) -> Any:
-    """Text that a spreadsheet would run as a formula gets the apostrophe that keeps it text."""
-    if isinstance(value, list):
-        return _listed(value)
-    if isinstance(value, str) and (value.lstrip().startswith(tuple("=+-@")) or value.startswith(tuple("\t\r"))):
-        return f"'{value}"
-    return value
+    return as_text(_listed(value) if isinstance(value, list) else value)
 
 
 def _listed(value: Any) -> str:

@@ -8,7 +8,8 @@ from typing import Any
 from gmp_cli.experiments.comparison import write_comparison
 from gmp_cli.experiments.jobs import build_job
 from gmp_cli.experiments.plan import Experiment, Run
-from gmp_cli.outputs import check_output, figure_path, save_figure, write_text
+from gmp_cli.outputs import Outputs, check_outputs, figure_path, save_figure, stack_files, write_text
+from gmp_cli.own_files import COMPARISON, PICTURE, RESULT_OF_A_RUN
 from gmp_cli.report_page import render_report
 from gmp_model import InputError
 from inference import Posterior, load
@@ -16,13 +17,13 @@ from inference.scan_fit import export_tiffs
 from inference.scan_fit.scores import describe_fit
 
 
-def run_experiment(experiment: Experiment, tell: Callable[[str], object]) -> None:
+def run_experiment(experiment: Experiment, tell: Callable[[str], object], force: bool = False) -> None:
     """A run that fails does not hold up the others. It is reported at the end."""
     runs, folder = experiment.runs, experiment.folder
     kinds = [run.settings["operator"]["type"] for run in runs if "operator" in run.settings]
     for run in runs:
         build_job(run.settings, kinds)
-    check_output(folder / "comparison.csv")
+    check_outputs(_outputs(experiment), force=force)
 
     rows, failures = [], []
     for number, run in enumerate(runs, 1):
@@ -45,6 +46,22 @@ def run_experiment(experiment: Experiment, tell: Callable[[str], object]) -> Non
         tell(write_comparison(rows, list(runs[0].swept), folder))
     if failures:
         raise InputError(f"{len(failures)} of {len(runs)} runs failed. The first was {failures[0]}")
+
+
+def _outputs(experiment: Experiment) -> Outputs:
+    folder = experiment.folder
+    outputs = [(folder / "comparison.csv", COMPARISON), (folder / "comparison.png", PICTURE)]
+    for run in experiment.runs:
+        path = folder / f"{run.name}.nc"
+        # A run's figure and page are written only where there is none.
+        outputs.append((path, RESULT_OF_A_RUN))
+        if _lacks_stacks(path, experiment.output):
+            outputs += [(file, kind) for file, kind in stack_files(path.with_suffix(".tiffs")) if file.exists()]
+    return outputs
+
+
+def _lacks_stacks(path: Path, output: dict[str, Any]) -> bool:
+    return bool(output.get("tiffs")) and not (path.with_suffix(".tiffs") / "labels.tif").exists()
 
 
 def _fit(run: Run, kinds: list[str]) -> Posterior:
@@ -75,5 +92,5 @@ def _write_extras(posterior: Posterior, path: Path, output: dict[str, Any]) -> N
         save_figure(posterior.plot(), figure_path(path))
     if output.get("reports") and not path.with_suffix(".html").exists():
         write_text(path.with_suffix(".html"), render_report(posterior, path.name))
-    if output.get("tiffs") and not (path.with_suffix(".tiffs") / "labels.tif").exists():
+    if _lacks_stacks(path, output):
         export_tiffs(posterior, path.with_suffix(".tiffs"))

@@ -1,7 +1,9 @@
-"""Where a result's voxels are, in the scan's units."""
+"""Where a result's voxels are, in the scan's units. docs/reference/result-format.md describes the frame."""
 
 import numpy as np
+import xarray
 
+from inference.results.dims import volume_dims
 from inference.results.result import Result
 
 
@@ -12,6 +14,18 @@ def voxel_spacing(posterior: Result) -> tuple[list[float], str]:
 
 
 def positions(posterior: Result, indices: np.ndarray) -> np.ndarray:
-    """From rows of (slice, row, column) to (x, y, z) as the projectors have them: from the middle, and y upwards."""
-    offsets = (indices - (np.array(posterior.shape) - 1) / 2) * voxel_spacing(posterior)[0]
-    return offsets[:, ::-1] * [1, -1, 1][: len(posterior.shape)]
+    """From rows of (slice, row, column) to (x, y, z), which rise with the column, row and slice from the middle."""
+    return ((indices - (np.array(posterior.shape) - 1) / 2) * voxel_spacing(posterior)[0])[:, ::-1]
+
+
+def centres(size: int, spacing: float) -> np.ndarray:
+    """The positions of the voxels along one axis."""
+    return (np.arange(size) - (size - 1) / 2) * float(spacing)
+
+
+def coordinates(posterior: Result) -> dict[str, xarray.Variable]:
+    spacing, unit = voxel_spacing(posterior)
+    return {
+        dim: xarray.Variable(dim, centres(size, step), {"units": unit, "spacing": float(step)}, {"_FillValue": None})
+        for dim, size, step in zip(volume_dims(len(posterior.shape)), posterior.shape, spacing, strict=True)
+    }

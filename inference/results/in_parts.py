@@ -9,6 +9,7 @@ import xarray
 
 from gmp_model.files import put_in_place, sync
 from gmp_model.scans.on_disk import DiskArray
+from inference.results.grid import centres
 from inference.results.writing import OWN_GROUPS
 
 _SPLIT = ("z", "row")
@@ -41,10 +42,20 @@ def write_part(path: Path, part: xarray.DataTree, slices: slice, rows: slice, ke
 
 def finish(path: Path, part: xarray.DataTree, output: Path) -> None:
     """Add all but the large arrays of `part`, and give the file its name."""
+    with h5netcdf.File(path, "a") as file:
+        sizes = {dim: file.dimensions[dim].size for dim in part.coords}
+        # Only now is the unit known.
+        for name, variable in _large(part).items():
+            file[name].attrs.update(variable.attrs)
+    grid = {
+        dim: xarray.Variable(dim, centres(sizes[dim], axis.attrs["spacing"]), axis.attrs, axis.encoding)
+        for dim, axis in part.coords.items()
+    }
     for node in part.subtree:
         group = node.to_dataset(inherit=False)
         if node.is_root or node.name in OWN_GROUPS:
             group = group.drop_dims(_SPLIT, errors="ignore")
+        group = group.assign_coords(grid) if node.is_root else group
         group.to_netcdf(path, "a", group=node.path, engine="h5netcdf")
     put_in_place(path, output)
 

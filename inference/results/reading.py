@@ -34,9 +34,12 @@ def load(path: str | Path, lazy: bool | None = None) -> Posterior:
     if not Path(path).is_file():
         raise InputError(f"There is no file {path}. Check the name of the result.")
     with _reading(path), ExitStack() as closing:
-        tree = closing.enter_context(xarray.open_datatree(path, engine="h5netcdf", phony_dims="access", cache=False))
+        tree = closing.enter_context(
+            xarray.open_datatree(path, engine="h5netcdf", phony_dims="access", cache=False, decode_times=False)
+        )
         _check_format(path, tree.attrs)
-        root, groups = tree.to_dataset(), {name: group.to_dataset() for name, group in tree.children.items()}
+        root = tree.to_dataset()
+        groups = {name: group.to_dataset(inherit=False) for name, group in tree.children.items()}
         if not (tree.nbytes > _MOST_HELD * memory.available_bytes() if lazy is None else lazy):
             return _posterior(root, {name: group.load() for name, group in groups.items()}, lambda array: array.values)
         groups["posterior"].load()

@@ -29,7 +29,7 @@ def find_surface(posterior: Result, material: int) -> trimesh.Trimesh:
             faces.append(triangles + np.int64(count))
             count += len(points)
     # Joined while in voxels, as trimesh's tolerance is a length.
-    mesh = trimesh.Trimesh(np.concatenate(vertices), np.concatenate(faces)[:, ::-1])
+    mesh = trimesh.Trimesh(np.concatenate(vertices), np.concatenate(faces))
     return trimesh.Trimesh(
         positions(posterior, mesh.vertices), mesh.faces, metadata={"units": voxel_spacing(posterior)[1]}, process=False
     )

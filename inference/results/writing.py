@@ -12,6 +12,7 @@ from gmp_model.files import atomic_write
 from gmp_model.operators.storage import describe
 from gmp_model.storage import describe_model, to_json
 from inference.results.dims import CLASS_DIM, data_dims, volume_dims
+from inference.results.grid import coordinates
 from inference.results.result import Result
 
 FORMAT = "gauss-markov-potts result"
@@ -21,12 +22,13 @@ FORMAT_VERSION = 2
 VOXEL_MAPS = ("mean", "std", "estimate", "labels")
 MIXTURE = ("label_probabilities", "conditional_means", "conditional_stds")
 OWN_GROUPS = ("observed_data", "constant_data", "measurements", "operator", "model")
+_ATTENUATIONS = ("mean", "std", "estimate", "conditional_means", "conditional_stds", "class_means", "class_stds")
 
 
 def save(posterior: Result, path: str | Path) -> None:
     tree = to_tree(posterior)
     with atomic_write(path) as scratch:
-        tree.to_netcdf(scratch, engine="h5netcdf", write_inherited_coords=True)
+        tree.to_netcdf(scratch, engine="h5netcdf", write_inherited_coords=False)
 
 
 def bytes_to_write(operator: Any, num_classes: Any, has_shares: bool) -> int:
@@ -64,7 +66,12 @@ def _root(posterior: Result) -> xarray.Dataset:
         "warnings": to_json("warnings", posterior.warnings),
         "attrs": to_json("attrs", posterior.attrs),
     }
-    return xarray.Dataset(variables, attrs=attrs)
+    root = xarray.Dataset(variables, coordinates(posterior), attrs)
+    # Only a scan's result has a unit, and its values are attenuations.
+    if "unit" in posterior.attrs:
+        for name in _ATTENUATIONS:
+            root[name].attrs["units"] = f"1/{posterior.attrs['unit']}"
+    return root
 
 
 def _own_groups(posterior: Result, rows: slice | None) -> dict[str, xarray.Dataset]:

@@ -38,8 +38,8 @@ def test_from_raw_counts_to_a_result_tiffs_and_a_report(gmp):
     for field in ("mean", "std", "labels"):
         with tifffile.TiffFile(f"tiffs/{field}.tif") as file:
             np.testing.assert_allclose(file.asarray(), getattr(posterior, field), rtol=1e-6)
-            assert (file.imagej_metadata["spacing"], file.imagej_metadata["unit"]) == (0.5, "mm")
-            assert file.pages[0].resolution == (2, 2)
+            assert (file.imagej_metadata["spacing"], file.imagej_metadata["unit"]) == (0.05, "cm")
+            assert file.pages[0].resolution == (20, 20)
 
     gmp("report", "r.nc")
     assert "&lt;img src=x" in Path("r.html").read_text() and name not in Path("r.html").read_text()

@@ -5,12 +5,13 @@ import pytest
 
 from gmp_model.scans import read_scan
 from inference import load
-from validation.demo_scan import demo_scan, write_demo_scan
+from validation.demo_scan import demo_scan, is_demo_scan, write_demo_scan
 from validation.lab_scans import PHOTONS
 
 
 def test_the_raw_file_needs_its_flats_and_darks_and_no_options(tmp_path):
     write_demo_scan(tmp_path / "scan.h5")
+    assert is_demo_scan(tmp_path / "scan.h5")
     scan = read_scan(tmp_path / "scan.h5")
     assert (scan.pixel_size, scan.unit) == (0.1, "mm") and np.ptp(scan.angles_deg) == 177
     counts, flat, dark = np.asarray(scan.readings), np.mean(scan.flats, axis=0), np.mean(scan.darks, axis=0)

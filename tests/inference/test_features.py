@@ -28,7 +28,7 @@ def test_features_have_their_size_and_place_in_the_scans_units(part):
     # A ramp one voxel wide adds a quarter of the radius to its cube.
     volumes = np.array([4 / 3 * np.pi * (64 + 1), 4 / 3 * np.pi * (27 + 0.75), 0.3]) * np.prod(SPACING)
     np.testing.assert_allclose(table["volume"], volumes, rtol=0.01)
-    np.testing.assert_allclose(table.loc[0, ["x", "y", "z"]].astype(float), [0.95, 1.825, -1], atol=0.01)
+    np.testing.assert_allclose(table.loc[0, ["x", "y", "z"]].astype(float), [0.95, -1.825, -1], atol=0.01)
     assert list(table.loc[2, ["slice", "row", "column"]]) == [10, 25, 20]
     assert list(table["probability"] > 0.9) == [True, True, False]
     narrow = part.features(prob=0.5)
@@ -66,7 +66,7 @@ def test_a_solid_without_pores_has_an_empty_table(part):
 def test_a_surface_is_closed_and_lies_within_its_voxels(part, slab_size, monkeypatch):
     monkeypatch.setattr(lazy, "SLAB_SIZE", slab_size)
     mesh = part.surface(2)
-    radii = np.linalg.norm((mesh.vertices - [-1.275, -1.125, 3.25]) / SPACING[::-1], axis=1)
+    radii = np.linalg.norm((mesh.vertices - [-1.275, 1.125, 3.25]) / SPACING[::-1], axis=1)
     assert np.sqrt(np.mean((radii - 3) ** 2)) < 0.05
     for material in (0, 1):
         mesh = part.surface(material)

@@ -13,12 +13,11 @@ from hypothesis.extra.numpy import basic_indices
 
 from gmp_model import InputError, lazy
 from gmp_model.lazy import LazyArray
-from gmp_model.scans.formats import tiff
 from inference import load
 from inference.results import figure
 from inference.results.writing import to_tree
 from inference.runtime import memory
-from inference.scan_fit import export_tiffs
+from inference.scan_fit import export, export_tiffs
 from tests.drawn_results import ball, drawn_result
 
 ARRAYS = (
@@ -74,7 +73,7 @@ def test_a_result_too_large_for_memory_is_summarised_drawn_and_exported(tmp_path
     monkeypatch.setattr(memory, "available_bytes", lambda: 10**8)
     monkeypatch.setattr(lazy, "SLAB_SIZE", 2**14)
     monkeypatch.setattr(figure, "_MOST_IN_A_HISTOGRAM", 2**14)
-    monkeypatch.setattr(tiff, "_MOST_INDEXED_BYTES", 2 * held.labels.size)
+    monkeypatch.setattr(export, "_MOST_INDEXED_BYTES", 2 * held.labels.size)
     tracemalloc.start()
     stored = load(tmp_path / "large.nc")
     summary, paths = stored.summary(), export_tiffs(stored, tmp_path)
