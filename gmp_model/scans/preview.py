@@ -9,6 +9,8 @@ from gmp_model.scans.preparation import prepare
 from gmp_model.scans.scan import Scan
 
 _MOST_VIEWS, _MOST_COLUMNS, _ROWS = 360, 700, 5
+# Of a very large detector: the readings behind the sinogram, and the pixels a side of the view that is shown.
+_MOST_READINGS, _MOST_SHOWN = 2**26, 2048
 
 
 def preview(scan: Scan, options: ScanOptions) -> tuple[Figure, list[str]]:
@@ -16,7 +18,8 @@ def preview(scan: Scan, options: ScanOptions) -> tuple[Figure, list[str]]:
     views, rows, columns = scan.readings.shape
     factor = max(options.bin, -(-columns // _MOST_COLUMNS))
     middle = int(np.clip((rows - 1) / 2 if scan.center_row is None else scan.center_row, 0, rows - 1))
-    band = slice(max(middle - _ROWS * factor // 2, 0), min(middle + (_ROWS * factor + 1) // 2, rows))
+    height = min(_ROWS * factor, max(_MOST_READINGS // (min(views, _MOST_VIEWS) * columns), 1))
+    band = slice(max(middle - height // 2, 0), min(middle + (height + 1) // 2, rows))
     part = scan.part(slice(None, None, -(-views // _MOST_VIEWS)), band, slice(None))
     hardening = None if options.beam_hardening == "auto" else options.beam_hardening
     prepared = prepare(part, options.replace(bin=factor, size=None, voxel_size=None, beam_hardening=hardening))
@@ -28,7 +31,7 @@ def preview(scan: Scan, options: ScanOptions) -> tuple[Figure, list[str]]:
 
     figure = Figure(figsize=(15, 5), layout="constrained", dpi=100)
     left, right = scan.first_column - 0.5, scan.first_column + columns - 0.5
-    view = np.asarray(scan.readings[:1])[0].astype(float)
+    view = np.asarray(scan.readings[:1, :: -(-rows // _MOST_SHOWN), :: -(-columns // _MOST_SHOWN)])[0].astype(float)
     pictures = {
         "The first view, as read": (view, (left, right, rows - 0.5, -0.5)),
         f"Line integrals of row {middle}, by angle": (

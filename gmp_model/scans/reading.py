@@ -15,9 +15,11 @@ from gmp_model.operators.ct.vector import checked_vectors
 from gmp_model.scans.formats import folders, read_array, read_file, readings_of
 from gmp_model.scans.poses import rescaled
 from gmp_model.scans.scan import Scan
-from gmp_model.scans.stack import Stack
+from gmp_model.scans.stack import MOST_PIXELS, Stack, check_count
 from gmp_model.scans.text import read_angles
 from gmp_model.scans.units import millimetres
+
+_MOST_JUDGED = 4096
 
 
 def read_scan(
@@ -60,6 +62,7 @@ def read_scan(
     found = read_file(path, dataset)
     stored_axes = found.get("axes")
     readings = _in_order(readings_of(path, found), axes or stored_axes)
+    check_count(Path(path), len(readings), "views")
     notes = list(found.get("notes", []))
     values, said_radians = _angles(path, len(readings), angles, angle_range, found, notes)
     if (radians or said_radians) and np.ptp(values) > 8 * np.pi:
@@ -74,7 +77,9 @@ def read_scan(
         frames = found.get(name) if source is None else _calibration(name, source)
         if frames is not None and len(frames.shape) == 3 and frames.shape[1:] != readings.shape[1:] and frames.shape[0]:
             frames = _in_order(frames, axes or stored_axes)
-        if source is None and frames is not None and not (math.prod(frames.shape) and np.any(frames[:1])):
+        if isinstance(frames, Stack) and frames.size > MOST_PIXELS:
+            frames = _many_frames(name, frames, readings.shape[1:])
+        if source is None and frames is not None and _is_blank(frames):
             notes.append(f"The file's {name} are empty or all zero, so they count as absent.")
             # Line integrals would have come with none.
             found["counts"] = (
@@ -112,6 +117,25 @@ def _calibration(name: str, path: str | Path) -> Any:
     if found["readings"] is None or (angles.size and np.ptp(angles) > 1):
         raise InputError(f"{path} is a scan that has no {name}. Give --{name} a file that has, or one of nothing else.")
     return found["readings"]
+
+
+def _many_frames(name: str, frames: Stack, detector: tuple[int, ...]) -> Stack:
+    """As (frame, row, column), and checked with nothing read."""
+    if frames.ndim == 2:
+        frames = frames.arranged(0, None, 1) if detector[0] == 1 else frames.arranged(None, 0, 1)
+    if frames.shape[1:] != detector:
+        raise InputError(
+            f"The {name} have shape {frames.shape}, but each view is {detector} (rows, columns). "
+            f"Give {name} taken with the same crop and binning as the views."
+        )
+    check_count(frames.path, len(frames), name)
+    return frames
+
+
+def _is_blank(frames: Any) -> bool:
+    """Judged by the first, and of a very large one by its middle."""
+    middle = (slice(max(size - _MOST_JUDGED, 0) // 2, (size + _MOST_JUDGED) // 2) for size in frames.shape[1:])
+    return not (math.prod(frames.shape) and np.any(frames[slice(1), *middle]))
 
 
 def _convert_lengths(found: dict[str, Any], unit: str | None, given: dict[str, float | None]) -> None:

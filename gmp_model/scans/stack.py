@@ -1,5 +1,6 @@
 """Images that stay in their file until they are asked for."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -13,6 +14,8 @@ from gmp_model.lazy import slabs
 
 # Readings at a time: 32 MB in single precision.
 _BLOCK_SIZE = 2**23
+# Several times what the largest detectors and the longest scans have. A header may declare anything.
+MOST_PIXELS, MOST_FRAMES = 2**29, 10**7
 
 
 @contextmanager
@@ -28,6 +31,15 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(
             f"Cannot read {path}: it is truncated, damaged or another kind of file ({error}). Copy or export it again."
         ) from error
+
+
+def check_count(path: Path, count: int, things: str) -> None:
+    """Before anything is made for each of so many frames or angles."""
+    if count > MOST_FRAMES:
+        raise InputError(
+            f"{path} declares {count:,} {things}, which is more than any scan has. "
+            "If its header is damaged, copy or export it again."
+        )
 
 
 @dataclass(frozen=True)
@@ -56,6 +68,10 @@ class Stack:
     @property
     def ndim(self) -> int:
         return len(self.axes)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
 
     def arranged(self, *order: int | None) -> "Stack":
         """Transposed, with a new axis for each None."""
@@ -88,12 +104,24 @@ class Stack:
         return replace(self, ranges=tuple(ranges))
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        if self.size > MOST_PIXELS:
+            self._check_memory()
         with reading(self.path):
             array = np.asarray(self.fetch(tuple(slice(part.start, part.stop, part.step) for part in self.ranges)))
         if array.dtype.kind not in "biuf":
             raise InputError(f"{self.path} holds {array.dtype} values. Save the readings as real numbers.")
         stored = [axis for axis in self.axes if axis is not None]
         return np.asarray(array.transpose(stored).reshape(self.shape), dtype)
+
+    def _check_memory(self) -> None:
+        import psutil
+
+        # Most readings take two bytes or more.
+        if 2 * self.size > psutil.virtual_memory().available:
+            raise InputError(
+                f"{' x '.join(map(str, self.shape))} values of {self.path} are more than the memory holds. "
+                "Read a part with --rows, --columns or --views."
+            )
 
 
 def blocks(images: Any) -> Iterator[np.ndarray]:

@@ -1,5 +1,6 @@
 """HDF5 files: NeXus, Data Exchange, or plain named datasets."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +10,21 @@ from gmp_model.errors import InputError
 from gmp_model.scans.formats import nexus
 from gmp_model.scans.formats.hdf5_items import is_numeric, lazy, length, members, number, text, unit_of
 from gmp_model.scans.formats.variables import recognise
+from gmp_model.scans.stack import check_count
 
 _AXES = {"theta": "view", "y": "row", "x": "column"}
 # Only sizes at the sample serve: the camera's own is before the optics.
 _PIXEL_SIZES = ("detector/actual_pixel_size_x", "detection_system/objective/resolution", "objective/resolution")
+_FOR_EACH_FRAME = re.compile(r"(image_key\w*|rotation_angle|theta)$")
 _INSTRUMENT = "measurement/instrument/"
 
 
 def read(path: Path, dataset: str | None) -> dict[str, Any]:
     with h5py.File(path) as file:
         items = members(file)
+        for key, item in items.items():
+            if is_numeric(item) and item.ndim == 1 and _FOR_EACH_FRAME.search(key):
+                check_count(path, item.size, f"values of {key}")
         if "exchange" not in file and (found := nexus.read(path, items, dataset)):
             return found
         if dataset is None and "exchange" in file:

@@ -11,6 +11,8 @@ from gmp_model.scans.formats import hdf5_items as hdf5
 from gmp_model.scans.formats.variables import recognise
 from gmp_model.scans.stack import Stack
 
+_LONGEST_TEXT = 2**20
+
 
 def read(path: Path, dataset: str | None) -> dict[str, Any]:
     if not h5py.is_hdf5(path):
@@ -37,7 +39,7 @@ def _flatten(path: Path, struct: dict[str, Any], prefix: str = "") -> Iterator[t
 
 
 def _from_v73(path: Path, item: h5py.Dataset) -> Any:
-    if hdf5.text(item.attrs.get("MATLAB_class")) == "char":
+    if hdf5.text(item.attrs.get("MATLAB_class")) == "char" and item.size <= _LONGEST_TEXT:
         return item[()].astype("<u2").tobytes().decode("utf-16-le", "replace")
     if item.attrs.get("MATLAB_empty"):
         return np.zeros((0, 0))

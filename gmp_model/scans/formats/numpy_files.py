@@ -8,7 +8,7 @@ from typing import IO, Any
 import numpy as np
 
 from gmp_model.scans.formats.variables import recognise
-from gmp_model.scans.stack import Stack
+from gmp_model.scans.stack import MOST_FRAMES, Stack
 
 
 def read(path: Path, dataset: str | None) -> dict[str, Any]:
@@ -27,7 +27,9 @@ def _variable(path: Path, archive: zipfile.ZipFile, member: str) -> Any:
         shape, fortran_order, dtype = _header(file)
     if dtype.hasobject:
         return None
-    if len(shape) < 2:
+    if math.prod(shape) * dtype.itemsize > archive.getinfo(member).file_size:
+        raise ValueError(f"{member} holds less than the {shape} values that it declares")
+    if len(shape) < 2 and math.prod(shape) <= MOST_FRAMES:
         with archive.open(member) as file:
             value = np.lib.format.read_array(file)
         if dtype.kind == "S" and value.size == 1:

@@ -14,7 +14,7 @@ import tifffile
 from gmp_model.errors import InputError
 from gmp_model.files import atomic_write
 from gmp_model.lazy import slabs
-from gmp_model.scans.stack import Stack, reading
+from gmp_model.scans.stack import MOST_PIXELS, Stack, reading
 
 SUFFIXES = (".tif", ".tiff")
 _MOST_CHANNELS = 4
@@ -98,6 +98,12 @@ def pages(path: Path) -> Stack:
         # Of a stack that lists its first image only and is cut short, tifffile hands over that image.
         if count == 1 and (stated := (file.imagej_metadata or {}).get("images", 1)) > 1 and series.size == page.size:
             raise ValueError(f"it should hold {stated} images")
+        # Only an image that lies in the file as it is can be read in part.
+        if page.size > MOST_PIXELS and (series.dataoffset is None or page.samplesperpixel > 1):
+            raise InputError(
+                f"{path} declares images of {page.imagelength} x {page.imagewidth} pixels, too many to unpack. "
+                "Export them in grey with no compression, or a part of them."
+            )
         # Writers take a stack of three or four images for the planes of one in colour, unless they are told.
         if page.samplesperpixel > 1 and (page.planarconfig == tifffile.PLANARCONFIG.CONTIG or _is_grey(page)):
             if not _is_grey(page):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gmp_model.errors import InputError
+from gmp_model.scans.stack import check_count
 
 # In order of preference, without case or underscores. The long ones are those of the Helsinki structs.
 _NAMES = {
@@ -43,6 +44,8 @@ def recognise(path: Path, variables: Mapping[str, Any], dataset: str | None) -> 
         if name is None or field == "readings":
             continue
         value = by_name[name]
+        if field in ("angles", "vectors"):
+            check_count(path, np.size(value) // (12 if field == "vectors" else 1), field)
         if field == "angles":
             found |= {"angles": np.asarray(value).ravel(), "radians": name.endswith("rad")}
         elif field in ("flats", "darks", "vectors"):
