@@ -35,6 +35,7 @@ def prepare_to_fit() -> None:
     if is_command and words and words[0] in _FITTING_COMMANDS and "--help" not in words:
         _restart_with_huge_pages()
         _import_for_good()
+        _size_thread_pool()
 
 
 def _restart_with_huge_pages() -> None:
@@ -51,6 +52,14 @@ def _restart_with_huge_pages() -> None:
         if on_request and name == "glibc" and tuple(map(int, version.split(".")[:2])) >= (2, 35):
             wished = ":".join(filter(None, (tunables, f"{_HUGE_PAGES}=1")))
             os.execve(sys.executable, [sys.executable, *sys.orig_argv[1:]], os.environ | {"GLIBC_TUNABLES": wished})
+
+
+def _size_thread_pool() -> None:
+    """XLA would start a thread for every core, whatever the quota. It reads this when it first computes."""
+    from gmp_model.machine import usable_cores
+
+    if "NPROC" not in os.environ:
+        os.environ.setdefault("PJRT_NPROC", str(usable_cores()))
 
 
 def _import_for_good() -> None:

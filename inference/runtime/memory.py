@@ -3,23 +3,28 @@
 import ctypes
 import gc
 import math
-import os
 import re
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import jax
 
 from gmp_model import InputError, LinearOperator
+from gmp_model.machine import control_groups, processes_on_node, stated_number, usable_cores
 
 # What "auto" reaches on the usual object of three materials.
 _CLASSES_TRIED = 5
 # The libraries and the compiler, and what that takes more for the larger programs.
 _BASE, _COMPILING = 2**30, 2**27
+# The addresses of a thread's stack and heap, which each of the projectors' threads will reserve.
+_RESERVED_A_THREAD = 72 * 2**20
 _given = ContextVar("given", default=math.inf)
+_sharing = ContextVar("sharing", default=1)
 
 
 def estimate_bytes(
@@ -48,17 +53,33 @@ def check_fits(
 
 
 def available_bytes() -> int:
-    """The most that this process may hold: the least of the machine's memory and of every limit that is set."""
+    """The most that this process may hold: its share of the machine's memory, within every limit that is set."""
     import psutil
 
-    return int(min(psutil.virtual_memory().total, _given.get(), *cgroup_limits(), *slurm_limits()))
+    shared = min([psutil.virtual_memory().total, *cgroup_limits(), *slurm_limits()])
+    return int(min(shared // _sharers(), _given.get(), *address_limits()))
 
 
 def free_bytes() -> int:
     """`available_bytes`, less what other programs hold now."""
     import psutil
 
-    return int(min(available_bytes(), psutil.virtual_memory().available + psutil.Process().memory_info().rss))
+    share = psutil.virtual_memory().available // _sharers()
+    return int(min(available_bytes(), share + psutil.Process().memory_info().rss))
+
+
+@contextmanager
+def shared_by(count: int) -> Iterator[None]:
+    """Within this block, so many processes share the machine, unless Slurm or MPI started more."""
+    token = _sharing.set(count)
+    try:
+        yield
+    finally:
+        _sharing.reset(token)
+
+
+def _sharers() -> int:
+    return max(_sharing.get(), processes_on_node())
 
 
 @contextmanager
@@ -82,28 +103,40 @@ def parse_size(size: int | str) -> int:
 
 def cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
     """Those of this process's control groups and of their parents, as containers and batch systems set them."""
-    lines: list[str] = []
-    with suppress(OSError):
-        lines = (root / "proc/self/cgroup").read_text().splitlines()
-    for _, controllers, group in (line.split(":", 2) for line in lines if line.count(":") >= 2):
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
-        for folder in (own := Path(group.lstrip("/")), *own.parents):
+    for folder in control_groups("memory", root):
+        # Above memory.high a process is not killed, but slowed to a crawl.
+        for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
             with suppress(OSError, ValueError):
-                yield int((root / "sys/fs/cgroup" / mount / folder / name).read_text())
+                yield int((folder / name).read_text())
 
 
 def slurm_limits() -> Iterator[int]:
-    """Slurm counts in MiB, and zero stands for no limit. A node's memory is shared among its tasks."""
+    """For all of a job's tasks on this node. Slurm counts in MiB, and zero stands for no limit."""
+    cpus = stated_number("SLURM_CPUS_ON_NODE") or processes_on_node() * (stated_number("SLURM_CPUS_PER_TASK") or 1)
+    for size in filter(None, (stated_number("SLURM_MEM_PER_NODE"), stated_number("SLURM_MEM_PER_CPU") * cpus)):
+        yield size * 2**20
 
-    def number(name: str) -> int:
-        return int(found[0]) if (found := re.match(r"\d+", os.environ.get(name, ""))) else 0
 
-    tasks = number("SLURM_STEP_TASKS_PER_NODE") or 1
-    cpus = number("SLURM_CPUS_ON_NODE") or tasks * (number("SLURM_CPUS_PER_TASK") or 1)
-    for size in filter(None, (number("SLURM_MEM_PER_NODE"), number("SLURM_MEM_PER_CPU") * cpus)):
-        yield size * 2**20 // tasks
+def address_limits() -> Iterator[int]:
+    """What `ulimit -v` and `ulimit -d` leave. They also count addresses that are reserved and hold nothing."""
+    if sys.platform != "linux":
+        return
+    import resource
+
+    for kind, counted in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            yield max(limit - _reserved(counted), 0)
+
+
+@cache
+def _reserved(counted: str) -> int:
+    """Measured once, so that a fit which was allowed at its start is not refused midway."""
+    import psutil
+
+    # XLA's threads reserve their stacks and heaps when it first computes.
+    jax.jit(lambda x: x + 1)(0.0).block_until_ready()
+    held = psutil.Process().memory_info()
+    return max(getattr(held, counted) - held.rss, 0) + _RESERVED_A_THREAD * usable_cores()
 
 
 def give_back() -> None:
@@ -121,7 +154,10 @@ def forget_compiled() -> None:
 
 def require(needed: int, work: str, remedy: str) -> None:
     if needed > (total := available_bytes()):
-        raise InputError(f"{work} needs about {_in_gb(needed)}, but this process may use {_in_gb(total)}. {remedy}")
+        share = f", as one of {_sharers()} on this machine" if _sharers() > 1 else ""
+        raise InputError(
+            f"{work} needs about {_in_gb(needed)}, but this process may use {_in_gb(total)}{share}. {remedy}"
+        )
 
 
 def _in_gb(size: int) -> str:

@@ -7,6 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any
 
+from gmp_model.machine import usable_cores
+
 # With less, waking a thread takes longer than the work.
 _LEAST_WORK_A_THREAD = 200_000
 
@@ -28,7 +30,8 @@ def num_threads() -> int:
     """The cores that this process may use, or NUMBA_NUM_THREADS."""
     import numba
 
-    return int(vars(numba.config)["NUMBA_NUM_THREADS"])
+    threads = int(vars(numba.config)["NUMBA_NUM_THREADS"])
+    return threads if "NUMBA_NUM_THREADS" in os.environ else min(threads, _cores(os.getpid()))
 
 
 def share_out(count: int, work: int) -> list[tuple[int, int]]:
@@ -51,6 +54,11 @@ def in_threads(work: Callable[[Any], object], shares: Iterable[Any]) -> None:
     finally:
         for task in pending:
             task.result()
+
+
+@cache
+def _cores(process: int) -> int:
+    return usable_cores()
 
 
 @cache
