@@ -12,6 +12,7 @@ from gmp_cli.reconstruct import reconstruct
 from gmp_cli.report import report
 from gmp_cli.run import run
 from gmp_cli.startup import cache_compiled_code, prepare_to_fit
+from gmp_cli.termination import Termination
 from gmp_cli.validate import validate
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -37,21 +38,22 @@ def _options(
 def main(arguments: list[str] | None = None) -> NoReturn:
     """Run the command, and exit with one message for anything that the user can put right."""
     cache_compiled_code()
+    termination = Termination()
     try:
         if arguments is None:
             prepare_to_fit()
-        with warnings.catch_warnings():
+        with termination.as_interrupt(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
             app(arguments, prog_name="gmp")
     except SystemExit as ending:
         # Typer turns Ctrl-C into this status.
-        _fail("Interrupted.", 130) if ending.code == 130 else sys.exit(ending.code)
+        _fail(*termination.ending) if ending.code == 130 else sys.exit(ending.code)
     except KeyboardInterrupt:
-        _fail("Interrupted.", 130)
+        _fail(*termination.ending)
     except Exception as error:
         # Ctrl-C within a projector comes out of XLA as an error of its own.
         if "KeyboardInterrupt" in str(error):
-            _fail("Interrupted.", 130)
+            _fail(*termination.ending)
         if (message := _explain(error)) is None:
             raise
         _fail(f"Error: {message}", 1)

@@ -3,19 +3,22 @@
 A collective would time out while one process fits a slab alone, and a file serves a resumed run too.
 """
 
+import hashlib
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 
 from gmp_model import InputError
+from gmp_model.storage import to_json
+from inference.runtime.interrupts import interrupt_main_thread
+from inference.scan_fit.large.roll_call import Disbanded, reason_for, roll_call
 from inference.scan_fit.stages import Found, Stages
 
-_POLL_SECONDS = 0.2
+_POLL_SECONDS, _WATCH_SECONDS = 0.2, 1.0
 
 
 class Team:
@@ -26,15 +29,22 @@ class Team:
     @contextmanager
     def working(self, key: Found, resume: bool) -> Iterator[None]:
         """Whatever stops one process within this block stops the others, with its reason."""
+        if self.count == 1:
+            self._begin(key, resume)
+            yield
+            return
+        roll_call(hashlib.sha256(to_json("checkpoint", key).encode()).hexdigest())
         self._together(lambda: self._begin(key, resume) if self.leads else None)
         self._together(self._check_folder)
         try:
-            yield
+            with self._watching():
+                yield
         except BaseException as error:
+            if self.stages.has("stopped") and not isinstance(error, InputError):
+                self._check_others()
             with suppress(InputError):
-                if self.count > 1 and not self.stages.has("stopped"):
-                    reason = str(error) or "It was interrupted."
-                    self.stages.write("stopped", {"reason": f"Process {self.index} stopped. {reason}"})
+                if not self.stages.has("stopped"):
+                    self.stages.write("stopped", {"reason": f"Process {self.index} stopped. {reason_for(error)}"})
             raise
 
     def once(self, name: str, work: Callable[[], Found]) -> Found:
@@ -73,18 +83,30 @@ class Team:
             raise InputError(f"Process {self.index} cannot see {self.stages.folder}. Write to storage that all share.")
 
     def _together(self, work: Callable[[], object]) -> None:
-        """Quick work, before which and after which all wait."""
-        if self.count == 1:
-            work()
-            return
-        multihost_utils.sync_global_devices("ready")
-        fault: Any = None
+        """Quick work, after which all wait."""
         try:
             work()
         except InputError as error:
-            fault = error
-        if (faults := np.asarray(multihost_utils.process_allgather(fault is not None))).any():
-            raise fault or InputError(f"Process {faults.argmax()} could not begin. See its message.")
+            roll_call("together", str(error))
+            raise Disbanded(str(error)) from error
+        roll_call("together")
+
+    @contextmanager
+    def _watching(self) -> Iterator[None]:
+        """Interrupt this process when another stops, which would else have to wait for the end of a slab."""
+        done = threading.Event()
+
+        def watch() -> None:
+            while not done.wait(_WATCH_SECONDS):
+                if self.stages.has("stopped") and not done.is_set():
+                    interrupt_main_thread()
+                    return
+
+        threading.Thread(target=watch, daemon=True).start()
+        try:
+            yield
+        finally:
+            done.set()
 
     def _awaited(self, name: str) -> Found:
         while (found := self.stages.read(name)) is None:
