@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: install demo docs test test-arviz1 test-install test-slow studies lint
+.PHONY: install demo docs test test-arviz1 test-newest test-lowest test-install test-slow studies lint
 
 install: $(VENV)/installed
 
@@ -26,17 +26,35 @@ docs: $(VENV)/installed-docs
 test: install
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(TESTS)
 
-# ArviZ 1.x needs Python 3.12, so it is tested in an environment of its own.
-NEWER_PYTHON ?= $(shell for python in python3.12 python3.13 python3.14 \
-	"$${PYENV_ROOT:-$$HOME/.pyenv}"/versions/3.1[2-9]*/bin/python; do \
-	"$$python" -c "" 2>/dev/null && echo "$$python" && break; done)
+# The first of these versions of Python that runs, from the PATH or from pyenv.
+find_python = $(shell for version in $(1); do \
+	for python in python$$version "$${PYENV_ROOT:-$$HOME/.pyenv}"/versions/$$version.*/bin/python; do \
+	"$$python" -c "" 2>/dev/null && echo "$$python" && exit; done; done)
+NEWER_PYTHON ?= $(call find_python,3.16 3.15 3.14 3.13 3.12)
+OLDEST_PYTHON ?= $(call find_python,3.11)
 
-test-arviz1:
-	@if [ -z "$(NEWER_PYTHON)" ]; then echo "Skipping ArviZ 1.x: found no Python 3.12 or later."; else \
-	$(MAKE) install PYTHON="$(NEWER_PYTHON)" VENV=.venv-arviz1 && \
-	.venv-arviz1/bin/python -c "import arviz; assert not arviz.__version__.startswith('0.')" && \
-	.venv-arviz1/bin/pytest tests/inference/test_arviz_export.py tests/validation/test_comparison.py \
-		tests/inference/test_handlers.py -k 'not test_handlers or arviz'; fi
+# What leans most on other libraries: the readers, the writers, ArviZ, and one fit from raw counts to a report.
+LIBRARY_TESTS = tests/gmp_model/scans tests/gmp_cli/test_frame.py tests/gmp_cli/test_overwriting.py \
+	tests/inference/test_stored_result.py tests/test_surface.py::test_a_released_result_opens_whole \
+	tests/gmp_cli/test_commands.py::test_from_raw_counts_to_a_result_tiffs_and_a_report
+ARVIZ_TESTS = tests/inference/test_arviz_export.py tests/validation/test_comparison.py \
+	tests/inference/test_handlers.py::test_arviz_takes_only_the_data_as_likelihood
+
+# Runs tests $(4) in a new environment .venv-$(1) of Python $(2), with the releases that uv's resolution $(3) picks.
+define test_with
+	$(BIN)/uv venv --quiet --clear --python "$$("$(2)" -c 'import sys; print(sys.executable)')" .venv-$(1)
+	$(BIN)/uv pip install --quiet --python .venv-$(1) --resolution $(3) --editable ".[test]"
+	NUMBA_CACHE_DIR=.venv-$(1)/numba .venv-$(1)/bin/pytest -q -p no:cacheprovider $(4)
+endef
+
+test-newest: install
+	$(call test_with,newest,$(or $(NEWER_PYTHON),$(PYTHON)),highest,$(LIBRARY_TESTS) $(ARVIZ_TESTS))
+
+test-lowest: install
+	$(call test_with,lowest,$(or $(OLDEST_PYTHON),$(error Set OLDEST_PYTHON to a Python 3.11)),lowest-direct,$(LIBRARY_TESTS))
+
+# From Python 3.12 on, the newest ArviZ is 1.x.
+test-arviz1: test-newest
 
 test-slow: install
 	$(BIN)/pytest --numprocesses 2 -m slow

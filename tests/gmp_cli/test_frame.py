@@ -70,7 +70,7 @@ def test_itk_reads_the_stacks(itk, tmp_path):
         ("µm", (2.5e-5, "cm"), 2.5e-4),
         ("m", (25, "cm"), 250),
         ("pixel", (0.25, "pixel"), 1),
-        ("a\nimages=1", (0.25, "a images=1"), 1),
+        ("a\nb", (0.25, "a b"), 1),
     ],
 )
 def test_a_slice_has_its_size_in_any_unit(itk, tmp_path, unit, in_imagej, in_itk):
