@@ -56,8 +56,8 @@ def _flux(relative: np.ndarray) -> np.ndarray:
     """The source's strength in each view, where both margins tell the same story; otherwise ones."""
     left, right = np.nanmedian(relative, axis=2)
     flux = (left + right) / 2
-    agree = np.std(left - right) < 0.7 * np.std(flux) and flux.min() > _SHADOWED
-    return flux if agree and flux.size > 8 else np.ones_like(flux)
+    agree = np.nanstd(left - right) < 0.7 * np.nanstd(flux) and np.nanmin(flux) > _SHADOWED
+    return np.nan_to_num(flux, nan=1) if agree and flux.size > 8 else np.ones_like(flux)
 
 
 @allowing_gaps()

@@ -26,7 +26,8 @@ def find_center(sinogram: np.ndarray, angles_deg: np.ndarray, focal_length: floa
 
     `focal_length` is the distance from source to detector in columns, None for a parallel beam.
     """
-    arc = arc_covered(angles_deg)
+    sinogram, angles_deg = views_in_use(sinogram, angles_deg)
+    arc = arc_covered(angles_deg) if len(sinogram) else 0
     if arc < 165 or len(sinogram) < 4 or not np.nanstd(sinogram) > 0:
         return None
     sinogram, angles = _along_the_arc(sinogram, angles_deg)
@@ -51,8 +52,15 @@ def turns_the_other_way(sinogram: np.ndarray, angles_deg: np.ndarray, focal_leng
     return negated < 0.6 * given
 
 
+def views_in_use(integrals: np.ndarray, angles_deg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Without those that are wholly masked."""
+    used = np.isfinite(integrals).reshape(len(integrals), -1).any(axis=1)
+    return (integrals, angles_deg) if used.all() else (integrals[used], angles_deg[used])
+
+
 def _along_the_arc(sinogram: np.ndarray, angles_deg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """One view for each angle, in order, and their angles from the first."""
+    sinogram, angles_deg = views_in_use(sinogram, angles_deg)
     angles, kept = np.unique(np.round(angles_deg % 360, 6), return_index=True)
     angles = (angles - angles[(_gaps(angles).argmax() + 1) % angles.size]) % 360
     order = np.argsort(angles)

@@ -43,7 +43,7 @@ def read_binned(scan: Scan, options: ScanOptions, counts: bool) -> Binned:
             signal = readings - dark
         faults: dict[str, Any] = {"NaN or infinite": ~np.isfinite(readings)}
         if counts:
-            faults["saturated"] = block >= (options.saturation or _full_scale(block))
+            faults["saturated"] = block >= (options.saturation or full_scale(block))
             faults["on dead pixels"] = ~(beam > 0)
             faults["on stuck pixels"], faults["in a shadow at the edge"] = stuck, shadowed
             faults["zero"] = ~(signal > 0)
@@ -86,16 +86,18 @@ def bin_sum(images: np.ndarray, factor: int) -> np.ndarray:
     return kept.reshape(views, rows, -1, columns, factor).sum(axis=(2, 4))
 
 
-def mean_frame(frames: Any, wraps: bool = False) -> np.ndarray:
+def mean_frame(frames: Any, wraps: bool = False, kept: np.ndarray | None = None) -> np.ndarray:
+    """Of all the frames, or of those that are marked as `kept`."""
     total = number = np.zeros(frames.shape[1:])
+    kept = np.ones(len(frames), bool) if kept is None else kept
     for block in (pixels.unwrapped(block, wraps) for block in blocks(frames)):
-        finite = np.isfinite(block)
+        finite, kept = np.isfinite(block) & kept[: len(block), None, None], kept[len(block) :]
         total = total + np.where(finite, block, 0).sum(axis=0, dtype=float)
         number = number + finite.sum(axis=0)
     return (total / np.where(number > 0, number, np.nan)).astype(np.float32)
 
 
-def _full_scale(block: np.ndarray) -> float:
+def full_scale(block: np.ndarray) -> float:
     """The reading at which a detector of 8 to 32 bits clips, if these readings reach it."""
     top = float(block.max(initial=0, where=np.isfinite(block)))
     if top == 65535 or (block.dtype.kind in "iu" and top == np.iinfo(block.dtype).max):

@@ -7,12 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmp_model.scans.air import beam_from_margins, level_of_air
+from gmp_model.scans.calibration import with_true_frames
 from gmp_model.scans.detector import Binned, beam_from_flats, binned_shape, mean_frame, read_binned
 from gmp_model.scans.on_disk import DiskArray, parts, some_rows, some_views, spread_over
 from gmp_model.scans.options import ScanOptions
 from gmp_model.scans.pixels import has_wrapped
-from gmp_model.scans.plausibility import check_readings
+from gmp_model.scans.plausibility import check_axis_is_upright, check_readings
+from gmp_model.scans.saturation import find_saturation
 from gmp_model.scans.scan import Scan
+from gmp_model.scans.stray_views import doubts_of_angles, find_strays, small_views, stray_note
 
 # Each band of rows may have to decode every image again, so bands are as large as this many binned readings.
 _BAND_SIZE = 2**24
@@ -25,15 +28,28 @@ class LineIntegrals(NamedTuple):
     weights: Any
     """None where all are alike."""
     notes: list[str]
+    warnings: tuple[str, ...] = ()
 
 
 def read_line_integrals(scan: Scan, options: ScanOptions, folder: Path | None = None) -> LineIntegrals:
     """With a `folder`, they are `DiskArray`s in it, and the beam is found from a sample of the rows and views."""
     counts = scan.holds_counts(options.i0)
+    notes, warnings = list[str](), list[str]()
+    if counts:
+        scan, notes, warnings = with_true_frames(scan)
+        level, doubts = find_saturation(scan, options)
+        options, warnings = options.replace(saturation=level), warnings + doubts
     binned = read_binned(scan, options, counts) if folder is None else _read_to(folder, scan, options, counts)
     values, amounts, left_out, wraps = binned
+    small = small_views(values, counts)
+    if strays := find_strays(small, scan, counts):
+        for view in np.concatenate(list(strays.values())):
+            values[view], amounts[view], small[view] = np.nan, 0, np.nan
+        notes.append(stray_note(strays))
+        warnings += doubts_of_angles(strays, scan.angles_deg)
     check_readings(scan, some_rows(values), counts, mostly_zero=2 * left_out["zero"] > left_out.total())
-    notes = [
+    check_axis_is_upright(scan, small)
+    notes += [
         "The counts are stored as signed numbers, and the brightest had wrapped below zero. Read them as unsigned."
     ] * wraps
     if left_out:
@@ -48,7 +64,7 @@ def read_line_integrals(scan: Scan, options: ScanOptions, folder: Path | None = 
         part = amounts[views]
         amounts[views] = part = np.where(part > 0, part / usual, 1).astype(np.float32)
         least, most = min(least, part.min()), max(most, part.max())
-    return LineIntegrals(values, amounts if options.weights and least < most else None, notes + found)
+    return LineIntegrals(values, amounts if options.weights and least < most else None, notes + found, tuple(warnings))
 
 
 def _beam(values: Any, scan: Scan, options: ScanOptions) -> tuple[np.ndarray, Any, list[str]]:

@@ -66,10 +66,13 @@ def _tangents(prepared: PreparedScan) -> tuple[np.ndarray, np.ndarray] | None:
     """The direction of each one's outward normal, and its distance from the axis."""
     operator = prepared.operator
     views = np.unique(np.linspace(0, len(operator.angles_deg) - 1, _MOST_VIEWS).astype(int))
+    views = views[[np.isfinite(prepared.line_integrals[view]).any() for view in views]]
+    if len(views) < _LEAST_VIEWS:
+        return None
     shadows = bridged(np.array([np.nanmax(np.atleast_2d(prepared.line_integrals[view]), axis=0) for view in views]))
-    level = max(_SHADOW * np.quantile(shadows, 0.99), 6 * noise_level(prepared.line_integrals[0], axis=-1))
+    level = max(_SHADOW * np.quantile(shadows, 0.99), 6 * noise_level(prepared.line_integrals[views[0]], axis=-1))
     is_dark = shadows > level
-    if len(views) < _LEAST_VIEWS or is_dark[:, [0, -1]].any() or not is_dark.any(axis=1).all():
+    if is_dark[:, [0, -1]].any() or not is_dark.any(axis=1).all():
         return None
     directions, distances = [], []
     for side in (-1, 1):

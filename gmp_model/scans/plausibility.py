@@ -41,6 +41,35 @@ def check_readings(scan: Scan, values: np.ndarray, counts: bool, mostly_zero: bo
         )
 
 
+@allowing_gaps()
+def check_axis_is_upright(scan: Scan, small: np.ndarray) -> None:
+    """A slice has the same total attenuation in every view. Refuse if the columns keep theirs, and the rows do not.
+
+    `small` holds the line integrals of each view's patches. Which way up the part then stands is the user's to say.
+    """
+    if scan.axes_stated or not scan.is_circular or min(len(small), small.shape[1]) < 8:
+        return
+    # What a whole view gains, as when the beam flickers, tells nothing.
+    changes = small - np.nanmean(small, axis=0)
+    changes -= np.nanmean(changes, axis=(1, 2), keepdims=True)
+    of_rows, of_columns = (np.sqrt(np.nanmean(np.nanmean(changes, axis=axis) ** 2)) for axis in (2, 1))
+    # Chance alone favours the longer sum.
+    chance = np.sqrt(max(scan.readings.shape[1] / scan.readings.shape[2], 1))
+    # A sample that turns about the rows swings up and down them, and leaves air above it or below.
+    profile = np.nanmean(small, axis=(0, 2))
+    depth = np.nanmax(profile) - np.nanmin(profile)
+    ends = np.nanmean(small[:, [0, -1]], axis=(0, 2)) - np.nanmin(profile)
+    has_air = np.nanmax(ends) < 0.2 * depth
+    # The beam's own stripes may drift up and down behind a round, upright sample. That shows across the columns.
+    across = np.nanmean(small, axis=(0, 1))
+    swings = of_rows > 0.03 * depth and depth > 0.5 * (np.nanmax(across) - np.nanmin(across))
+    if swings and of_rows > (3 if has_air else 6) * chance * of_columns:
+        raise InputError(
+            f"The rotation axis of {scan.name} seems to lie along the rows: the sample moves up and down the views, "
+            "and not across them. Give --axes view,column,row; or --axes view,row,column if the axis is upright."
+        )
+
+
 def _check_axes(scan: Scan, integrals: np.ndarray) -> None:
     """Every view of a slice sees the same total attenuation. Seek an order of axes in which that holds."""
 

@@ -14,6 +14,7 @@ from gmp_model.physics import Physics
 from gmp_model.scans import geometry
 from gmp_model.scans.account import length_unit
 from gmp_model.scans.axis import arc_covered
+from gmp_model.scans.calibration import lacks_darks
 from gmp_model.scans.line_integrals import LineIntegrals, read_line_integrals
 from gmp_model.scans.on_disk import DiskArray, parts, some_rows
 from gmp_model.scans.options import ScanOptions
@@ -107,7 +108,7 @@ def correct(readings: LineIntegrals, scan: Scan, options: ScanOptions, physics: 
     Where `physics` infers the offsets, only lone faulty pixels' are removed here: its prior has no room for them.
     """
     sample = thinned(some_rows(readings.values)).astype(float)
-    prepared = _aligned(readings, scan, options, physics)
+    prepared = _aligned(readings, scan, options, physics).replace(warnings=readings.warnings)
     if options.beam_hardening not in (None, "auto"):
         prepared = prepared.linearised(options.beam_hardening)
         sample = polynomial.polyval(sample, options.beam_hardening)
@@ -123,7 +124,7 @@ def correct(readings: LineIntegrals, scan: Scan, options: ScanOptions, physics: 
 
 def _aligned(readings: LineIntegrals, scan: Scan, options: ScanOptions, physics: Physics | None) -> PreparedScan:
     operator = geometry.plan_operator(scan, options)
-    integrals, weights, notes = readings
+    integrals, weights, notes, _ = readings
     if options.stripes and (rms := _remove_stripes(integrals, only_spikes=bool(physics and physics.offsets))):
         notes.append(f"Removed stripes of rms {rms:.2g} from the line integrals.")
     if not scan.is_circular:
@@ -173,4 +174,5 @@ def describe(prepared: PreparedScan, scan: Scan, options: ScanOptions) -> dict[s
         "center": geometry.unbinned_center(prepared.operator, scan, options) if scan.is_circular else None,
         "spacing": list(geometry.voxel_spacing(prepared.operator, scan, options)),
         "unit": length_unit(scan),
+        "lacks_darks": scan.holds_counts(options.i0) and lacks_darks(scan),
     }

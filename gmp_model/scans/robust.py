@@ -47,3 +47,14 @@ def bridged(lines: np.ndarray) -> np.ndarray:
         if (known := np.isfinite(values)).any():
             line[:] = np.interp(columns, columns[known], values[known])
     return filled
+
+
+@allowing_gaps()
+def thumbnails(images: np.ndarray, most: int) -> np.ndarray:
+    """Each of (image, row, column) as the means of at most `most` patches each way. NaN where none is finite."""
+    used = np.isfinite(images)
+    totals = [np.where(used, images, 0), used]
+    for axis in (2, 1):
+        starts = np.unique(np.arange(most) * images.shape[axis] // most)
+        totals = [np.add.reduceat(each, starts, axis, dtype=float) for each in totals]
+    return totals[0] / totals[1]

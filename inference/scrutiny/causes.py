@@ -13,7 +13,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import minimize_scalar
 
 from gmp_model import ConeBeam, FanBeam, ParallelBeam
-from gmp_model.scans.axis import arc_covered, find_center
+from gmp_model.scans.axis import arc_covered, find_center, views_in_use
 from gmp_model.scans.robust import bridged
 from gmp_model.scans.transmission import could_be_transmission
 
@@ -41,7 +41,7 @@ def likely_cause(operator: Any, integrals: np.ndarray, unbinned: Callable[[float
 
     `unbinned` gives the user's number for one of the operator's columns.
     """
-    angles, width = np.asarray(operator.angles_deg), operator.num_columns
+    (integrals, angles), width = views_in_use(integrals, np.asarray(operator.angles_deg)), operator.num_columns
     if len(angles) < 10:
         return None
     is_parallel = isinstance(operator, ParallelBeam)

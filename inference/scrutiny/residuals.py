@@ -9,6 +9,7 @@ from gmp_model import Projector
 from gmp_model.scans.axis import FULL_TURN, arc_covered
 from gmp_model.scans.robust import allowing_gaps, margins, noise_level, spread
 from inference.results.result import Result
+from inference.scrutiny.camera_offset import offset_doubts
 from inference.scrutiny.causes import likely_cause
 
 # Set as those of `classes` are. Each pair is a multiple of the noise and a share of the signal, both of which a
@@ -69,6 +70,8 @@ def _of_a_scan(fit: Result, others: list[str]) -> Iterator[str]:
             "The object overruns the field of view, so the class means and the rim are unreliable: "
             "scan it whole, or give --class-means."
         )
+    else:
+        yield from offset_doubts(fit)
     remedy = "" if fit.model.physics else ", and leave out --quick"
     # What each pattern holds by chance is left in it, and is far below its limit.
     slopes = np.gradient(data, axis=2) * roots
