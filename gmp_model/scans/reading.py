@@ -75,7 +75,10 @@ def read_scan(
 
     for name, source in (("flats", flats), ("darks", darks)):
         frames = found.get(name) if source is None else _calibration(name, source)
-        if frames is not None and len(frames.shape) == 3 and frames.shape[1:] != readings.shape[1:] and frames.shape[0]:
+        if isinstance(frames, Stack) and _axis_names(axes) == ["view", "column", "row"]:
+            # On a square detector, their shape does not show that they lie on their side too.
+            frames = _turned_to_suit(frames, readings.shape[1:])
+        elif frames is not None and len(frames.shape) == 3 and frames.shape[1:] != readings.shape[1:] and len(frames):
             frames = _in_order(frames, axes or stored_axes)
         if isinstance(frames, Stack) and frames.size > MOST_PIXELS:
             frames = _many_frames(name, frames, readings.shape[1:])
@@ -160,12 +163,23 @@ def _convert_lengths(found: dict[str, Any], unit: str | None, given: dict[str, f
             found.pop("unit", None)
 
 
+def _axis_names(axes: str | None) -> list[str]:
+    return [name.rstrip("s") for name in re.findall(r"\w+", (axes or "").lower())]
+
+
+def _turned_to_suit(frames: Stack, detector: tuple[int, ...]) -> Stack:
+    """Flats or darks of views that are stored column by column."""
+    if frames.shape[-2:] != detector[::-1]:
+        return frames
+    return frames.arranged(*range(frames.ndim - 2), frames.ndim - 1, frames.ndim - 2)
+
+
 def _in_order(stack: Stack, axes: str | None) -> Stack:
     """As (view, row, column)."""
     if stack.ndim not in (2, 3):
         raise InputError(f"{stack.path} holds data of shape {stack.shape}. Give (view, column) or (view, row, column).")
     wanted = ["view", "row", "column"] if stack.ndim == 3 else ["view", "column"]
-    names = wanted if axes is None else [name.rstrip("s") for name in re.findall(r"\w+", axes.lower())]
+    names = wanted if axes is None else _axis_names(axes)
     if sorted(names) != sorted(wanted):
         raise InputError(
             f"--axes is {axes!r}, but the data are {stack.shape}. Give {','.join(wanted)} as they are stored."

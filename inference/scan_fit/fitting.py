@@ -22,7 +22,7 @@ from inference.scan_fit import likeness
 from inference.scan_fit.corrections import SHRINK, Corrected, corrected
 from inference.scan_fit.inclusions import with_inclusions
 from inference.scan_fit.pure_voxels import may_be_pure, pure_if_better
-from inference.scan_fit.setbacks import Setbacks, with_warnings
+from inference.scan_fit.setbacks import GOING_ON_QUICKLY, PHYSICS, Setbacks, with_warnings
 from inference.scan_fit.solver import Solver, falling_back_on
 from inference.scan_fit.stages import Found, Stages, run_key, stages_beside
 from inference.scan_fit.starts import best_start
@@ -91,7 +91,7 @@ def fit_planned(
         fit = _fit_in_stages(scan, model, options, solver, tell_once, like, stages, setbacks)
         if fit is None:
             # From the readings again, as a quick fit corrects beforehand what the physics would have inferred.
-            tell("The fit of the scan's physics failed, so this goes on as with --quick.")
+            tell(GOING_ON_QUICKLY)
             plain, afresh = model.replace(physics=None), solver.keeping(None)
             fit = _fit_in_stages(scan, plain, options, afresh, tell_once, like, Stages(None), setbacks)
     except Interrupted as stop:
@@ -150,7 +150,7 @@ def _fit_in_stages(
     try:
         # Fit, and refine.
         with unscrutinised(), sharing_scales(Scales(*start["scales"])) if "scales" in start else nullcontext():
-            if (fit := setbacks.attempt("The fit of the scan's physics", run) if model.physics else run()) is None:
+            if (fit := setbacks.attempt(PHYSICS, run) if model.physics else run()) is None:
                 return None
             fit = _kept(fit, stages) if is_open else _refined(fit, solver, stages, setbacks)
         # Check, and explore. A mixture of optima has levels between the classes', which are no fault.

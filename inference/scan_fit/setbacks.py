@@ -10,9 +10,11 @@ from gmp_model import InputError, ResultWarning
 from inference.results.posterior import Posterior
 from inference.runtime import memory
 
+PHYSICS = "The fit of the scan's physics"
+GOING_ON_QUICKLY = f"{PHYSICS} failed, so this goes on as with --quick."
 # What the result lacks without each stage, and what to do about it.
 _LACKS = {
-    "The fit of the scan's physics": (
+    PHYSICS: (
         "this is the quick fit, which leaves out blur, beam hardening and mixed voxels. Its error bars are too small"
     ),
     "Refining": "the result is not refined, and its error bars are too small",
@@ -35,12 +37,16 @@ class Setbacks:
         try:
             return _finite(work())
         except Exception as error:
-            if self._must_stop(error):
-                raise
-            self.sentences.append(f"{stage} failed ({_cause(error)}), so {_LACKS[stage]}.")
+            self.record(stage, error)
         # Only here has the traceback let go of the stage's arrays.
         memory.give_back()
         return None
+
+    def record(self, stage: str, error: Exception) -> None:
+        """Raises `error` again if the run must stop."""
+        if self._must_stop(error):
+            raise error
+        self.sentences.append(f"{stage} failed ({_cause(error)}), so {_LACKS[stage]}.")
 
     def improved(self, fit: Posterior, stage: str, work: Callable[[Posterior], Posterior]) -> Posterior:
         """What `work` makes of `fit`, or else `fit`."""

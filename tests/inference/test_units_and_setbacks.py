@@ -5,7 +5,7 @@ import pytest
 
 from gmp_model import InputError, Physics, ResultWarning
 from gmp_model.scans import Scan, ScanOptions, prepare
-from inference.scan_fit import Solver, fit_scan, fitting
+from inference.scan_fit import Solver, fit_scan, fit_scan_in_slabs, fitting
 from tests.discs import THREE_MATERIALS, scaled, sinogram
 
 ANGLES = np.arange(36) * 5.0
@@ -94,3 +94,16 @@ def test_a_bad_checkpoint_or_ctrl_c_still_stops_the_run(monkeypatch, tmp_path, e
     fail_with_physics(monkeypatch, error)
     with pytest.raises(type(error)):
         fit_scan(Scan(WHOLE, ANGLES), 3, physics=Physics(), solver=Solver(checkpoint=tmp_path / "r.checkpoint"))
+
+
+@pytest.mark.slow
+def test_slabs_fall_back_too_and_carry_the_warnings_of_their_readings(monkeypatch, tmp_path):
+    fail_with_physics(monkeypatch, MemoryError())
+    light = 5e4 * np.exp(-sinogram(THREE_MATERIALS, ANGLES, 48))[:, None] * np.ones((12, 1))
+    views, flats = RNG.poisson(light) + 7000, RNG.poisson(5e4, (10, 12, 48)) + 7000
+    views[0] = flats[0]
+    with pytest.warns(ResultWarning):
+        fit = fit_scan_in_slabs(Scan(views, ANGLES, flats=flats), 3, tmp_path / "r.nc", physics=Physics())
+    assert fit.model.physics is None and [path.name for path in tmp_path.iterdir()] == ["r.nc"]
+    for sentence, words in zip(fit.warnings, ["this is the quick fit", "--angle-range", "no darks"], strict=True):
+        assert words in sentence

@@ -17,6 +17,7 @@ from inference.scan_fit.fitting import posed_on, taking_after
 from inference.scan_fit.large import layout
 from inference.scan_fit.large.run import Run, estimator
 from inference.scan_fit.large.team import Team
+from inference.scan_fit.setbacks import GOING_ON_QUICKLY, PHYSICS, Setbacks
 from inference.scan_fit.solver import Solver
 from inference.scan_fit.stages import Stages, run_key, stages_beside
 
@@ -68,12 +69,41 @@ def fit_planned_in_slabs(
     memory.require(least_bytes(model, solver), "The thinnest slab of this scan", "Use --bin or --views, or allow more.")
     stages = Stages(stages_beside(solver.checkpoint or f"{path}.checkpoint"))
     _check_same_disk(path, solver)
+    setbacks = Setbacks(stages.folder)
+    if not _written(scan, model, options, solver, tell, like, path, attrs, stages, setbacks):
+        tell(GOING_ON_QUICKLY)
+        plain, afresh = model.replace(physics=None), solver.keeping(None)
+        _written(scan, plain, options, afresh, tell, like, path, attrs, stages, setbacks)
+    return load(path, lazy=True)
+
+
+def _written(
+    scan: Scan,
+    model: GaussMarkovPotts,
+    options: ScanOptions,
+    solver: Solver,
+    tell: Callable[[str], object],
+    like: Posterior | None,
+    path: Path,
+    attrs: dict[str, Any],
+    stages: Stages,
+    setbacks: Setbacks,
+) -> bool:
+    """False if the fit of the physics failed on the first slab. Later, there is finished work to resume."""
     team = Team(stages)
     try:
         with team.working(run_key(scan, options, model, solver, in_slabs=True), solver.resume):
             run = Run(team, solver.keeping(None), tell)
             record = run.correct(scan, options, model, like)
-            summary = run.fit(posed_on(run.draft.prepared.replace(noise_weights=None), model, scan), like)
+            try:
+                summary = run.fit(posed_on(run.draft.prepared.replace(noise_weights=None), model, scan), like)
+            except Exception as error:
+                has_a_slab = any(stages.has(f"slab-{number}") for number in range(len(run.slabs)))
+                if model.physics is None or team.count > 1 or has_a_slab:
+                    raise
+                setbacks.record(PHYSICS, error)
+                return False
+            summary = summary.replace(warnings=(*setbacks.sentences, *run.draft.prepared.warnings, *summary.warnings))
             run.finish(summary.replace(attrs=summary.attrs | record | attrs), path)
     except InputError:
         if team.count == 1 and not solver.resume and not stages.has("layout"):
@@ -82,8 +112,8 @@ def fit_planned_in_slabs(
     except Interrupted:
         raise KeyboardInterrupt from None
     for sentence in summary.warnings if team.leads else ():
-        warnings.warn(sentence, ResultWarning, stacklevel=3)
-    return load(path, lazy=True)
+        warnings.warn(sentence, ResultWarning, stacklevel=4)
+    return True
 
 
 def can_split(scan: Scan, operator: Any) -> bool:

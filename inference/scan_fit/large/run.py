@@ -28,6 +28,7 @@ from inference.scan_fit.large.team import Team
 from inference.scan_fit.solver import Solver
 from inference.scan_fit.stages import Found
 from inference.scan_fit.surroundings import overrun_note
+from inference.scrutiny.camera_offset import offset_doubts
 from inference.selection import resolve
 
 # With several processes: the slabs that each should get, as one is fitted before all others, and their least depth.
@@ -72,7 +73,8 @@ class Run:
         for note in notes if self.team.leads else ():
             self.tell(note)
         record = describe(prepared.replace(notes=(*prepared.notes, *notes)), scan, options)
-        return record | {"beam_hardening": hardening, "read": told}
+        self.record = record | {"beam_hardening": hardening, "read": told}
+        return self.record
 
     def fit(self, model: GaussMarkovPotts, like: Posterior | None) -> Posterior:
         """Write every slab's arrays. Returns a slab that carries the model and the numbers of the whole."""
@@ -160,6 +162,9 @@ class Run:
         fit, doubts, found = fit_slab(model, self.solver, self.draft, slab, self.levels, shared, teaches)
         tree = to_tree(fit)
         if materials.is_first(shared):
+            # Otherwise its rays also cross what the slab's fit does not hold.
+            if not self.draft.is_cone and self.draft.prepared.wider_operator is None:
+                doubts += offset_doubts(fit.replace(attrs=self.record))
             in_parts.reserve(path, tree, model.operator)
             _one_slice(fit).save(self.folder / "first.nc")
         in_parts.write_part(path, tree, slab.kept_slices, slab.kept_rows, slab.kept)

@@ -2,11 +2,12 @@
 
 import re
 
+import h5py
 import numpy as np
 import pytest
 
 from gmp_model import InputError
-from gmp_model.scans import Scan, ScanOptions, line_integrals, prepare
+from gmp_model.scans import Scan, ScanOptions, line_integrals, prepare, read_scan
 from gmp_model.scans.line_integrals import read_line_integrals
 from tests.discs import THREE_MATERIALS, scaled, sinogram
 
@@ -185,3 +186,16 @@ def test_a_horizontal_axis_is_refused(discs, slices):
 def test_stripes_that_drift_behind_an_upright_rod_are_no_horizontal_axis():
     drift = 0.04 * np.sin(np.arange(32)[:, None] / 2 + ANGLES[:, None, None] / 30)
     assert np.isfinite(read(Scan(ROUND[:, :1] + drift, ANGLES))[0]).all()
+
+
+@pytest.mark.parametrize("one_flat", [False, True])
+def test_the_advice_for_a_horizontal_axis_turns_the_flats_of_a_square_detector_too(tmp_path, one_flat):
+    upright, beam = CLEAN[:, :1] * np.ones((64, 1)), np.tile(BEAM[0], (64, 1))
+    views, flats = frames(np.exp(-upright), beam), frames((1, 1, 1), beam)
+    with h5py.File(tmp_path / "scan.h5", "w") as file:
+        for name, images in (("data", views), ("data_white", flats[0] if one_flat else flats)):
+            file[f"exchange/{name}"] = np.swapaxes(images - DARK, -1, -2)
+        file["exchange/theta"] = ANGLES
+    with pytest.raises(InputError, match="--axes view,column,row"):
+        read(read_scan(tmp_path / "scan.h5"))
+    assert_near(read(read_scan(tmp_path / "scan.h5", axes="view,column,row"))[0], upright)
