@@ -154,6 +154,9 @@ def forget_compiled() -> None:
 
 def require(needed: int, work: str, remedy: str) -> None:
     if needed > (total := available_bytes()):
+        if total <= _BASE:
+            remedy += f" No fit takes less than {_in_gb(_BASE)}, so first raise that limit"
+            remedy += ", or start fewer processes on each machine." if _sharers() > 1 else "."
         share = f", as one of {_sharers()} on this machine" if _sharers() > 1 else ""
         raise InputError(
             f"{work} needs about {_in_gb(needed)}, but this process may use {_in_gb(total)}{share}. {remedy}"

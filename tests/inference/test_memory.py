@@ -58,7 +58,7 @@ def test_the_processes_of_a_node_divide_its_memory(monkeypatch, variables, count
     for name, value in variables.items():
         monkeypatch.setenv(name, value)
     assert memory.available_bytes() == 6 * 10**8 // count
-    with memory.shared_by(6), pytest.raises(InputError, match=r"may use 0\.1 GB, as one of 6"):
+    with memory.shared_by(6), pytest.raises(InputError, match=r"may use 0\.1 GB, as one of 6.*start fewer processes"):
         memory.require(10**9, "It", "")
 
 
