@@ -7,8 +7,12 @@ layout.
 import csv
 import json
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from inference import Posterior
 
 _HEAD_BYTES = 2**16
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -120,10 +124,31 @@ def _is_stack(path: Path) -> bool:
     return len(shapes) == 1
 
 
+def _is_mesh(posterior: "Posterior", path: Path) -> bool:
+    """One with a blank header is ours if each triangle lies on the edges of one cell of the result's grid."""
+    import numpy as np
+
+    from inference.results.grid import voxel_spacing
+
+    if any((head := _head(path))[:80]):
+        return head.startswith(_signature())
+    # After the header and a count, each triangle is a normal, three corners and two spare bytes.
+    layout = np.dtype([("vectors", "<f4", (4, 3)), ("spare", "<u2")])
+    corners = np.frombuffer(head, layout, (len(head) - 84) // layout.itemsize, 84)["vectors"][:, 1:, ::-1]
+    indices = corners / voxel_spacing(posterior)[0] + (np.array(posterior.shape) - 1) / 2
+    on_edges = np.sum(np.abs(indices - indices.round()) < 1e-3, axis=-1) >= 2
+    # Marching cubes puts a vertex inside a cell only where the surface is ambiguous.
+    return len(corners) > 0 and on_edges.mean() > 0.9 and np.ptp(indices, axis=1).max() < 1.001
+
+
 def _is_demo_scan(path: Path) -> bool:
     from validation.demo_scan import is_demo_scan
 
     return is_demo_scan(path)
+
+
+def meshes_of(posterior: "Posterior") -> Kind:
+    return Kind("mesh", partial(_is_mesh, posterior))
 
 
 RESULT = Kind("result", _is_result)
@@ -135,5 +160,4 @@ COMPARISON = Kind("table of runs", _is_comparison)
 FIGURES = Kind("file of a study's figures", _is_figures)
 STACK = Kind("TIFF stack", _is_stack)
 STACK_HEADER = Kind("header of a stack", lambda path: _head(path).startswith(b"NRRD0004\n# " + _signature()))
-MESH = Kind("mesh", lambda path: _head(path).startswith(_signature()))
 DEMO_SCAN = Kind("demo scan", _is_demo_scan)

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from gmp_cli.outputs import Force, check_outputs, stack_files, write_text
-from gmp_cli.own_files import FEATURES, MESH, PAGE
+from gmp_cli.own_files import FEATURES, PAGE, meshes_of
 
 
 def report(
@@ -44,7 +44,8 @@ def report(
     outputs = [(page, PAGE), *stack_files(tiff), *([(features, FEATURES)] if features else [])]
     if meshes:
         check_has_surfaces(posterior)
-        outputs += [(mesh_path(meshes, material), MESH) for material in range(posterior.model.num_classes)]
+        kind = meshes_of(posterior)
+        outputs += [(mesh_path(meshes, material), kind) for material in range(posterior.model.num_classes)]
     check_outputs(outputs, result, force=force)
     written = [page, *(export_tiffs(posterior, tiff) if tiff else [])]
     table = None

@@ -115,6 +115,8 @@ def test_outputs_that_do_not_name_their_writer_are_known_by_their_layout(gmp, tm
     for name, dtype in {"mean": "f4", "std": "f4", "labels": "u1"}.items():
         tifffile.imwrite(f"s/{name}.tif", np.ones((4, 4), dtype), imagej=True, metadata={"unit": "mm"})
     assert own_files.PAGE.includes(Path("r.html")) and own_files.STACK.includes(Path("s/std.tif"))
+    part().surface(1).export("material_1.stl")
+    assert own_files.meshes_of(part()).includes(Path("material_1.stl"))
 
 
 def cells(path, delimiter):
