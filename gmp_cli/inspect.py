@@ -5,7 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
-from gmp_cli.outputs import check_output, save_figure
+from gmp_cli.outputs import Force, check_outputs, save_figure
+from gmp_cli.own_files import PICTURE
 from gmp_cli.scan_arguments import ScanPath, open_scan, option, taking_scan_arguments
 
 
@@ -15,6 +16,7 @@ def inspect(
     output: Annotated[
         Path | None, option("PICTURE.png", "By default after the scan, in this folder.", "--output", "-o")
     ] = None,
+    force: Force = False,
     **given: Any,
 ) -> None:
     """Say what would be read and assumed, with a picture and no fit."""
@@ -30,7 +32,7 @@ def inspect(
     output = output or Path(f"{scan.resolve().stem}.inspect.png")
     if output.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
         raise InputError(f"Cannot write a picture as {output.name}. Give a name that ends in .png.")
-    check_output(output, scan, given["angles"], given["flats"], given["darks"])
+    check_outputs([(output, PICTURE)], scan, given["angles"], given["flats"], given["darks"], force=force)
     figure, notes = preview(opened, options)
     save_figure(figure, output)
     typer.echo("\n".join([*notes, f"Wrote {output}"]))

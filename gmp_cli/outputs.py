@@ -1,5 +1,6 @@
 """What the commands write, and what they may overwrite."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -17,7 +18,19 @@ Force = Annotated[bool, typer.Option("--force", help="Overwrite files that gmp d
 Outputs = list[tuple[Path, Kind]]
 
 
-def check_output(path: Path, *sources: Path | None, kind: Kind = PICTURE, force: bool = False) -> None:
+def check_outputs(outputs: Outputs, *sources: Path | None, force: bool) -> None:
+    """All that a command will write, before it starts work."""
+    from gmp_model import InputError
+
+    taken: dict[Path, Kind] = {}
+    for path, kind in outputs:
+        if (other := taken.setdefault(path.resolve(), kind)) != kind:
+            raise InputError(f"The {kind.name} and the {other.name} would both be {path}. Give one another name.")
+    for path, kind in outputs:
+        _check_output(path, kind, sources, force)
+
+
+def _check_output(path: Path, kind: Kind, sources: Sequence[Path | None], force: bool) -> None:
     """Prove that `path` can be written, and that nothing is lost by it but an earlier output of this `kind`.
 
     `force` gives up any file but the `sources`, which are being read.
@@ -35,18 +48,6 @@ def check_output(path: Path, *sources: Path | None, kind: Kind = PICTURE, force:
             "Move it, choose another output, or add --force to overwrite it."
         )
     check_writable(path)
-
-
-def check_outputs(outputs: Outputs, *sources: Path | None, force: bool) -> None:
-    """All that a command will write, before it starts work."""
-    from gmp_model import InputError
-
-    taken: dict[Path, Kind] = {}
-    for path, kind in outputs:
-        if (other := taken.setdefault(path.resolve(), kind)) != kind:
-            raise InputError(f"The {kind.name} and the {other.name} would both be {path}. Give one another name.")
-    for path, kind in outputs:
-        check_output(path, *sources, kind=kind, force=force)
 
 
 def result_files(result: Path) -> Outputs:

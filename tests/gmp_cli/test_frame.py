@@ -83,6 +83,11 @@ def test_a_slice_has_its_size_in_any_unit(itk, tmp_path, unit, in_imagej, in_itk
     assert itk.ReadImage(tmp_path / "mean.nhdr").GetOrigin() == (-1.375, -1)
 
 
+def test_a_unit_is_escaped_once_for_imagej(tmp_path):
+    export_tiffs(beads(unit="µ-steps"), tmp_path)
+    assert b"\nunit=\\u00B5-steps\n" in (tmp_path / "mean.tif").read_bytes()
+
+
 def test_a_result_written_in_slabs_has_the_same_coordinates(tmp_path):
     whole, scratch = beads(), tmp_path / "scratch.nc"
     whole.save(tmp_path / "whole.nc")

@@ -56,6 +56,7 @@ def write_foreign(path):
         (REPORT, "r.html t.csv m/material_1.stl s/mean.tif s/labels.tif s/std.nhdr"),
         (RECONSTRUCT, "out.nc out.png s/std.tif"),
         (RECONSTRUCT.replace("out.nc", "r.nc"), "r.interrupted.nc r.interrupted.png"),
+        ("inspect scan.npy --line-integrals --angle-range 0 170", "scan.inspect.png"),
         ("demo -o d", "d/scan.h5 d/demo.nc d/demo.png"),
         ("run e.toml -o e", "e/comparison.csv e/comparison.png e/RUN.nc e/RUN.tiffs/mean.tif"),
         ("validate ranks -o v", "v/ranks/ranks.json v/ranks/ranks.png"),

@@ -1,9 +1,8 @@
 """TIFF: a sinogram, one view, or a stack of projections."""
 
-import io
 import logging
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,15 +11,11 @@ import numpy as np
 import tifffile
 
 from gmp_model.errors import InputError
-from gmp_model.files import atomic_write
-from gmp_model.lazy import slabs
 from gmp_model.scans.stack import MOST_PIXELS, Stack, reading
 
 SUFFIXES = (".tif", ".tiff")
 _MOST_CHANNELS = 4
 _LOSSY = (tifffile.COMPRESSION.OJPEG, tifffile.COMPRESSION.JPEG, tifffile.COMPRESSION.JPEG_LOSSY)
-# A TIFF cannot point beyond 4 GB. ImageJ's larger stacks list their first image only, and the others follow it.
-_MOST_INDEXED_BYTES = 2**32 - 2**25
 
 
 def read(path: Path, dataset: str | None) -> dict[str, Any]:
@@ -44,33 +39,6 @@ def read(path: Path, dataset: str | None) -> dict[str, Any]:
 
     chosen = Stack.of(path, (numbers.size, *shape[-2:]), fetch)
     return {"readings": chosen if len(shape) > 3 else Stack.holding(path, np.asarray(chosen)[0])}
-
-
-def write_stack(path: Path, volume: Any, spacing: Sequence[float], unit: str, dtype: Any = None) -> None:
-    """An ImageJ TIFF, written a slab at a time. `spacing` is the voxel's size along each axis of `volume`."""
-    metadata = {"axes": "ZYX"[-volume.ndim :], "unit": _for_imagej(unit), "spacing": spacing[0]}
-    dtype = np.dtype(dtype or volume.dtype)
-    parts = (np.asarray(volume[slab], dtype) for slab in (slabs(volume.shape) if volume.ndim > 2 else [...]))
-    with atomic_write(path) as scratch:
-        tifffile.imwrite(
-            scratch,
-            (image for part in parts for image in part.reshape(-1, *volume.shape[-2:])),
-            shape=volume.shape,
-            dtype=dtype,
-            imagej=True,
-            truncate=volume.size * dtype.itemsize > _MOST_INDEXED_BYTES,
-            resolution=(1 / spacing[-1], 1 / spacing[-2]),
-            metadata=metadata,
-        )
-
-
-def _for_imagej(text: str) -> str:
-    """The description must be ASCII, and ImageJ reads escapes. Newer releases of tifffile make them; older refuse."""
-    try:
-        tifffile.imwrite(io.BytesIO(), np.zeros((1, 1), np.uint8), imagej=True, metadata={"unit": text})
-    except ValueError:
-        return "".join(each if each.isascii() else f"\\u{ord(each):04X}" for each in text)
-    return text
 
 
 @contextmanager

@@ -6,7 +6,6 @@ import tifffile
 
 from gmp_model import InputError
 from gmp_model.scans.formats import read_array
-from gmp_model.scans.formats.tiff import write_stack
 
 STACK = np.random.default_rng(0).integers(1, 60_000, (6, 20, 32), dtype=np.uint16)
 LAYOUTS = {
@@ -44,10 +43,3 @@ def test_a_file_that_is_cut_short_is_refused(tmp_path, layout, images):
         path.write_bytes(whole[: int(share * len(whole))])
         with pytest.raises(InputError, match="truncated"):
             read_array(path)
-
-
-@pytest.mark.parametrize(("unit", "escaped"), [("\N{MICRO SIGN}m", rb"\u00B5m"), ("mm", b"mm")])
-def test_a_unit_is_escaped_once(tmp_path, unit, escaped):
-    write_stack(tmp_path / "v.tif", STACK, (2, 1, 1), unit)
-    assert b"\nunit=" + escaped + b"\n" in (tmp_path / "v.tif").read_bytes()
-    np.testing.assert_array_equal(read_array(tmp_path / "v.tif"), STACK)
