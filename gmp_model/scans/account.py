@@ -35,7 +35,12 @@ def _geometry(scan: Scan) -> list[str]:
             f"The beam is a {kind}: the source is {scan.source_origin:.6g} from the axis and "
             f"{scan.source_detector:.6g} from the detector ({unit}), which magnifies by {scan.magnification:.4g}."
         )
-    axis = [] if scan.center is None else [f"The file puts the axis at column {scan.first_column + scan.center:g}."]
+    near = "near" if scan.axis_is_rough else "at"
+    axis = [] if scan.center is None else [f"The file puts the axis {near} column {scan.first_column + scan.center:g}."]
+    if scan.source_origin is not None and scan.center_row not in (None, (scan.readings.shape[1] - 1) / 2):
+        axis.append(f"The source's plane meets row {scan.center_row:g} of those read.")
+    if scan.is_mirrored and scan.readings.shape[1] > 1:
+        axis.append("The views are stored as mirror images, so the slices run from the last row to the first.")
     helix = [f"The orbit is a helix that rises by {scan.feed:g} a turn."] if scan.feed else []
     return [f"The angles run from {angles[0]:.6g} to {angles[-1]:.6g} degrees, {order}: {arc}.", beam, *helix, *axis]
 

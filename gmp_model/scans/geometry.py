@@ -10,7 +10,7 @@ from gmp_model.operators import ConeBeam, FanBeam, ParallelBeam, Projector
 from gmp_model.operators.ct.binning import binned_position
 from gmp_model.scans.axis import FULL_TURN, arc_covered, find_center, turns_the_other_way
 from gmp_model.scans.detector import binned_shape
-from gmp_model.scans.on_disk import band_means, some_rows, some_views
+from gmp_model.scans.on_disk import band_means, parts, some_rows, some_views
 from gmp_model.scans.options import ScanOptions
 from gmp_model.scans.poses import plan_posed
 from gmp_model.scans.robust import allowing_gaps, noise_level
@@ -78,11 +78,11 @@ def align(operator: Any, integrals: np.ndarray, scan: Scan, options: ScanOptions
                 "Opposite rays agree only if the stage turns in the other direction, so the angles were negated."
             )
     can_tilt = isinstance(operator, ConeBeam) and operator.num_rows >= 16 and arc > FULL_TURN
-    if can_tilt and _is_wanted(options.tilt, scan.tilt_deg):
+    if can_tilt and _is_wanted(options.tilt, scan.tilt_deg, scan):
         tilt = find_tilt(some_views(integrals), _center_of_rows(operator, integrals) or operator.center)
         operator = operator.replace(tilt_deg=tilt or operator.tilt_deg)
         notes += [f"Found the detector tilted by {tilt:.2f} degrees."] if tilt else []
-    if not _is_wanted(options.center, scan.center):
+    if not _is_wanted(options.center, scan.center, scan):
         return operator, notes
     if (center := _center_of_rows(operator, integrals)) is not None:
         operator = operator.replace(center=center)
@@ -120,6 +120,19 @@ def square_pixel_factors(operator: Any, scan: Scan) -> np.ndarray | float:
     across = 1 + ((np.arange(operator.num_columns) - operator.center) * pitch) ** 2
     along = ((np.arange(operator.num_rows)[:, None] - operator.center_row) * pitch) ** 2
     return np.sqrt((across + along) / (across + along * scan.aspect**2)).astype(np.float32)
+
+
+def unmirrored(operator: Any, scan: Scan, *arrays: Any) -> Projector:
+    """Reverses the rows of a mirrored scan's `arrays` in place, and gives the projector for them."""
+    if not scan.is_mirrored:
+        return operator
+    for array in (array for array in arrays if array is not None):
+        for views in parts(array, 0):
+            array[views] = array[views][:, ::-1]
+    if not isinstance(operator, ConeBeam):
+        return operator
+    center_row = operator.num_rows - 1 - operator.center_row
+    return operator.replace(center_row=center_row, tilt_deg=-operator.tilt_deg, z_offset=-operator.z_offset)
 
 
 def _center_of_rows(operator: Any, integrals: np.ndarray) -> float | None:
@@ -194,5 +207,5 @@ def _stated(option: Any, in_file: float | None, default: float) -> float:
     return next(value for value in (option, in_file, default) if value is not None and value != "auto")
 
 
-def _is_wanted(option: Any, in_file: float | None) -> bool:
-    return option == "auto" or (option is None and in_file is None)
+def _is_wanted(option: Any, in_file: float | None, scan: Scan) -> bool:
+    return option == "auto" or (option is None and (in_file is None or scan.axis_is_rough))

@@ -81,4 +81,4 @@ def _helix(scan: Scan, options: ScanOptions) -> np.ndarray:
     middle = source + scan.source_detector * ahead
     middle += (0 if center is None else (columns - 1) / 2 - center) * across
     middle += (0 if scan.center_row is None else (rows - 1) / 2 - scan.center_row) * up
-    return np.hstack([source, middle, across, up])
+    return np.hstack([source, middle, across, up]) * np.tile([1, 1, -1 if scan.is_mirrored else 1], 4)

@@ -143,6 +143,7 @@ def _aligned(readings: LineIntegrals, scan: Scan, options: ScanOptions, physics:
     if np.ndim(factors := geometry.square_pixel_factors(operator, scan)):
         for views in parts(integrals, 0):
             integrals[views] *= factors
+    operator = geometry.unmirrored(operator, scan, integrals, weights)
     wider = geometry.wider_operator(operator, integrals)
     if len(operator.data_shape) == 2:
         integrals, weights = integrals[:, 0], None if weights is None else weights[:, 0]

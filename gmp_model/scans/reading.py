@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from gmp_model import checks
-from gmp_model.errors import InputError
+from gmp_model.errors import InputError, ResultWarning
 from gmp_model.operators.ct.vector import checked_vectors
+from gmp_model.scans.drift import without_drift
 from gmp_model.scans.formats import folders, read_array, read_file, readings_of
 from gmp_model.scans.poses import rescaled
 from gmp_model.scans.scan import Scan
@@ -107,7 +109,14 @@ def read_scan(
     fields |= {"axes_stated": axes is not None, "name": Path(path).resolve().name, "notes": tuple(notes)}
     fields |= {"has_readings": not found.get("is_empty"), "pixel_source": "as given" if pixel_size else "from the file"}
     windows = zip(("views", "rows", "columns"), (views, rows, columns), readings.shape, strict=True)
-    return Scan(readings, angles_deg, **fields).part(*(_window(*each) for each in windows))
+    among_flats = found.get("among_flats") if flats is None else None
+    if (shifts := found.get("shifts")) is not None and _axis_names(axes) == ["view", "column", "row"]:
+        shifts = shifts[:, ::-1]
+    scan = without_drift(Scan(readings, angles_deg, **fields), shifts, among_flats)
+    scan = scan.part(*(_window(*each) for each in windows))
+    for doubt in scan.doubts:
+        warnings.warn(doubt, ResultWarning, stacklevel=2)
+    return scan
 
 
 def _calibration(name: str, path: str | Path) -> Any:

@@ -34,6 +34,10 @@ class Scan:
         feed: for a helix, how far the source moves in a turn, in the direction of the later rows.
         vectors: each view's pose, as `VectorBeam` takes them. The angles then only name the views.
         notes, pixel_source: what a reader found or assumed, and where the pixel size came from.
+        axis_is_rough: whether `center` and `tilt_deg` only stand in where the views cannot fix them.
+        is_mirrored: whether the views are mirror images of what the source sees, as from behind the detector.
+            The slices then run against the rows, so that the part is not mirrored.
+        doubts: what the file says of its geometry that is not allowed for, as warnings.
         has_readings: False for a geometry file that has no images beside it.
     """
 
@@ -59,6 +63,9 @@ class Scan:
     notes: tuple[str, ...] = ()
     pixel_source: str = "as given"
     has_readings: bool = True
+    axis_is_rough: bool = False
+    is_mirrored: bool = False
+    doubts: tuple[str, ...] = ()
 
     def replace(self, **changes: Any) -> "Scan":
         return dataclasses.replace(self, **changes)

@@ -110,8 +110,10 @@ def run_key(scan: Scan, options: ScanOptions, model: GaussMarkovPotts, solver: S
     views = [sample_views(scan.readings[:, :: -(-scan.readings.shape[1] // 256)])]
     for array in (*views, *frames, *arrays.values(), *([] if scan.vectors is None else [scan.vectors])):
         digest.update(np.ascontiguousarray(array).data)
-    unneeded = ("readings", "flats", "darks", "vectors", "name", "notes", "pixel_source", "angles_deg")
+    unneeded = ("readings", "flats", "darks", "vectors", "name", "notes", "pixel_source", "angles_deg", "doubts")
     described = {field.name: getattr(scan, field.name) for field in dataclasses.fields(scan)}
+    # Stages from before these were known have neither.
+    described |= {name: described[name] or None for name in ("axis_is_rough", "is_mirrored")}
     return {
         "format_version": FORMAT_VERSION,
         "in_slabs": in_slabs,

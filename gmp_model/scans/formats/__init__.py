@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from gmp_model.errors import InputError
-from gmp_model.scans.formats import folders, hdf5, images, matlab, microscopes, numpy_files, sidecars
+from gmp_model.scans.formats import folders, hdf5, images, matlab, mrc, numpy_files, sidecars, zeiss
 from gmp_model.scans.stack import Stack, reading
 from gmp_model.scans.text import read_table
 
@@ -27,8 +27,8 @@ _READERS = {
     **dict.fromkeys((".npy", ".npz"), numpy_files.read),
     ".mat": matlab.read,
     **dict.fromkeys(sidecars.READERS, sidecars.read),
-    ".txrm": microscopes.read_txrm,
-    **dict.fromkeys((".mrc", ".mrcs", ".st", ".ali"), microscopes.read_mrc),
+    ".txrm": zeiss.read,
+    **dict.fromkeys((".mrc", ".mrcs", ".st", ".ali"), mrc.read),
     **dict.fromkeys((".csv", ".tsv", ".txt"), _read_text),
 }
 

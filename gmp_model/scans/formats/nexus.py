@@ -1,6 +1,7 @@
 """NeXus files, by what their groups hold and not by where they lie. A camera is an `image_key` beside its frames."""
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from gmp_model.errors import InputError
 from gmp_model.scans.formats.hdf5_items import check_sources, is_numeric, lazy, length, number, text, unit_of
+from gmp_model.scans.units import millimetres
 
 _KINDS = {"readings": 0, "flats": 1, "darks": 2}
 _ANGLE = re.compile(r"rotation_angle|theta|angle|omega|(?<![a-z])s?rot", re.IGNORECASE)
@@ -66,6 +68,7 @@ def _scan(path: Path, items: dict[str, Any], data: h5py.Dataset, place: str) -> 
     found = by_keys(path, data, keys, None if rotation is None else rotation[()].ravel())
     found["radians"] = unit_of(rotation).startswith("rad")
     found |= _lengths(items, entry, place)
+    found["doubts"] = tuple(_doubts(items, place, keys == 0, found))
     if any(flips := _flips(items, place)) and data.ndim == 3:
         found |= {name: found[name].flipped(False, *flips) for name in _KINDS if found.get(name) is not None}
         ways = " and ".join(way for way, flip in zip(("top to bottom", "left to right"), flips, strict=True) if flip)
@@ -99,17 +102,16 @@ def _rotation(items: dict[str, Any], entry: str, keys: np.ndarray) -> h5py.Datas
 
 
 def _lengths(items: dict[str, Any], entry: str, place: str) -> dict[str, Any]:
+    source, detector = map(length, _distances(items, place))
+    cone = {}
+    if source and detector and _diverges(source, detector):
+        cone = {"source_origin": source, "source_detector": source + detector}
     for where in (f"{entry}sample/", place):
         if width := length(items.get(f"{where}x_pixel_size")):
-            found = {"pixel_size": width, "pixel_height": length(items.get(f"{where}y_pixel_size")), "unit": "mm"}
-            source, detector = (
-                length(items.get(f"{entry}instrument/source/distance")),
-                length(items.get(f"{place}distance")),
-            )
-            # A synchrotron's source is so far away that its beam is parallel.
-            if where == place and source and detector and detector > source / 50:
-                found |= {"source_origin": source, "source_detector": source + detector}
-            return found
+            # The sample's pixel has the cone's magnification in it, and that of any optics.
+            scale = cone["source_detector"] / cone["source_origin"] if cone and where != place else 1
+            height = length(items.get(f"{where}y_pixel_size"))
+            return cone | {"pixel_size": scale * width, "pixel_height": height and scale * height, "unit": "mm"}
     if isinstance(stated := items.get(f"{place}x_pixel_size"), h5py.Dataset) and stated.size:
         return {
             "notes": [f"The file's pixel size, {text(stated[()])!r}, is no length with a unit. Lengths are in pixels."]
@@ -117,18 +119,65 @@ def _lengths(items: dict[str, Any], entry: str, place: str) -> dict[str, Any]:
     return {}
 
 
-def _flips(items: dict[str, Any], place: str) -> tuple[bool, bool]:
-    """Whether the rows and the columns are reversed, by the half turns among the detector's transformations."""
-    flips = np.array([bool(number(items.get(f"{place}{axis}_flipped"))) for axis in "yx"])
-    turns = [
-        item
+def _distances(items: dict[str, Any], place: str) -> tuple[Any, Any]:
+    """The source's and the detector's, from the sample."""
+    return items.get(f"{_entry(place)}instrument/source/distance"), items.get(f"{place}distance")
+
+
+def _diverges(source: float, detector: float) -> bool:
+    """A synchrotron's source is so far away that its beam is parallel."""
+    return detector > source / 50 > 0
+
+
+def _doubts(items: dict[str, Any], place: str, is_view: np.ndarray, found: dict[str, Any]) -> Iterator[str]:
+    """Of the geometry that the file states and `found` lacks."""
+    entry = _entry(place)
+    distances = _distances(items, place)
+    lengths = [length(item) or 0 for item in distances]
+    source, detector = lengths if all(lengths) else (abs(number(item) or 0) for item in distances)
+    if "source_origin" not in found and _diverges(source, detector):
+        yield (
+            "The file's distances are those of a cone beam, but they or its pixel size lack a unit. Unless "
+            "--source-origin, --source-detector and --pixel-size are given, the beam is taken as parallel."
+        )
+    at_axis = found.get("pixel_size", 0) * found.get("source_origin", 1) / found.get("source_detector", 1)
+    for axis in "xyz":
+        item = items.get(f"{entry}sample/{axis}_translation")
+        if is_numeric(item) and item.size == is_view.size and is_view.any() and at_axis:
+            travel = np.ptp(item[()].ravel()[is_view]) * (millimetres(unit_of(item)) or 0) / at_axis
+            if travel > 1:
+                yield (
+                    f"The sample's {axis}_translation moves by {travel:.3g} pixels during the scan, which is not "
+                    "applied. Edges will blur: align the views first, or give a helix its --feed."
+                )
+    for name, item in _turns(items, place).items():
+        if 0.01 < (degrees := _degrees(item)) % 180 < 179.99 and not np.isclose(degrees, 180, atol=1):
+            yield (
+                f"The detector's transformation {name.rpartition('/')[2]} turns it by {degrees:g} degrees, which is "
+                "not applied. Check with gmp inspect that the axis is upright, or give --axes or --tilt."
+            )
+
+
+def _turns(items: dict[str, Any], place: str) -> dict[str, h5py.Dataset]:
+    return {
+        name: item
         for name, item in items.items()
         if name.startswith(f"{place}transformations/") and is_numeric(item)
         if text(item.attrs.get("transformation_type")) == "rotation" and np.size(item.attrs.get("vector")) == 3
-    ]
+    }
+
+
+def _degrees(turn: h5py.Dataset) -> float:
+    return (number(turn) or 0) * (180 / np.pi if unit_of(turn).startswith("rad") else 1) % 360
+
+
+def _flips(items: dict[str, Any], place: str) -> tuple[bool, bool]:
+    """Whether the rows and the columns are reversed, by the half turns among the detector's transformations."""
+    flips = np.array([bool(number(items.get(f"{place}{axis}_flipped"))) for axis in "yx"])
+    turns = _turns(items, place).values()
     flips &= not turns
     for item in turns:
-        if np.isclose((number(item) or 0) * (180 / np.pi if unit_of(item).startswith("rad") else 1) % 360, 180, atol=1):
+        if np.isclose(_degrees(item), 180, atol=1):
             x, y, z = np.abs(item.attrs["vector"]) > 0.9
             flips ^= np.array([x or z, y or z])
     return bool(flips[0]), bool(flips[1])

@@ -104,7 +104,9 @@ def _written(
                 setbacks.record(PHYSICS, error)
                 return False
             summary = summary.replace(warnings=(*setbacks.sentences, *run.draft.prepared.warnings, *summary.warnings))
-            run.finish(summary.replace(attrs=summary.attrs | record | attrs), path)
+            # The file's doubts were issued as it was read.
+            recorded = summary.replace(warnings=(*scan.doubts, *summary.warnings))
+            run.finish(recorded.replace(attrs=summary.attrs | record | attrs), path)
     except InputError:
         if team.count == 1 and not solver.resume and not stages.has("layout"):
             stages.clear()

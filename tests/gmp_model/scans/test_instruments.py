@@ -8,8 +8,9 @@ import pytest
 import tifffile
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from PIL import Image
 
-from gmp_model import InputError
+from gmp_model import InputError, ResultWarning
 from gmp_model.scans import read_scan
 from gmp_model.scans.units import millimetres
 from tests.scan_files import ANGLES, DARKS, FLATS, READINGS, nxtomo
@@ -46,7 +47,7 @@ def test_a_sidecar_gives_its_geometry_however_it_was_saved(tmp_path, name, resav
     scan = read_scan(write(tmp_path, [f"part_{at + 1:04}.tif" for at in range(12)]))
     for each in (alone, scan):
         assert (each.source_origin, each.source_detector, each.pixel_size) == pytest.approx((50.5, 202, 0.2))
-        np.testing.assert_allclose(each.angles_deg, ANGLES)
+        np.testing.assert_allclose(each.angles_deg, -ANGLES if name.endswith("xtekct") else ANGLES)
     assert scan.counts and scan.unit == "mm" and not alone.has_readings
     np.testing.assert_array_equal(scan.readings, READINGS)
 
@@ -62,9 +63,10 @@ def test_a_sidecar_gives_its_geometry_however_it_was_saved(tmp_path, name, resav
 def test_nikons_measured_angles_come_first(tmp_path, name, heading, row, resave):
     (tmp_path / "part.xtekct").write_text(SIDECARS["part.xtekct"])
     (tmp_path / name).write_bytes(resave(heading + "".join(row.format(at + 1, 14.5 * at) for at in range(12))))
-    np.testing.assert_allclose(read_scan(tmp_path).angles_deg, 14.5 * np.arange(12))
+    np.testing.assert_allclose(read_scan(tmp_path).angles_deg, -14.5 * np.arange(12))
 
 
+@pytest.mark.filterwarnings("ignore::gmp_model.ResultWarning")
 @settings(max_examples=40, deadline=None, derandomize=True, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     st.sampled_from(list(SIDECARS)),
@@ -81,10 +83,118 @@ def test_a_damaged_sidecar_is_read_or_refused(tmp_path, name, start, length, ins
         assert "another kind of file" not in str(error)
 
 
+def test_a_sidecars_views_may_be_pictures_but_previews_are_none(tmp_path):
+    (tmp_path / "part_.log").write_text(SIDECARS["part_.log"])
+    Image.new("L", (3, 3)).save(tmp_path / "part__spr.bmp")
+    assert not read_scan(tmp_path).has_readings
+    for at, image in enumerate(views := (READINGS // 4).astype(np.uint8)):
+        Image.fromarray(image).save(tmp_path / f"part_{at:04}.bmp")
+    np.testing.assert_array_equal(read_scan(tmp_path).readings, views)
+    write(tmp_path, [f"part_{at:04}.tif" for at in range(12)])
+    np.testing.assert_array_equal(read_scan(tmp_path).readings, READINGS)
+
+
 def test_waygates_central_pixel_is_the_axis(tmp_path):
     (tmp_path / "a.pca").write_text(SIDECARS["part.pca"] + "cx=3.25\ncy=40\n")
+    with pytest.warns(ResultWarning, match="cy in a.pca is 40.*--center-row"):
+        scan = read_scan(tmp_path / "a.pca")
+    assert (scan.center, scan.center_row, scan.axis_is_rough) == (3.25, 2, False)
+    (tmp_path / "a.pca").write_text(SIDECARS["part.pca"] + "cx=3\nCalibValue=-1.097\n[CalibValue]\nNumberImages=18\n")
     scan = read_scan(tmp_path / "a.pca")
-    assert (scan.center, scan.center_row) == (3.25, 2)
+    assert scan.center == pytest.approx(1.903) and scan.axis_is_rough and len(scan.readings) == 12
+
+
+@pytest.mark.parametrize(
+    ("name", "lines", "harmless", "value"),
+    [
+        ("part.xtekct", "ObjectTilt=", "0.0", "30"),
+        ("part.pca", "Tilt=", "-0,000", "0.2"),
+        ("part.pca", "DetectorRot=", "0.00000000", "-0.3"),
+        ("part.pca", "[FastCT]\nActive=1\n[Trajectory]\nActive=", "0", "1"),
+        ("part.pca", "[Image]\nMirrorX=", "0", "1"),
+        ("part_.log", "Scanning Trajectory=", "ROUND", "SPIRAL"),
+        ("part_.log", "Image Rotation=0.4\nGeometrical Correction=", "ON", "OFF"),
+    ],
+)
+def test_geometry_that_is_not_applied_draws_a_warning(tmp_path, name, lines, harmless, value):
+    (tmp_path / name).write_text(SIDECARS[name] + lines + harmless)
+    assert not read_scan(tmp_path / name).doubts
+    (tmp_path / name).write_text(SIDECARS[name] + lines + value)
+    with pytest.warns(ResultWarning, match="which is not applied") as caught:
+        assert read_scan(tmp_path / name).doubts == (str(caught[0].message),)
+
+
+def old_mrc(path, images, mode, order="<", words=()):
+    """With no stamps, unless among the further `words` of the header."""
+    header = np.zeros(256, f"{order}i4")
+    header[:4] = *images.shape[::-1], mode
+    for at, word in dict(words).items():
+        header[at] = np.float32(word).view(np.int32) if isinstance(word, float) else word
+    path.write_bytes(header.tobytes() + images.astype(images.dtype.newbyteorder(order)).tobytes())
+    return path
+
+
+@pytest.mark.parametrize("order", "<>")
+def test_an_mrc_file_needs_no_stamps_but_a_length_to_match(tmp_path, order):
+    path = old_mrc(tmp_path / "s.st", READINGS.astype(np.int16), 1, order)
+    np.testing.assert_array_equal(read_scan(path, angles=ANGLES).readings, READINGS)
+    for other in (path.read_bytes()[:-9], path.read_bytes() + bytes(5000), bytes(3000), b"text " * 600):
+        path.write_bytes(other)
+        with pytest.raises(InputError, match="another kind of file"):
+            read_scan(path, angles=ANGLES)
+
+
+RAMP, SCATTERED = np.broadcast_to(np.arange(100, 170, 10), READINGS.shape), READINGS * 37 % 256
+IMOD, FLAGS, LEAST, MOST, VERSION = {38: 1146047817}, 39, 19, 20, 27
+
+
+@pytest.mark.parametrize(
+    ("images", "words"),
+    [
+        (SCATTERED.astype("u1"), IMOD | {FLAGS: 0, VERSION: 20140}),
+        (SCATTERED.astype("i1"), IMOD | {FLAGS: 1}),
+        (SCATTERED.astype("u1"), {MOST: 255.0, VERSION: 20140}),
+        (SCATTERED.astype("i1"), {LEAST: -128.0}),
+        (SCATTERED.astype("i1"), {VERSION: 20140}),
+        (SCATTERED.astype("u1"), {}),
+        (RAMP.astype("u1"), {VERSION: 20140}),
+        ((RAMP - 128).astype("i1"), {}),
+    ],
+)
+def test_mrc_bytes_have_the_sign_that_the_header_or_the_image_shows(tmp_path, images, words):
+    path = old_mrc(tmp_path / "s.mrc", images, 0, words=words)
+    np.testing.assert_array_equal(read_scan(path, angles=ANGLES).readings, images)
+
+
+def nxtomo_with(folder, lengths):
+    with h5py.File(path := nxtomo(folder), "a") as file:
+        for name, (value, unit) in lengths.items():
+            file.create_dataset(f"entry0/{name}", data=value).attrs["units"] = unit
+    return path
+
+
+@pytest.mark.parametrize(("source", "expected"), [(-0.05, (50, 200, 0.008)), (-145, (None, None, 0.002))])
+def test_a_samples_pixel_size_is_that_at_the_axis_of_a_cone_too(tmp_path, source, expected):
+    lengths = {"instrument/source/distance": (source, "m"), "instrument/detector/distance": (150, "mm")}
+    lengths |= {"sample/x_pixel_size": (2, "um"), "sample/y_pixel_size": (3, "um")}
+    scan = read_scan(nxtomo_with(tmp_path, lengths))
+    assert (scan.source_origin, scan.source_detector, scan.pixel_size) == pytest.approx(expected)
+    assert scan.aspect == pytest.approx(1.5)
+
+
+def test_nexus_geometry_that_is_not_applied_draws_a_warning(tmp_path):
+    out_for_flats = np.isin(np.arange(18), [3, 10]) * 5.0
+    assert not read_scan(nxtomo_with(tmp_path, {"sample/x_translation": (out_for_flats, "mm")})).doubts
+    with pytest.warns(ResultWarning, match="z_translation moves by 12 pixels"):
+        read_scan(nxtomo_with(tmp_path, {"sample/z_translation": (np.arange(18) * 6.5, "um")}))
+    with pytest.warns(ResultWarning, match="those of a cone beam"):
+        read_scan(nxtomo_with(tmp_path, {f"instrument/{end}/distance": (1, "") for end in ("source", "detector")}))
+    with h5py.File(path := nxtomo_with(tmp_path, {"instrument/detector/transformations/rz": (90, "deg")}), "a") as file:
+        file["entry0/instrument/detector/transformations/rz"].attrs.update(
+            transformation_type="rotation", vector=[0, 0, 1]
+        )
+    with pytest.warns(ResultWarning, match="rz turns it by 90"):
+        read_scan(path)
 
 
 def test_a_tilt_series_takes_its_angles_and_pixel_size_and_a_cut_one_is_refused(tmp_path):
@@ -104,7 +214,7 @@ def test_a_zeiss_file_gives_its_geometry_and_a_damaged_one_is_refused(measured_d
     scan = read_scan(path)
     assert np.shape(np.asarray(scan.readings)) == (7, 256, 256) and scan.source_origin is None
     assert scan.pixel_size == pytest.approx(1.558e-4, rel=1e-3)
-    np.testing.assert_allclose(scan.angles_deg, np.arange(-45, 46, 15), atol=0.02)
+    np.testing.assert_allclose(scan.angles_deg, np.arange(45, -46, -15), atol=0.02)
     for size in (10, 600, 5000, 500_000):
         (tmp_path / "cut.txrm").write_bytes(path.read_bytes()[:size])
         with pytest.raises(InputError):
