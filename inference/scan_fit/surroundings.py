@@ -1,10 +1,12 @@
 """Material outside the grid, which the rays crossed all the same."""
 
+import jax.numpy as jnp
 import numpy as np
 
 from gmp_model import ConeBeam, GaussMarkovPotts
 from gmp_model.scans import PreparedScan
-from inference.core.problem import Problem, pose_declared
+from gmp_model.scans.bulk import field_of_view, find_bulk
+from inference.core.problem import Posed, Problem, pose_declared
 from inference.start import coarse
 from inference.start.annealing import FINE_ITERATIONS, Smoother, anneal
 
@@ -12,6 +14,12 @@ from inference.start.annealing import FINE_ITERATIONS, Smoother, anneal
 _COARSE_WIDTHS = {2: 192, 3: 56}
 # Of the grid's width. More views than this add only time to a rough reconstruction.
 _VIEWS_A_VOXEL = 2
+# Of the usual level. A small pore is smeared, and gets no lower than this.
+_AIR = 0.4
+_FILLED_NOTE = (
+    "No air is in view, so both classes are taken as materials. "
+    "The grid's corners, outside the field of view, were filled with the usual level, and mean nothing."
+)
 
 
 def without_surroundings(prepared: PreparedScan, num_classes: int) -> PreparedScan:
@@ -25,12 +33,19 @@ def without_surroundings(prepared: PreparedScan, num_classes: int) -> PreparedSc
     weights = None if prepared.noise_weights is None else prepared.noise_weights[views]
     model = GaussMarkovPotts(wide.replace(angles_deg=wide.angles_deg[views]), num_classes, noise_weights=weights)
     posed = pose_declared(model, prepared.line_integrals[views])
-    outside = posed.units.volume * _reconstruct(posed.problem)
-    outside[inner_window(prepared)] = 0
+    solid = _solid(posed, find_bulk(model.operator, prepared.line_integrals[views]))
+    volume = posed.units.volume * _reconstruct(posed.problem) if solid is None else solid
+    outside, window, notes = volume.copy(), inner_window(prepared), [overrun_note(wide.shape)]
+    outside[window] = 0
+    if solid is not None and num_classes == 2:
+        # Air in the corners would take one of the two classes, and leave one for all that is in view.
+        field, inside = field_of_view(prepared.operator), volume[window]
+        outside[window] = np.where(field, 0, inside - np.median(inside[..., field], axis=-1)[..., None, None])
+        notes += [_FILLED_NOTE] * (not field.all())
     return prepared.replace(
         line_integrals=prepared.line_integrals - np.asarray(wide.forward(outside)),
         wider_operator=None,
-        notes=(*prepared.notes, overrun_note(wide.shape)),
+        notes=(*prepared.notes, *notes),
     )
 
 
@@ -43,6 +58,17 @@ def inner_window(prepared: PreparedScan) -> tuple[slice, ...]:
 def overrun_note(wide_shape: tuple[int, ...]) -> str:
     grid = " x ".join(map(str, wide_shape))
     return f"The object overruns the grid. What lies outside was estimated on {grid} voxels and subtracted."
+
+
+def _solid(posed: Posed, bulk: np.ndarray | None) -> np.ndarray | None:
+    """The volume that follows from starting with the `bulk`, unless it shows air in the field of view."""
+    if bulk is None:
+        return None
+    smoother = Smoother(posed.problem, jnp.asarray(bulk / posed.units.volume, posed.problem.data.dtype))
+    smoother.advance(2 * FINE_ITERATIONS, nonnegative=True)
+    volume = posed.units.volume * np.asarray(smoother.state.volume)
+    emptiest, usual = np.quantile(volume[..., field_of_view(posed.model.operator)], [0.002, 0.5])
+    return volume if emptiest > _AIR * usual else None
 
 
 def _reconstruct(problem: Problem) -> np.ndarray:
