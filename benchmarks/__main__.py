@@ -30,6 +30,7 @@ OTHERS = {
     "lab-scans": lab_scans.table,
     "lab-cone": lab_scans.cone,
     "lab-rock": lab_scans.rock,
+    "flaws": lab_scans.flaws,
     "lab-cost": lab_scans.cost,
     "faults": doubts.faults,
     "short-arcs": short_arcs.short_arcs,

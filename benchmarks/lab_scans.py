@@ -1,6 +1,5 @@
 """A fit with physics, the plain fit and tuned total variation, on scans with what a laboratory adds."""
 
-import itertools
 import os
 import subprocess
 import sys
@@ -11,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.ndimage import gaussian_filter
 from skimage.filters import threshold_multiotsu
 from skimage.measure import block_reduce
@@ -22,6 +22,7 @@ from gmp_model import ParallelBeam, Physics
 from gmp_model.scans import Scan, ScanOptions
 from inference import Posterior
 from inference.scan_fit import fit_scan
+from validation.flaw_scans import flaw_scan, measured_flaws
 from validation.lab_scans import KINDS, PHOTONS, LabScan, lab_scan
 
 # Nothing was tuned on these.
@@ -66,24 +67,36 @@ def cone(_: Path, seeds: Iterable[int] = _SEEDS[:3]) -> Iterator[dict[str, Any]]
         yield {"seed": seed} | _compare(lab_scan("all", 48, cone=True, seed=seed))
 
 
+def flaws(_: Path, seeds: Iterable[int] = _SEEDS) -> Iterator[dict[str, Any]]:
+    """By size: the mean and the least share of a flaw's area that is found, and how often its interval holds."""
+    scans = [flaw_scan(seed) for seed in seeds]
+    tables, false = zip(
+        *(measured_flaws(fit_scan(scan, 2, physics=Physics()), own) for scan, own in scans), strict=True
+    )
+    for (kind, size), rows in pd.concat(tables).groupby(["kind", "size"]):
+        found = {"found": rows["found"].mean(), "least": rows["found"].min(), "over half": (rows["found"] > 0.5).mean()}
+        yield {"kind": kind, "size": size, **found, "held": rows["held"].mean(), "most false pores": max(false)}
+
+
 def rock(folder: Path) -> Iterator[dict[str, Any]]:
-    """The half of the Ketton limestone that nothing was tuned on, whole and cut to a cylinder. In points."""
+    """The half of the Ketton limestone that nothing was tuned on, at a quarter of its resolution. In points."""
     axis = np.arange(256) - 127.5
-    grains = np.load(folder / "ketton" / "ketton.npz")["labels"][128:]
-    for shape, factor in itertools.product(("cube", "cylinder"), (4, 8)):
-        kept = grains * (shape == "cube" or np.hypot(axis, axis[:, None]) < 122)
-        fit = fit_scan(rock_scan(kept, factor), 2, ScanOptions(size=256 // factor, voxel_size=1), physics=Physics())
+    grains = np.load(folder / "ketton" / "ketton.npz")["labels"]
+    parts = {f"slice {z}": grains[z] for z in (140, 190, 240)}
+    parts |= {"cube": grains[128:], "cylinder": grains[128:] * (np.hypot(axis, axis[:, None]) < 122)}
+    for name, kept in parts.items():
+        fit = fit_scan(rock_scan(kept, 4), 2, ScanOptions(size=64, voxel_size=1), physics=Physics())
         least, most = fit.volume_fraction_interval(0.95)
         error = fit.volume_fractions[0] - (1 - kept.mean())
-        yield {"shape": shape, "coarser": factor, "error": 100 * error, "half-width": 50 * (most - least)[0]}
+        yield {"part": name, "error": 100 * error, "half-width": 50 * (most - least)[0]}
 
 
 def rock_scan(grains: np.ndarray, factor: int) -> Scan:
     """In a parallel beam, with pixels of `factor` voxels and a blur of 0.8 pixels."""
-    angles, columns = np.arange(60) * 3.0, 368 // factor
+    angles, columns, across = np.arange(60) * 3.0, 368 // factor, grains.ndim - 1
     paths = ParallelBeam(grains.shape, angles_deg=angles, num_columns=columns * factor).forward(grains * 1.5 / 256)
-    light = gaussian_filter(np.exp(-np.asarray(paths)), (0, 0.8 * factor, 0.8 * factor), mode="nearest")
-    counts = np.random.default_rng(0).poisson(PHOTONS * block_reduce(light, (1, factor, factor), np.mean))
+    light = gaussian_filter(np.exp(-np.asarray(paths)), (0, *[0.8 * factor] * across), mode="nearest")
+    counts = np.random.default_rng(0).poisson(PHOTONS * block_reduce(light, (1, *[factor] * across), np.mean))
     return Scan(counts, angles, counts=True, flats=np.full(counts.shape[1:], PHOTONS))
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from benchmarks.peers import PEERS, mbir_model
 from gmp_model import ConeBeam, FanBeam, GaussMarkovPotts, Physics, Projector
 from inference import VBA
+from inference.scan_fit import Solver
 
 OURS = ("quick", "default")
 
@@ -49,8 +50,9 @@ def fitter(tool: str, operator: Projector) -> Callable[[np.ndarray, int], np.nda
     if tool in PEERS:
         cache = tempfile.TemporaryDirectory()
         return lambda data, _: PEERS[tool](operator.arguments(), data, cache.name)
-    physics = Physics() if tool == "default" else None
-    return lambda data, count: VBA(GaussMarkovPotts(operator, count, physics=physics)).fit(data, progress=False).mean
+    if tool == "default":
+        return lambda data, count: Solver().fit(GaussMarkovPotts(operator, count, physics=Physics()), data).mean
+    return lambda data, count: VBA(GaussMarkovPotts(operator, count)).fit(data, progress=False).mean
 
 
 def gmp(operator: Projector) -> Tool:

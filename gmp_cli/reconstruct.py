@@ -39,7 +39,7 @@ def reconstruct(
     class_means: Annotated[str | None, option("0,?,0.05", "Known attenuations. Each ? is inferred.")] = None,
     like: Annotated[Path | None, option("RESULT.nc", "Take the materials and the instrument from this result.")] = None,
     granularity: Annotated[str | None, option("GAMMA|auto", "The Potts coefficient: larger is smoother.")] = None,
-    max_sweeps: Annotated[int | None, option("N", "Stop after this many sweeps or rounds.")] = None,
+    max_sweeps: Annotated[int | None, option("N", "The most sweeps that VBA may run.")] = None,
     max_memory: Annotated[
         str | None, option("2GB", "The most that the process may hold. A larger scan is fitted in slabs.")
     ] = None,
@@ -50,14 +50,19 @@ def reconstruct(
     processes: Annotated[int | None, option("N", "With --coordinator: how many there are.")] = None,
     process_id: Annotated[int | None, option("I", "With --coordinator: which this is, from 0.")] = None,
     force: Force = False,
+    cells: Annotated[int | None, option("R", "Cells to a voxel's side. By default the fit chooses.")] = None,
+    draws: Annotated[int | None, option("N", "Draws of each chain after VBA. 0 stops after VBA.")] = None,
     **given: Any,
 ) -> None:
     """Reconstruct and segment a CT scan, with the uncertainty of both."""
+    from gmp_model import InputError
     from gmp_model.files import check_writable
     from inference import load
     from inference.runtime import memory
     from inference.scan_fit import Solver
 
+    if quick and (cells, draws) != (None, None):
+        raise InputError("--quick has no cells and no draws. Leave out --quick, or --cells and --draws.")
     with memory.limited(max_memory):
         with joined(distributed, coordinator, processes, process_id) as leads:
             means, earlier = _known_means(class_means), None if like is None else load(like)
@@ -69,10 +74,12 @@ def reconstruct(
             check_outputs(outputs, scan, given["angles"], given["flats"], given["darks"], like, force=force)
 
             checkpoint = choose_checkpoint(check_writable(result), resume)
-            solver = Solver(max_sweeps=max_sweeps, refine=refine, checkpoint=checkpoint, resume=resume)
+            solver = Solver(max_sweeps=max_sweeps, refine=refine, checkpoint=checkpoint, resume=resume, draws=draws)
             parts = {name: given[name] for name in ("views", "rows", "columns")}
-            job = _Job(opened, options, solver, earlier, result, tiff, parts)
-            way = job.choose_way(num_classes, quick, class_means=means, granularity=gamma)
+            job = _Job(
+                opened, options, solver, earlier, result, tiff, parts, " Leave out --quick for ones that hold." * quick
+            )
+            way = job.choose_way(num_classes, quick, cells=cells, class_means=means, granularity=gamma)
             shared = job.fit_in_slabs(way.model) if way.in_slabs else None
         # The rest is the first process's alone, so the others have left.
         if leads and shared is not None:
@@ -91,6 +98,8 @@ class _Job:
     result: Path
     tiff: Path | None
     attrs: dict[str, Any]
+    remedy: str
+    """For the error bars of a quick fit, if it was asked for."""
 
     def choose_way(self, num_classes: int | str, quick: bool, **model_options: Any) -> "Way":
         from inference.scan_fit.ways import choose_way
@@ -138,7 +147,9 @@ class _Job:
         typer.echo(f"{grid} voxels of size {posterior.attrs['spacing'][-1]:.4g} ({unit}); attenuation is per {unit}.")
         typer.echo(posterior.summary())
         if posterior.engine == "VBA" and not self.solver.refines:
-            typer.echo("The error bars of a quick fit are too small. Leave out --quick for ones that hold.")
+            typer.echo(f"The error bars of a quick fit are too small.{self.remedy}")
+        elif self.solver.draws == 0:
+            typer.echo("Without draws, the error bars are VBA's and too small. Leave out --draws 0 for better ones.")
         typer.echo(f"Wrote {', '.join(map(str, written))}")
 
     def _write(self, posterior: "Posterior", is_finished: bool) -> None:

@@ -51,7 +51,7 @@ def is_plain(model: Model) -> bool:
 
 def refuse_physics(model: GaussMarkovPotts, user: str) -> None:
     if model.physics is not None:
-        raise InputError(f"{user} cannot honour the sites of the model's physics. Fit it with VBA, or NumPyro's NUTS.")
+        raise InputError(f"{user} cannot honour the sites of the model's physics. Fit it with VBA or Gibbs.fit.")
 
 
 def check_is_model(engine: str, model: Any) -> None:

@@ -11,12 +11,13 @@ import numpy as np
 from gmp_model import checks
 from gmp_model.classical import classical_start
 from gmp_model.errors import InputError
+from gmp_model.physics import WIDEST_STD
 from gmp_model.priors import Priors
 from gmp_model.scales import Scales, measure_scales
 
 
 def default_settings(model: Any, data: Any, mask: Any) -> dict[str, Any]:
-    """The granularity, the class weights and the priors: as given, or else their defaults."""
+    """The granularity, the class weights, the priors and the physics' scales: as given, or else their defaults."""
     if model.is_automatic:
         raise InputError(
             'A model with num_classes or granularity "auto" is not yet one distribution. '
@@ -28,10 +29,25 @@ def default_settings(model: Any, data: Any, mask: Any) -> dict[str, Any]:
     with jax.ensure_compile_time_eval():
         if model.follows_the_papers_start:
             priors, class_weights = _from_the_papers_start(model, priors, data, mask)
+        physics = model.physics
         if not priors.complete:
-            priors = priors.filled(_scales(model, data, mask))
+            scales = _scales(model, data, mask)
+            if physics and physics.widest_std is None and priors.class_rate is None:
+                physics = dataclasses.replace(physics, widest_std=WIDEST_STD * scales.contrast)
+            priors = priors.filled(scales, physics is not None)
+        if physics and not physics.transmission and physics.reading_scale is None:
+            physics = dataclasses.replace(physics, reading_scale=_reading_scale(model, data, mask))
     granularity = model.lattice.default_granularity if model.granularity is None else model.granularity
-    return {"granularity": granularity, "class_weights": class_weights, "priors": priors}
+    return {"granularity": granularity, "class_weights": class_weights, "priors": priors, "physics": physics}
+
+
+def _reading_scale(model: Any, data: Any, mask: Any) -> float:
+    """The readings' root mean square. That of a well-exposed scan's line integrals is near one."""
+    if data is None:
+        return 1.0
+    _require_values(model, data, mask)
+    readings, weights = model.linearised(data, mask)
+    return math.sqrt(np.mean(np.square(readings[weights > 0], dtype=float)))
 
 
 def _scales(model: Any, data: Any, mask: Any) -> Scales:

@@ -11,21 +11,24 @@ from jax import Array
 
 from gmp_model.operators import ConeBeam
 from gmp_model.operators.separable import mirror_filtered
-from gmp_model.physics import Physics
 
 # Four energies, as standard scores of the log attenuation, whose shares of the photons are inferred.
 _ENERGIES = np.array([-1.5, -0.5, 0.5, 1.5]) / math.sqrt(1.25)
 NUM_ENERGIES = len(_ENERGIES)
 # In pixels: three sds of the widest blur that the prior makes likely.
-_BLUR_REACH = 6
+BLUR_REACH = 5
+# In squared pixels, the variance of where light falls within a pixel. That is a twelfth, but the step between two
+# pixels understates the slope at a sharp edge. Set on a simulated frame with thin walls, and on lab scans of seed 0.
+_APERTURE = 1 / 8
 
 
 Response = dict[str, Array]
 """How a scanner bends and spreads line integrals, by site. A part that is missing is left out.
 
-`blur_variance` is in squared pixels, `axis_shift` in columns, and `air_level` is added to every reading.
+`blur_variance` is in squared pixels, for all axes of the detector or for each.
+`axis_shift` in columns, and `air_level` is added to every reading.
 `hardening` is the sd of the densest class's log attenuation over a flat spectrum, and `hardening_shares` each
-other class's share of that. `spectrum` is the log of each energy's share.
+other class's share of that. `spectrum` is the log of each energy's share. `aperture` is no site, but a constant.
 """
 
 
@@ -41,28 +44,62 @@ def log_attenuation_stds(response: Response, class_means: Array) -> Array:
     return hardening_by_class(response, class_means) * jnp.sqrt(shares @ _ENERGIES**2 - (shares @ _ENERGIES) ** 2)
 
 
-def readings(paths: list[Array], response: Response, class_means: Array, spread: Any = 0.0) -> Array:
-    """Minus the log of the transmission, where `paths` are each material's line integrals for a thin layer.
+def readings(
+    paths: list[Array], response: Response, class_means: Array, deviation: Any = 0.0, transmission: bool = True
+) -> Array:
+    """What the detector reads, where `paths` are each material's line integrals for a thin layer.
 
-    `spread` is the `voxel_spread`: that much of the blur they have already.
+    `deviation` is the line integral of the volume's departures from the class means.
     """
-    total = sum(paths[1:], start=paths[0])
+    arriving = signal(paths, response, class_means, deviation, transmission)
+    return read_out(spread(arriving, response), arriving, response, transmission)
+
+
+def signal(paths: list[Array], response: Response, class_means: Array, deviation: Any, transmission: bool) -> Array:
+    """What reaches each pixel. It is light that a detector blurs, so that is the light, or else the line integral."""
+    total = sum(paths, start=deviation)
     if "hardening" in response:
-        shares = jax.nn.softmax(response["spectrum"])
-        rates = jnp.exp(hardening_by_class(response, class_means)[:, None] * _ENERGIES)
+        shares, by_class = jax.nn.softmax(response["spectrum"]), hardening_by_class(response, class_means)
+        # The deviations harden as the average class does.
+        rates = jnp.exp(jnp.append(by_class, by_class.mean())[:, None] * _ENERGIES)
         rates /= (rates @ shares)[:, None]
-        depths = [sum(rate * path for rate, path in zip(column, paths, strict=True)) for column in rates.T]
+        depths = [sum(rate * path for rate, path in zip(each, [*paths, deviation], strict=True)) for each in rates.T]
         # Relative to the energy that is attenuated least, so that nothing overflows.
-        relative = sum(share * jnp.exp(depths[0] - depth) for share, depth in zip(shares, depths, strict=True))
+        others = (share * jnp.exp(depths[0] - depth) for share, depth in zip(shares[1:], depths[1:], strict=True))
+        relative = sum(others, start=shares[0])
+        if _is_light(response, transmission):
+            return _averaged(relative * jnp.exp(-depths[0] - response.get("air_level", 0)), response)
         total = depths[0] - jnp.log(relative)
     total += response.get("air_level", 0)
+    return _averaged(jnp.exp(-total), response) if _is_light(response, transmission) else total
+
+
+def _averaged(light: Array, response: Response) -> Array:
+    """A pixel averages light, and not its log. Where a line integral rises across it, it gets more than its middle."""
+    if "aperture" not in response:
+        return light
+    logs, squares = jnp.log(light + 1e-30), jnp.zeros(())
+    for axis in range(1, light.ndim):
+        steps = jnp.pad(jnp.diff(logs, axis=axis) ** 2, [(int(each == axis),) * 2 for each in range(light.ndim)])
+        before, after = (jax.lax.slice_in_dim(steps, at, at + light.shape[axis], axis=axis) for at in (0, 1))
+        squares += (before + after) / 2
+    return light * (1 + response["aperture"] * squares / 2)
+
+
+def spread(arriving: Array, response: Response) -> Array:
+    """The `signal`, moved by the axis's shift and blurred. This is linear."""
     if "axis_shift" in response:
-        total = _shifted(total, response["axis_shift"])
-    if "blur_variance" not in response:
-        return total
-    # It is light that spreads, and not its log. The floor is for the kernel's slight ringing behind metal.
-    light = jnp.exp(-total)
-    return -jnp.log(jnp.maximum(blurred(light, response["blur_variance"] - spread), light / 4 + 1e-30))
+        arriving = _shifted(arriving, response["axis_shift"])
+    return blurred(arriving, response["blur_variance"]) if "blur_variance" in response else arriving
+
+
+def read_out(detected: Array, arriving: Array, response: Response, transmission: bool) -> Array:
+    """The readings of a signal that has been `spread`. The floor is for the kernel's slight ringing behind metal."""
+    return -jnp.log(jnp.maximum(detected, arriving / 4 + 1e-30)) if _is_light(response, transmission) else detected
+
+
+def _is_light(response: Response, transmission: bool) -> bool:
+    return transmission and "blur_variance" in response
 
 
 def pixels_a_voxel(projector: Any) -> Any:
@@ -71,23 +108,30 @@ def pixels_a_voxel(projector: Any) -> Any:
     return projector.voxel_size * magnification / projector.pixel_size
 
 
-def voxel_spread(operator: Any, physics: Physics) -> Array:
-    """The variance, along each axis of the detector, by which voxels blur an edge that cuts through them.
+def cell_spread(model: Any) -> Any:
+    """The variance, along each axis of the detector, by which the model's cells blur an edge already.
 
-    Taking a voxel's mean and spreading it over the voxel each add a twelfth of its squared width. Only that of one
-    pixel can be taken back.
+    Rounding an edge to cells and spreading each over its width each add a twelfth of that width squared.
     """
-    if not (physics.blur and physics.shares):
+    operator, side = model.operator, max(model.cells.factors)
+    if not (model.physics.blur and model.physics.shares):
         return jnp.zeros(len(operator.data_shape) - 1)
     # Outside a cone, a slice has one detector row to itself.
     resolved = [isinstance(operator, ConeBeam), True][3 - len(operator.data_shape) :]
-    return jnp.minimum(pixels_a_voxel(operator), 1) ** 2 / 6 * jnp.array(resolved)
+    return jnp.minimum(pixels_a_voxel(operator) / side, 1) ** 2 / 6 * jnp.array(resolved)
+
+
+def beyond_cells(response: Response, own_spread: Any) -> Response:
+    """With the blur that is left to apply after the cells' own, and the pixels' aperture."""
+    if "blur_variance" not in response:
+        return response
+    return response | {"blur_variance": response["blur_variance"] - own_spread, "aperture": jnp.asarray(_APERTURE)}
 
 
 def blurred(data: Array, variances: Array | float) -> Array:
     """Each view, under a Gaussian blur. The detector's edges are mirrors, which makes this its own adjoint."""
     frequencies = (np.arange(32) + 0.5) * np.pi / 32
-    waves = np.cos(np.arange(-_BLUR_REACH, _BLUR_REACH + 1)[:, None] * frequencies)
+    waves = np.cos(np.arange(-BLUR_REACH, BLUR_REACH + 1)[:, None] * frequencies)
     kernels = jnp.exp(-jnp.broadcast_to(variances, data.ndim - 1)[:, None] * frequencies**2 / 2) @ waves.T
     return mirror_filtered(data, list(kernels / kernels.sum(axis=1, keepdims=True)))
 
@@ -123,11 +167,6 @@ def smooth_fields(by_length: dict[float, Any], shape: tuple[int, ...], power: in
             bases.append(first)
             parts.append(part.reshape(len(part), -1))
     return (np.hstack(bases) @ arrays.concatenate(parts)).reshape(shape) + white if parts else white
-
-
-def centred(field: Array, share: Array, has_free_mean: Array) -> Array:
-    """With no mean over a material whose class mean is inferred, so that this stays the material's mean."""
-    return field - has_free_mean * jnp.sum(share * field) / (jnp.sum(share) + 1e-9)
 
 
 @cache

@@ -13,12 +13,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from gmp_model import checks, handlers, sites
+from gmp_model.cells import USUAL_CELLS, Cells
 from gmp_model.defaults import default_settings
 from gmp_model.errors import InputError
 from gmp_model.lazy import LazyArray
 from gmp_model.operators import LinearOperator
 from gmp_model.physics import Physics
-from gmp_model.physics_sites import expected_readings, mixed_voxels
+from gmp_model.physics_sites import refuse_plates, shared_class_stds, volume_and_readings
 from gmp_model.potts import Lattice, Neighbourhood
 from gmp_model.prior_draws import Simulation, draw
 from gmp_model.priors import Priors
@@ -55,7 +56,7 @@ class GaussMarkovPotts:
         known_labels: an array on the grid, with -1 where the label is inferred.
         photons: the mean count through air. The data are then counts: Poisson(photons * exp(-Hf)).
         terms: further factors on the labels, such as `ClassMap` and `ContactCosts`.
-        physics: what a real scan adds: shares of a voxel, the instrument and shading.
+        physics: what a real scan adds: labels on cells finer than the voxels, the instrument and shading.
     """
 
     operator: LinearOperator
@@ -82,21 +83,20 @@ class GaussMarkovPotts:
         data, used = sites.observed(self, data, mask)
         model = self.with_defaults(*sites.first_scan(self, data, used))
 
-        class_means, class_stds = sites.class_means(model), sites.class_stds(model)
-        if self.physics and self.physics.shares:
-            shares, volume = mixed_voxels(model, class_means, class_stds)
+        if self.physics:
+            refuse_plates()
+        class_means = sites.class_means(model)
+        class_stds = shared_class_stds(model) if self.physics else sites.class_stds(model)
+        labels = sites.labels(model)
+        if self.physics:
+            volume, projection = volume_and_readings(model, labels, class_means, class_stds)
         else:
-            labels = sites.labels(model)
             volume = sites.volume(model, labels, class_means, class_stds)
-            handlers.prior_factor("potts", model.granularity * self.lattice.agreement(labels))
-            for term in self.terms:
-                term(model, labels, volume)
-            shares = jax.nn.one_hot(labels, self.num_classes) if self.physics else labels
-
-        if self.physics is None:
             projection = sites.project(self.operator, volume)
-        else:
-            projection = expected_readings(model, shares, volume, class_means)
+        handlers.prior_factor("potts", model.granularity * self.lattice.agreement(labels))
+        for term in self.terms:
+            term(model, labels, volume)
+
         if self.photons is None:
             precision = sites.noise_precision(model, used) * self.relative_precisions
             likelihood = dist.Normal(projection, jax.lax.rsqrt(precision))
@@ -181,8 +181,28 @@ class GaussMarkovPotts:
         return self.noise_std is not None or self.photons is not None
 
     @property
+    def cells(self) -> Cells:
+        """Where the labels lie. Without physics, each voxel is one cell."""
+        return Cells.of(
+            self.operator, (self.physics.cells or USUAL_CELLS) if self.physics and self.physics.shares else 1
+        )
+
+    @property
     def lattice(self) -> Lattice:
-        return Lattice(self.operator.shape, self.neighbourhood, self.axis_weights)
+        """That of the labels."""
+        cells, weights = self.cells, self.axis_weights
+        side = max(cells.factors)
+        if any(factor < side and size > 1 for factor, size in zip(cells.factors, cells.grid, strict=True)):
+            weights = tuple((np.multiply(weights or 1.0, cells.factors) / side).tolist())
+        return Lattice(cells.shape, self.neighbourhood, weights, side)
+
+    @property
+    def label_weights(self) -> np.ndarray:
+        """The `class_weights` of one label. The cells of a voxel share them out, so that together they weigh as it."""
+        if self.cells.count == 1:
+            return self.class_weights
+        weights = self.class_weights ** (1 / self.cells.count)
+        return weights / weights.sum()
 
     @property
     def known_means(self) -> np.ndarray:

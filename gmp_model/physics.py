@@ -19,6 +19,9 @@ AIR_LEVEL_SCALE = 0.05  # likewise
 SHADING_SCALE = 0.05  # the range of the class means
 CALIBRATION_SCALES = {"blur_variance": 0.03, "hardening": 0.01, "hardening_shares": 0.02, "spectrum": 0.03}
 """The sites that an earlier scan can calibrate, and by how much each may have drifted since."""
+WIDEST_STD = 0.05
+"""Wider deviations of single voxels would stand in for fine pores, as they pay nothing for their edges."""
+MOST_CELLS = 8
 PARTS = ("shares", "blur", "hardening", "axis", "offsets", "air", "shading")
 # Offsets are a sum of fields that are smooth over so many pixels, and shading over so many voxels.
 OFFSET_LENGTHS, SHADING_LENGTHS = (0.0, 2.0, 8.0), (3.0, 12.0)
@@ -29,16 +32,21 @@ class Physics:
     """Each part is a few sites of the model, and is inferred with the rest.
 
     Attributes:
-        shares: a voxel may hold several materials, as where an edge cuts through it.
+        shares: the labels lie on cells finer than the voxels, so that a voxel may hold several materials.
         blur: the detector spreads light by a Gaussian.
         hardening: the beam has several energies, which each material attenuates in its own way.
         axis: the rotation axis lies a fraction of a column from where the operator has it.
         offsets: each detector pixel is off by the same amount in all views, which would make rings.
         air: the beam is not quite that of the flats, and changes from view to view. Air itself attenuates nothing.
-        shading: each material's attenuation varies smoothly from place to place.
+        shading: each material's attenuation varies smoothly from place to place. That of air can only rise.
         calibration: values of some of the instrument's sites from an earlier scan, about which their priors are narrow.
         transmission: whether the readings are minus the log of a transmission. If not, they may be in any unit, there
             is no hardening, and the blur acts on the readings themselves.
+        cells: how many cells lie along a voxel's side. None lets the fit choose. Without `shares` it is one.
+        reading_scale: without `transmission`, the reading that stands for a line integral of one in the priors of the
+            offsets and the air. None takes it from the data.
+        widest_std: the most that the classes' inferred sd may be. None is `WIDEST_STD` contrasts, or no limit if the
+            priors give `class_rate`.
     """
 
     shares: bool = True
@@ -50,6 +58,9 @@ class Physics:
     shading: bool = True
     calibration: dict[str, Any] | None = field(default=None, hash=False)
     transmission: bool = True
+    cells: int | None = None
+    reading_scale: float | None = None
+    widest_std: float | None = None
 
     @classmethod
     def only(cls, *parts: str) -> "Physics":
@@ -67,6 +78,16 @@ class Physics:
             if not isinstance(value := getattr(self, name), bool):
                 raise InputError(f"{name} in Physics must be True or False, not {value!r}.")
         object.__setattr__(self, "hardening", self.hardening and self.transmission)
+        if self.cells is not None:
+            object.__setattr__(self, "cells", checks.whole_number("cells", self.cells, 1))
+            if self.cells > (MOST_CELLS if self.shares else 1):
+                raise InputError(f"cells is {self.cells}, but can be at most {MOST_CELLS}, or 1 without shares.")
+        if self.widest_std is not None:
+            checks.real_number("widest_std", self.widest_std, above=0)
+        if self.reading_scale is not None:
+            checks.real_number("reading_scale", self.reading_scale, above=0)
+            if self.transmission:
+                raise InputError("The log of a transmission has no scale to choose. Leave out reading_scale.")
         if not isinstance(self.calibration or {}, dict):
             raise InputError("calibration must map sites to values, as attrs['physics']['response'] of a result does.")
         for name, value in (self.calibration or {}).items():

@@ -1,8 +1,9 @@
-"""The sites of a model's `Physics`: from what fills each voxel to what the detector should read."""
+"""The sites of a model's `Physics`: from the labels of the cells to what the detector should read."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
@@ -10,9 +11,25 @@ from jax import Array
 from gmp_model import handlers, sites
 from gmp_model import physics as priors
 from gmp_model.errors import InputError
-from gmp_model.instrument import NUM_ENERGIES, Response, centred, field_shape, readings, smooth_field, voxel_spread
-from gmp_model.shares import edge_cost, tension
-from gmp_model.terms import checked_potentials
+from gmp_model.instrument import NUM_ENERGIES, Response, beyond_cells, cell_spread, field_shape, readings, smooth_field
+
+
+class Prior(NamedTuple):
+    """A normal within bounds. With an infinite `std` it is uniform."""
+
+    centre: np.ndarray
+    std: float
+    least: float = -np.inf
+    most: float = np.inf
+
+    def distribution(self) -> Any:
+        if np.isinf(self.std):
+            each = dist.Uniform(jnp.full(self.centre.shape, self.least), self.most)
+        elif np.isinf(self.least):
+            each = dist.Normal(jnp.asarray(self.centre), self.std)
+        else:
+            each = dist.TruncatedNormal(jnp.asarray(self.centre), self.std, low=self.least)
+        return each.to_event(self.centre.ndim)
 
 
 def refuse_plates() -> None:
@@ -20,61 +37,89 @@ def refuse_plates() -> None:
         raise InputError("A model with physics cannot run inside a plate. Run it once for each scan, under a scope.")
 
 
-def mixed_voxels(model: Any, class_means: Array, class_stds: Array) -> tuple[Array, Array]:
-    """The shares, class axis last, and the volume before any shading."""
-    refuse_plates()
-    shape = model.operator.shape
-    shares = sites.sample_each("shares", dist.Dirichlet(jnp.ones(model.num_classes)), "voxel", shape)
-    cost = tension(model.granularity, model.lattice) * edge_cost(list(jnp.moveaxis(shares, -1, 0)), model.lattice)
-    handlers.prior_factor("potts", jnp.sum(shares @ jnp.log(model.class_weights)) - cost)
-    for term in model.terms:
-        if (potentials := checked_potentials(term, model).labels) is not None:
-            handlers.prior_factor(term.name, jnp.sum(shares * potentials))
-    numpyro.deterministic("labels", jnp.argmax(shares, axis=-1))
-    values = dist.Normal(shares @ class_means, jnp.sqrt(shares @ class_stds**2))
-    return shares, sites.sample_each("volume", values, "voxel", shape)
+def shared_class_stds(model: Any) -> Array:
+    """The classes whose sd is not known share one precision. With one each, a class of air would collapse."""
+    known = sites.known_class_stds(model)
+    if isinstance(known, np.ndarray) and (unknown := np.isnan(known)).any():
+        prior = dist.Gamma(*shared_precision_prior(model.priors, unknown)).expand([1]).to_event(1)
+        shared = jnp.asarray(numpyro.sample("inferred_class_precisions", prior)) ** -0.5
+        if (widest := model.physics.widest_std) is not None:
+            handlers.prior_factor("widest_std", jnp.where(shared[0] <= widest, 0, -jnp.inf))
+        known = jnp.where(unknown, shared, known)
+    return numpyro.deterministic("class_stds", jnp.asarray(known))
 
 
-def expected_readings(model: Any, shares: Array, volume: Array, class_means: Array) -> Array:
-    refuse_plates()
-    physics, shape, (num_views, *detector) = model.physics, model.operator.shape, model.operator.data_shape
-    paths, scatter = [], volume - shares @ class_means
-    for k in range(model.num_classes):
-        share, values = shares[..., k], class_means[k] + scatter
-        if physics.shading:
-            shading = _fields(f"shading_{k}", shape, priors.SHADING_LENGTHS, priors.SHADING_SCALE)
-            values += jnp.ptp(class_means) * centred(shading, share, jnp.isnan(model.known_means[k]))
-        paths.append(model.operator.forward(share * values))
-    expected = readings(paths, _response(model), class_means, voxel_spread(model.operator, physics))
+def shared_precision_prior(given: Any, unknown: np.ndarray) -> tuple[float, float]:
+    """Its shape and rate: the means of those that are `given` for the `unknown` classes."""
+    shapes, rates = (np.broadcast_to(part, unknown.shape)[unknown] for part in (given.class_shape, given.class_rate))
+    return float(shapes.mean()), float(rates.mean())
+
+
+def volume_and_readings(model: Any, labels: Array, class_means: Array, class_stds: Array) -> tuple[Array, Array]:
+    """Each voxel's mean attenuation, and the expected readings, for these `labels` of the cells."""
+    physics, cells, operator = model.physics, model.cells, model.operator
+    members = [jnp.asarray(labels == k, float) for k in range(model.num_classes)]
+    shares = jnp.stack([cells.sums(each) / cells.count for each in members], axis=-1)
+    shares = jnp.asarray(numpyro.deterministic("shares", shares))
+
+    centre = even = shares @ class_means
+    for k in range(model.num_classes) if physics.shading else ():
+        scale = priors.SHADING_SCALE * shading_unit(class_means)
+        field = _fields(f"shading_{k}", operator.shape, priors.SHADING_LENGTHS, scale)
+        centre += shares[..., k] * never_below_empty(field, model.known_means[k])
+    volume = sites.sample_each("volume", dist.Normal(centre, shares @ class_stds), "voxel", operator.shape)
+
+    unit, (num_views, *detector) = physics.reading_scale or 1.0, operator.data_shape
+    paths = [mean * cells.project(operator, each) / unit for mean, each in zip(class_means, members, strict=True)]
+    deviation = operator.forward(volume - even) / unit
+    expected = readings(paths, _response(model), class_means, deviation, physics.transmission)
     if physics.offsets:
         expected += _fields("offsets", tuple(detector), priors.OFFSET_LENGTHS, priors.OFFSET_SCALE)
     if physics.air:
         expected += _fields("air", (num_views,), (0.0,), priors.OFFSET_SCALE).reshape(-1, *[1] * len(detector))
-    return expected
+    return volume, unit * expected
+
+
+def never_below_empty(field: Array, known_mean: Any) -> Array:
+    """The shading of a class. If fine pores could be emptier than empty, they would shrink to spare their edges."""
+    return jnp.where((known_mean == 0) & (field < 0), 0, field)
+
+
+def shading_unit(class_means: Any) -> Any:
+    """The range of the class means, or the mean of a lone class."""
+    return class_means.max() - class_means.min() if len(class_means) > 1 else abs(class_means[0])
+
+
+def response_priors(physics: priors.Physics, num_classes: int) -> dict[str, Prior]:
+    """Those of the instrument's few numbers, by site."""
+    zero, found = np.zeros(()), {}
+    if physics.blur:
+        found["blur_variance"] = Prior(zero, priors.BLUR_VARIANCE_SCALE, 0)
+    if physics.axis:
+        found["axis_shift"] = Prior(zero, priors.AXIS_SCALE)
+    if physics.air:
+        found["air_level"] = Prior(zero, priors.AIR_LEVEL_SCALE)
+    if physics.hardening:
+        least = priors.LEAST_HARDENING_SHARE
+        found["hardening"] = Prior(zero, priors.HARDENING_SCALE, 0)
+        found["hardening_shares"] = Prior(np.full(num_classes, (1 + least) / 2), np.inf, least, 1)
+        found["spectrum"] = Prior(np.zeros(NUM_ENERGIES), priors.SPECTRUM_SCALE)
+    for name, value in (physics.calibration or {}).items():
+        if name in found:
+            if np.size(value) not in (1, size := found[name].centre.size):
+                raise InputError(f"The calibration of {name} needs {size} numbers, not {np.size(value)}. Mend it.")
+            centre = np.full(found[name].centre.shape, value, float)
+            found[name] = Prior(centre, priors.CALIBRATION_SCALES[name], -np.inf if name == "spectrum" else 0)
+    return found
 
 
 def _response(model: Any) -> Response:
-    found: dict[str, Any] = {"blur_variance": dist.HalfNormal(priors.BLUR_VARIANCE_SCALE)} if model.physics.blur else {}
-    if model.physics.axis:
-        found["axis_shift"] = dist.Normal(0, priors.AXIS_SCALE)
-    if model.physics.air:
-        found["air_level"] = dist.Normal(0, priors.AIR_LEVEL_SCALE)
-    if model.physics.hardening:
-        found["hardening"] = dist.HalfNormal(priors.HARDENING_SCALE)
-        found["hardening_shares"] = (
-            dist.Uniform(priors.LEAST_HARDENING_SHARE, 1).expand([model.num_classes]).to_event(1)
-        )
-        found["spectrum"] = dist.Normal(0, priors.SPECTRUM_SCALE).expand([NUM_ENERGIES]).to_event(1)
-    for name, value in (model.physics.calibration or {}).items():
-        if name in found:
-            near = dist.TruncatedNormal(
-                jnp.asarray(value), priors.CALIBRATION_SCALES[name], low=None if name == "spectrum" else 0
-            )
-            found[name] = near.to_event(jnp.ndim(jnp.asarray(value)))
-    return {name: jnp.asarray(numpyro.sample(name, prior)) for name, prior in found.items()}
+    found = response_priors(model.physics, model.num_classes)
+    response = {name: jnp.asarray(numpyro.sample(name, prior.distribution())) for name, prior in found.items()}
+    return beyond_cells(response, cell_spread(model))
 
 
-def _fields(name: str, shape: tuple[int, ...], lengths: tuple[float, ...], scale: float) -> Array:
+def _fields(name: str, shape: tuple[int, ...], lengths: tuple[float, ...], scale: Any) -> Array:
     """A sum of smooth fields, each with an sd of its own that can shrink to nothing."""
     stds = jnp.asarray(numpyro.sample(f"{name}_stds", dist.HalfNormal(scale).expand([len(lengths)]).to_event(1)))
     total = jnp.zeros(shape)

@@ -20,6 +20,8 @@ Offset = tuple[int, ...]
 # What a voxel gains by agreeing with all of its neighbours under the default granularity, in an image and in a
 # volume. More suits smooth shapes, and less suits pores a few voxels wide. For eight neighbours, gamma is 1.4.
 _DEFAULT_PULL = {"full": (9.6, 8.2), "faces": (6.0, 6.0)}
+# The same for a cell. An edge is longer in cells than in voxels, so each pays less.
+_CELL_PULL = {"full": (7.0, 5.5), "faces": (5.0, 4.5)}
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class Lattice:
     neighbourhood: Neighbourhood = "full"
     axis_weights: tuple[float, ...] | None = None
     """A step along an axis counts as one over its weight. Zero leaves no neighbours along it."""
+    cells: int = 1
+    """How many of its sites lie along a voxel's side."""
 
     @property
     def offsets(self) -> dict[Offset, float]:
@@ -54,7 +58,8 @@ class Lattice:
             if all(0 <= at + by < size for at, by, size in zip(centre, step, self.shape, strict=True))
         )
         is_volume = sum(map(any, zip(*self.offsets, strict=True))) == 3
-        return _DEFAULT_PULL[self.neighbourhood][is_volume] / total if total else 0.0
+        pulls = _DEFAULT_PULL if self.cells == 1 else _CELL_PULL
+        return pulls[self.neighbourhood][is_volume] / total if total else 0.0
 
     @property
     def total_weight(self) -> float:
@@ -84,7 +89,7 @@ class Lattice:
         labels = jnp.asarray(labels)
         grid_axes = tuple(range(-len(self.shape), 0))
         total = jnp.zeros(labels.shape[: -len(self.shape)])
-        for first, second, weight in self._pair_windows():
+        for first, second, weight in self.pair_windows():
             total += weight * jnp.sum(score(labels[..., *first], labels[..., *second]), axis=grid_axes)
         return total
 
@@ -97,7 +102,7 @@ class Lattice:
         """Every pair once: the flat indices of its two voxels, and its weight."""
         index = np.arange(math.prod(self.shape)).reshape(self.shape)
         firsts, seconds, weights = [np.empty(0, int)], [np.empty(0, int)], [np.empty(0)]
-        for first, second, weight in self._pair_windows():
+        for first, second, weight in self.pair_windows():
             firsts.append(index[first].ravel())
             seconds.append(index[second].ravel())
             weights.append(np.full(firsts[-1].size, weight))
@@ -138,7 +143,7 @@ class Lattice:
             labels[colours == colour] = np.argmax(log_odds + rng.gumbel(size=log_odds.shape), axis=1)
         return labels.reshape(self.shape)
 
-    def _pair_windows(self) -> Iterator[tuple[tuple[slice, ...], tuple[slice, ...], float]]:
+    def pair_windows(self) -> Iterator[tuple[tuple[slice, ...], tuple[slice, ...], float]]:
         """For each direction, two windows on the grid that line up every voxel with that neighbour."""
         for step, weight in self.offsets.items():
             if step > (0,) * len(step):

@@ -65,18 +65,20 @@ class Priors:
         values = (value for name, value in asdict(self).items() if name != "noise_rate_shape")
         return not any(None in np.atleast_1d(value) for value in values)
 
-    def filled(self, scales: Scales) -> "Priors":
+    def filled(self, scales: Scales, has_physics: bool = False) -> "Priors":
         """These priors, with what is missing set to weak values in proportion to the problem's scales.
 
-        The class sd of 0.018 contrasts is tuned on the calibration cases, whose materials have 0.02.
+        The class sd of 0.018 contrasts is tuned on the calibration cases, whose materials have 0.02. With physics
+        it is a quarter of that, as cells and shading hold most of what it otherwise stands for.
         """
         class_shape, noise_shape = _or(self.class_shape, 2.0), self.noise_shape or 5.0
+        class_std = 0.018 / (4 if has_physics else 1)
         return replace(
             self,
             mean_loc=_or(self.mean_loc, scales.level),
             mean_std=_or(self.mean_std, 3 * scales.contrast),
             class_shape=class_shape,
-            class_rate=_or(self.class_rate, class_shape * (0.018 * scales.contrast) ** 2),
+            class_rate=_or(self.class_rate, class_shape * (class_std * scales.contrast) ** 2),
             noise_shape=noise_shape,
             noise_rate=self.noise_rate or noise_shape * scales.signal**2,
             noise_rate_shape=self.noise_rate_shape or (None if self.noise_rate else 1.0),

@@ -68,10 +68,8 @@ def _check_physics(model: Any) -> None:
         raise InputError(f"physics must be None, Physics() or Physics.only(...), not {physics!r}.")
     if physics.needs_a_scanner and not isinstance(model.operator, Projector):
         raise InputError("Only a CT projector has an instrument to infer. Use Physics.only('shares', 'shading').")
-    if model.photons is not None or (physics.shares and model.known_labels is not None):
-        raise InputError("physics cannot go with photons, nor its shares with known_labels. Leave one out.")
-    if physics.shares and any(checked_potentials(term, model).pairs is not None for term in _clean_terms(model)):
-        raise InputError("The shares of physics go with terms on single voxels, such as a ClassMap, but not on pairs.")
+    if model.photons is not None:
+        raise InputError("physics cannot go with photons. Leave one out.")
 
 
 def _per_class(model: Any, name: str, values: Any) -> np.ndarray:

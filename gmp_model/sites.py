@@ -46,9 +46,13 @@ def class_means(model: Any) -> Array:
 
 def class_stds(model: Any) -> Array:
     priors = model.priors
-    known = _known(model, "class_stds", "inferred_class_precisions", model.known_stds) ** -2
+    known = known_class_stds(model) ** -2
     precisions = _sample_unknown("inferred_class_precisions", known, dist.Gamma, priors.class_shape, priors.class_rate)
     return numpyro.deterministic("class_stds", precisions**-0.5)
+
+
+def known_class_stds(model: Any) -> Any:
+    return _known(model, "class_stds", "inferred_class_precisions", model.known_stds)
 
 
 def noise_precision(model: Any, used: Array) -> Array:
@@ -80,16 +84,21 @@ def noise_precision(model: Any, used: Array) -> Array:
 
 def labels(model: Any) -> Array:
     """Where only some are known, `labels` is deterministic, and joins `known_labels` and `inferred_labels`."""
-    prior, shape = dist.Categorical(jnp.asarray(model.class_weights)), model.lattice.shape
+    prior, shape = dist.Categorical(jnp.asarray(model.label_weights)), model.lattice.shape
     known, given = model.known_labels, given_value("labels")
+    # Labels that a handler gives for whole voxels are those of all their cells, and so no value for the site itself.
+    is_coarse = given is not None and np.shape(given) == model.operator.shape != shape
     if given is not None:
         is_partial = not checks.is_traced(given) and not (checks.real_array("labels", given) >= 0).all()
-        known = clean_known_labels(model, "labels", given) if is_partial else None
-    if known is None or (known >= 0).all():
-        return jnp.asarray(sample_each("labels", prior, "voxel", shape, known))
+        known = clean_known_labels(model, "labels", given) if is_partial or is_coarse else None
+    known = None if known is None else model.cells.repeated(known)
+    if known is None or ((known >= 0).all() and model.cells.count == 1):
+        return jnp.asarray(sample_each("labels", prior, "voxel" if model.cells.count == 1 else "cell", shape, known))
     numpyro.sample("known_labels", prior.expand([np.sum(known >= 0)]).to_event(1), obs=known[known >= 0])
-    inferred = numpyro.sample("inferred_labels", prior.expand([np.sum(known < 0)]).to_event(1))
-    joined = jnp.broadcast_to(known.astype(int), inferred.shape[:-1] + shape).at[..., known < 0].set(inferred)
+    joined = jnp.asarray(known, int)
+    if (known < 0).any():
+        inferred = numpyro.sample("inferred_labels", prior.expand([np.sum(known < 0)]).to_event(1))
+        joined = jnp.broadcast_to(joined, inferred.shape[:-1] + shape).at[..., known < 0].set(inferred)
     numpyro.deterministic("labels", joined)
     return joined
 

@@ -15,7 +15,10 @@ from gmp_model.priors import Priors
 from gmp_model.terms import Potentials, StoredTerm, checked_potentials
 
 # Settings that earlier releases lack are not written at their defaults, so that their checkpoints still match.
-_LEFT_OUT = (("transmission", True),)
+_LEFT_OUT = (
+    ("transmission", True),
+    *((name, None) for name in ("cells", "reading_scale", "widest_std")),
+)
 
 
 def describe_model(model: GaussMarkovPotts) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

@@ -21,7 +21,7 @@ class Potentials(NamedTuple):
     """What is added to the log density of the labels: `sum_j labels[j, z_j] + sum_pairs w_ij pairs[z_i, z_j]`."""
 
     labels: np.ndarray | None = None
-    """Broadcasts to `(*grid, class)`."""
+    """Broadcasts to `(*grid, class)`. With physics, a voxel's cells each take an equal part of it."""
     pairs: np.ndarray | None = None
     """(class, class), and symmetric."""
 
@@ -47,6 +47,8 @@ class Term:
     def __call__(self, model: Any, labels: Array, volume: Array) -> None:
         on_labels, on_pairs = checked_potentials(self, model)
         shape = model.operator.shape
+        if on_labels is not None:
+            on_labels = on_cells(model, on_labels)
         total = jnp.zeros(jnp.shape(labels)[: -len(shape)])
         if on_labels is not None:
             chosen = jnp.where(labels[..., None] == jnp.arange(model.num_classes), on_labels, 0)
@@ -114,6 +116,13 @@ class StoredTerm(Term):
 
     def potentials(self, model: Any) -> Potentials:
         return self.stored
+
+
+def on_cells(model: Any, on_voxels: np.ndarray) -> np.ndarray:
+    """Potentials of the labels, shared out among each voxel's cells."""
+    if (cells := model.cells).count == 1:
+        return on_voxels
+    return cells.repeated(np.broadcast_to(on_voxels, (*cells.grid, model.num_classes))) / cells.count
 
 
 def total_potentials(model: Any) -> Potentials:

@@ -1,27 +1,29 @@
 """The public engines. Each checks its arguments, poses the problem and hands it to its algorithm's driver."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from jax.typing import ArrayLike
 
-from gmp_model import InputError, checks
+from gmp_model import GaussMarkovPotts, InputError, checks
 from gmp_model.declaration import Model, check_is_model, declared
+from inference.cells import driver as cells_driver
+from inference.cells.driver import Request
+from inference.cells.effort import Effort, usual_effort
 from inference.core.prior_check import warn_of_misfit_priors
 from inference.core.problem import pose, pose_declared
 from inference.gibbs import driver as gibbs_driver
 from inference.gibbs.kernel import GibbsKernel
 from inference.jmap import driver as jmap_driver
-from inference.physics import driver as physics_driver
 from inference.refinement import driver as refinement_driver
 from inference.results.posterior import Posterior
 from inference.runtime import memory
 from inference.runtime.progress import progress_bar
 from inference.runtime.stopping import MAX_SWEEPS, Limits
-from inference.scrutiny import scrutinised
+from inference.scrutiny import scrutinised, unscrutinised
 from inference.selection import resolve
 from inference.start import usual_start
 from inference.vba.algorithm import SCHEDULES, Schedule
@@ -78,30 +80,14 @@ class VBA:
         model, data = declared(self.model, data, mask)
         if resume and checkpoint is None:
             raise InputError("resume needs the file to go on from. Give checkpoint too.")
-        memory.check_fits(model.operator, model.num_classes, physics=model.physics is not None)
-        start, record = start if support is not None else usual_start(model, start), dict[str, Any]()
-        if model.is_automatic:
-            with progress_bar(progress) as report:
-                model, found, record = resolve(model, data, mask, report)
-            start = found if start is None and support is None else start
         if model.physics is not None:
-            if callback or (self.schedule, self.tolerance) != ("monotone", None):
-                raise InputError(
-                    "A fit with physics has rounds of its own, and takes no schedule, tolerance or callback. "
-                    "Leave them out."
-                )
-            posterior = physics_driver.drive(
-                model,
-                data,
-                mask,
-                start=start,
-                support=support,
-                max_rounds=self.max_sweeps,
-                progress=progress,
-                checkpoint=checkpoint,
-                resume=resume,
-            )
-            return scrutinised(posterior.replace(attrs=posterior.attrs | record))
+            if self.schedule != "monotone":
+                raise InputError("The paper's schedule has no update for the physics. Leave the schedule out.")
+            options: dict[str, Any] = {"progress": progress, "callback": callback, "checkpoint": checkpoint}
+            options |= {"max_sweeps": self.max_sweeps, "tolerance": self.tolerance, "resume": resume}
+            return fit_with_physics(model, data, mask, Request(start=start, support=support, **options))
+        memory.check_fits(model.operator, model.num_classes)
+        model, start, record = _resolved(model, data, mask, start, support, progress)
         posed = pose_declared(model, data, mask)
         warn_of_misfit_priors(posed)
         posterior = drive(
@@ -163,7 +149,8 @@ class Gibbs(GibbsKernel):
     `numpyro.infer.MCMC`, which stores every draw.
 
     Args:
-        model: a `GaussMarkovPotts`, perhaps under `condition` or `substitute`, with no physics, photons or "auto".
+        model: a `GaussMarkovPotts`, perhaps under `condition` or `substitute`, with no photons or "auto".
+            With physics, `fit` samples it on cells from VBA's answer, at any size; `MCMC` cannot drive that.
     """
 
     def fit(
@@ -196,6 +183,12 @@ class Gibbs(GibbsKernel):
             progress: whether to show a progress bar. None shows one in a terminal or a notebook.
         """
         model, data = declared(self.model, data, mask)
+        if model.physics is not None:
+            if len(track):
+                raise InputError("With physics, single voxels are not tracked. Raise num_voxel_draws instead.")
+            effort = _full_effort(model, num_chains, num_draws, num_warmup, num_voxel_draws)
+            asked = Request(start=start, progress=progress, effort=effort, seed=checks.whole_number("seed", seed, 0))
+            return fit_with_physics(model, data, mask, asked)
         posterior = gibbs_driver.sample(
             model,
             data,
@@ -223,8 +216,8 @@ def refine(
 ) -> Posterior:
     """Correct a VBA fit's means, sds, label probabilities and parameters by expectation propagation.
 
-    If that goes astray, a `ResultWarning` says so and the VBA fit comes back. A fit with physics has error bars of
-    its own, and comes back as it is.
+    If that goes astray, a `ResultWarning` says so and the VBA fit comes back. With physics, VBA's result is
+    followed by draws, and a result that has draws comes back as it is.
 
     Args:
         posterior: from `VBA.fit`, or loaded.
@@ -236,11 +229,17 @@ def refine(
     """
     if not isinstance(posterior, Posterior):
         raise InputError(f"refine takes the Posterior of a fit, not {type(posterior).__name__}. Call VBA.fit first.")
-    if posterior.engine == physics_driver.ENGINE:
+    if posterior.model.physics is not None:
         if mask is not None:
-            raise InputError("A fit with physics is not refined, so it takes no further mask. Give it to VBA.fit.")
-        _own_data(posterior, data)
-        return posterior
+            raise InputError("A fit with physics takes no further mask when it is refined. Give it to VBA.fit.")
+        data = _own_data(posterior, data)
+        if posterior.engine != cells_driver.MEAN_FIELD:
+            return posterior
+        effort, seed = usual_effort(posterior.model.operator), checks.whole_number("seed", seed, 0)
+        drawn = fit_with_physics(
+            posterior.model, data, None, Request(start=posterior, progress=progress, effort=effort, seed=seed)
+        )
+        return drawn.replace(attrs=posterior.attrs | drawn.attrs)
     if "VBA" not in posterior.engine:
         raise InputError(
             f"refine corrects VBA's error bars, and this is a result of {posterior.engine}. "
@@ -250,6 +249,40 @@ def refine(
     seed = checks.whole_number("seed", seed, 0)
     posed = pose(posterior.model, _own_data(posterior, data), mask)
     return scrutinised(refinement_driver.drive(posed, posterior, partial_volume, seed, progress))
+
+
+def fit_with_physics(model: GaussMarkovPotts, data: Any, mask: ArrayLike | None, asked: Request) -> Posterior:
+    """VBA on cells, and any draws that are `asked` for. The `model` is a declaration."""
+    physics: Any = model.physics
+    memory.check_fits(model.operator, model.num_classes, physics=True, cells=physics.cells)
+    if model.granularity == "auto" and model.cells.count > 1:
+        # Only draws show the granularity of cells, so VBA alone must first have some.
+        model, asked = model.replace(granularity=None), replace(asked, learned=asked.learned._replace(granularity=True))
+        if asked.effort is None:
+            with unscrutinised():
+                trial = replace(asked, effort=usual_effort(model.operator), checkpoint=None, callback=None)
+                model = fit_with_physics(model, data, mask, trial).model
+    model, start, record = _resolved(model, data, mask, asked.start, asked.support, asked.progress)
+    posterior = cells_driver.drive(model, data, mask, replace(asked, start=start))
+    return scrutinised(posterior.replace(attrs=posterior.attrs | record))
+
+
+def _resolved(
+    model: GaussMarkovPotts, data: Any, mask: Any, start: Any, support: Any, progress: bool | None
+) -> tuple[GaussMarkovPotts, Any, dict[str, Any]]:
+    """The model with numbers for "auto", its start, and a record of those choices."""
+    start = start if support is not None else usual_start(model, start)
+    if not model.is_automatic:
+        return model, start, {}
+    with progress_bar(progress) as report:
+        model, found, record = resolve(model, data, mask, report)
+    return model, found if start is None and support is None else start, record
+
+
+def _full_effort(model: GaussMarkovPotts, chains: int, draws: int, warmup: int | None, kept: int | None) -> Effort:
+    """For the arguments of `Gibbs.fit`."""
+    lengths = gibbs_driver.plan_chains(model, 0, chains, draws, warmup, kept)[1:]
+    return Effort(*lengths, usual_effort(model.operator).pace, keeps_volumes=True)
 
 
 def _check_settings(engine: VBA | JMAP) -> None:

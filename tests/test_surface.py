@@ -9,17 +9,22 @@ from pathlib import Path
 import numpy as np
 import pytest
 import typer
+from numpyro.infer.util import log_density
 
 from gmp_cli.experiments.jobs import build_job
 from gmp_cli.experiments.plan import read_experiment
 from gmp_cli.main import app
-from gmp_model import InputError
+from gmp_model import InputError, Physics
+from gmp_model.scans import Scan
 from inference import VBA, load
+from inference.cells import start
+from inference.scan_fit import Solver, fit_scan
 
 RELEASED = Path(__file__).with_name("released")
 MODULES = ["gmp_model", "gmp_model.scans", "inference", "inference.scan_fit", "inference.vba", "validation"]
 METHODS = {"gmp_model.phantoms": ["ellipses"], "validation.cases": ["ct", "denoising", "deconvolution"]}
 METHODS |= {"inference": ["VBA.fit", "Gibbs.fit", "Posterior.interval", "Posterior.plot", "Posterior.save"]}
+METHODS["inference"] += ["Posterior.site_values", "Posterior.measure"]
 
 
 def surface():
@@ -80,6 +85,29 @@ def test_a_released_checkpoint_resumes(tmp_path):
     resumed = VBA(result.model).fit(result.data, checkpoint=path, resume=True, callback=seen.append)
     assert seen[0].number == 3
     np.testing.assert_allclose(resumed.mean, result.mean, atol=5e-3)
+
+
+def test_a_released_result_with_physics_opens_whole():
+    result = load(RELEASED / "result-2.nc")
+    assert (
+        result.engine == "VBA with physics" and result.model.physics == Physics() and result.shares.shape == (24, 24, 3)
+    )
+    assert result.attrs["physics"]["blur_std"] == pytest.approx(0.8, abs=0.2) and "blur: sd" in result.summary()
+    assert np.isfinite(log_density(result.model, (result.data,), {}, result.site_values())[0])
+
+
+def test_a_released_checkpoint_with_physics_is_the_start(tmp_path, monkeypatch):
+    """With its stages, as a stopped `fit_scan` left them."""
+    for path in RELEASED.glob("physics-checkpoint-1.npz*"):
+        (shutil.copytree if path.is_dir() else shutil.copy)(path, tmp_path / path.name)
+    stored, begin, starts = np.load(RELEASED / "scan-2.npz"), start.begin, []
+    monkeypatch.setattr(start, "begin", lambda *given: starts.append(given[2]) or begin(*given))
+    scan = Scan(stored["counts"], stored["angles_deg"], counts=True, flats=stored["flats"])
+    solver = Solver(checkpoint=tmp_path / "physics-checkpoint-1.npz", resume=True, draws=0)
+    fit = fit_scan(scan, 3, physics=Physics(), solver=solver)
+    shares = [np.load(RELEASED / "physics-checkpoint-1.npz")[f"shares.{k}"] for k in range(3)]
+    np.testing.assert_array_equal(starts[0].labels, np.argmax(shares, axis=0))
+    assert fit.engine == "VBA on cells" and np.mean(fit.labels != load(RELEASED / "result-2.nc").labels) < 0.05
 
 
 def test_a_newer_checkpoint_is_refused(tmp_path):

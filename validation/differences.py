@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gmp_model import GaussMarkovPotts, Physics, Priors
+from gmp_model import GaussMarkovPotts, Priors
 from gmp_model.operators.storage import describe
 from gmp_model.storage import describe_model
 
@@ -22,6 +22,8 @@ def _settings(model: GaussMarkovPotts) -> dict[str, Any]:
     # The middle of a range can be zero but for rounding, so it is measured in the prior's own sd.
     if None not in (priors["mean_loc"], priors["mean_std"]):
         priors["mean_loc"] = 10 + np.divide(priors["mean_loc"], priors["mean_std"])
+    if physics := settings.pop("physics", None):
+        settings |= {f"physics.{name}": value for name, value in dataclasses.asdict(physics).items()}
     potentials = {name: arrays.pop(name) for name in list(arrays) if name.startswith("term_")}
     geometry, matrices = describe(model.operator)
     return (
@@ -33,8 +35,8 @@ def _settings(model: GaussMarkovPotts) -> dict[str, Any]:
 
 
 def _is_close(first: Any, second: Any) -> bool:
-    if isinstance(first, dict):
+    if isinstance(first, dict) and isinstance(second, dict):
         return first.keys() == second.keys() and all(_is_close(first[name], second[name]) for name in first)
-    if any(value is None or isinstance(value, str | Physics) for value in (first, second)):
+    if any(value is None or isinstance(value, str | dict) for value in (first, second)):
         return type(first) is type(second) and first == second
     return np.shape(first) == np.shape(second) and np.allclose(first, second, rtol=1e-3, atol=0, equal_nan=True)

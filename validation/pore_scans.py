@@ -46,13 +46,13 @@ def speckled_scan(size: int, photons: float, *, cone: bool = False, blur: float 
                 solids.append(Solid(material, centre, turn / halves[:, None], False))
                 parts.append(Part(material, centre, radius, _ball(ndim) * halves.prod()))
                 break
-    return KnownScan(_scan(rng, body, solids, size, photons, blur), parts, 2 + seed % 2)
+    return KnownScan(_scan(rng, body, solids, size, photons, blur), _in_results_frame(parts), 2 + seed % 2)
 
 
 def sphere_scan(size: int, photons: float, *, blur: float = 0.6, seed: int = 0) -> KnownScan:
     """One solid ball in a cone beam."""
     body = _body(rng := np.random.default_rng(seed), size, 3)
-    return KnownScan(_scan(rng, body, [], size, photons, blur), [body], 2)
+    return KnownScan(_scan(rng, body, [], size, photons, blur), _in_results_frame([body]), 2)
 
 
 def dimmed_lab_scan(kind: str, size: int, photons: float, *, cone: bool = False, seed: int = 0) -> KnownScan:
@@ -65,7 +65,7 @@ def dimmed_lab_scan(kind: str, size: int, photons: float, *, cone: bool = False,
         pieces, count = ndimage.label(share > 0)
         for number in set(range(1, count + 1)) - {pieces.flat[0]}:
             weights = share[pieces == number]
-            places = (np.argwhere(pieces == number) - (size - 1) / 2)[:, ::-1] * [1, -1, 1][: share.ndim]
+            places = (np.argwhere(pieces == number) - (size - 1) / 2)[:, ::-1]
             centre = np.average(places, axis=0, weights=weights)
             parts.append(Part(material, centre, np.linalg.norm(places - centre, axis=1).max(), weights.sum()))
     return KnownScan(_of_counts(counts, size, photons), parts, 3)
@@ -86,6 +86,11 @@ def matched(table: pd.DataFrame, parts: list[Part]) -> pd.DataFrame:
 def surface_error(mesh: Any, ball: Part) -> np.ndarray:
     """How far outside the ball each vertex lies, and the middle of each triangle."""
     return np.linalg.norm(np.concatenate([mesh.vertices, mesh.triangles_center]) - ball.centre, axis=1) - ball.radius
+
+
+def _in_results_frame(parts: list[Part]) -> list[Part]:
+    """The simulator's y points up the picture, and a result's rises with the row."""
+    return [part._replace(centre=part.centre * [1, -1, 1][: part.centre.size]) for part in parts]
 
 
 def _ball(ndim: int) -> float:

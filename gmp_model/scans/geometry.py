@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from gmp_model.errors import InputError
 from gmp_model.operators import ConeBeam, FanBeam, ParallelBeam, Projector
@@ -19,6 +20,10 @@ from gmp_model.scans.tilt import find_tilt
 
 # Bands of rows, so that a few which see no object are outvoted.
 _AXIS_ROWS = 8
+
+# How far a detector's blur may carry a shadow.
+_BLURRED_PIXELS = 2
+_OF_A_SLICE = "angles_deg", "num_columns", "voxel_size", "pixel_size", "center", "source_origin", "source_detector"
 
 
 def plan_operator(scan: Scan, options: ScanOptions) -> Any:
@@ -164,7 +169,8 @@ def wider_operator(operator: Any, integrals: np.ndarray) -> Projector | None:
     size, sample = operator.shape[-1], some_rows(integrals)
     distance = getattr(operator, "source_origin", math.inf) / operator.voxel_size
     radius = _object_radius(operator, sample)
-    side = math.ceil(min(radius, 0.6 * distance) - size / 2) if radius > size / 2 + 1 else 0
+    overruns = radius > size / 2 + 1 and not _lies_in_the_corners(operator, sample, radius)
+    side = math.ceil(min(radius, 0.6 * distance) - size / 2) if overruns else 0
     shape = [*operator.shape[:-2], *[size + 2 * max(side, 0)] * 2]
     if isinstance(operator, ConeBeam):
         # Rays to the top and bottom rows keep climbing behind the axis, and are lower in front of it.
@@ -176,6 +182,17 @@ def wider_operator(operator: Any, integrals: np.ndarray) -> Projector | None:
         if level > _faintest(sample):
             shape[0] += 2 * max(0, math.ceil(reach - shape[0] / 2))
     return None if tuple(shape) == operator.shape else operator.replace(shape=shape)
+
+
+def _lies_in_the_corners(operator: Any, integrals: np.ndarray, radius: float) -> bool:
+    """Whether an object that leaves the grid's circle stays within its square: rays that pass that by meet nothing."""
+    if radius > math.hypot(*operator.shape[-2:]) / 2 + _BLURRED_PIXELS:
+        return False
+    flat = {name: value for name, value in operator.arguments().items() if name in _OF_A_SLICE}
+    one_slice = (FanBeam if "source_origin" in flat else ParallelBeam)(operator.shape[-2:], **flat)
+    passing = ~maximum_filter1d(np.asarray(one_slice.forward(np.ones(one_slice.shape))) > 0, 2 * _BLURRED_PIXELS + 1)
+    met = np.nanmean(integrals, axis=1)[passing] > _faintest(integrals)
+    return bool(passing.mean() > 0.05 and met.mean() < 0.005)
 
 
 def _object_radius(operator: Any, integrals: np.ndarray) -> float:

@@ -1,4 +1,4 @@
-"""The annealed start, held within an outline and drawn out to it."""
+"""An object's outline: as a term of the model, and as a start that is held within it and drawn out to it."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from scipy.ndimage import distance_transform_edt
 
+from gmp_model import ClassMap
 from inference.core.problem import Problem
 from inference.start import Start, coarse, total_variation
 from inference.start.annealing import FINE_ITERATIONS, Smoother
@@ -21,6 +22,22 @@ _STABLE_VIEWS = 18
 _RIM_LEANING, _RIM_WIDTH = 3.0, 0.03
 _SMOOTHING_STEPS, _ANNEALING_STAGES, _STEPS_A_STAGE, _FREE_STEPS = 120, 60, 5, 50
 LAST_SNAP = 1.7
+# What a voxel pays for lying on the wrong side of the outline, and the share of the grid's width over which that rises.
+_OUTLINE_NATS, _OUTLINE_DOUBT = 2.0, 0.01
+
+
+class OutlinePrior(ClassMap):
+    """Material outside an outline costs a few nats a voxel, and so does air just within it."""
+
+    @classmethod
+    def around(cls, support: np.ndarray, num_classes: int, air: int) -> "OutlinePrior":
+        """`support` is the same in all slices."""
+        inside = support.reshape(-1, *support.shape[-2:])[0]
+        depth, distance = (distance_transform_edt(each) / len(inside) for each in (inside, ~inside))
+        on_air = np.minimum(depth / _OUTLINE_DOUBT, 1) * np.exp(-depth / _RIM_WIDTH)
+        on_material = np.minimum(distance / _OUTLINE_DOUBT, 1)
+        costs = np.where(np.arange(num_classes) == air, on_air[..., None], on_material[..., None])
+        return cls(np.exp(-_OUTLINE_NATS * costs))
 
 
 def small_smoother(problem: Problem, support: np.ndarray | None) -> tuple[Smoother, Any, int]:

@@ -22,8 +22,8 @@ _OUTLINED_LEANING = 0.13
 _SMOOTHING_STEPS, _ANNEALING_STAGES, _STEPS_A_STAGE = 60, 30, 8
 
 
-def restarter(problem: Problem, support: np.ndarray | None = None) -> Callable[[int], tuple[Array, float]]:
-    """Gives the restart of each number: a volume, and the sd of what it leaves. The class means must be known."""
+def restarter(problem: Problem, support: np.ndarray | None = None) -> Callable[[int], Array]:
+    """Gives the restart of each number, as a volume. The class means must be known."""
     common, rim, factor = small_smoother(problem, support)
     shape, span = common.state.volume.shape, float(jnp.ptp(problem.known_means))
     size = span * (_LEANING if support is None else _OUTLINED_LEANING)
@@ -31,12 +31,12 @@ def restarter(problem: Problem, support: np.ndarray | None = None) -> Callable[[
     common.choose_levels()
     common.advance(_SMOOTHING_STEPS, snap=1.0)
 
-    def restart(number: int) -> tuple[Array, float]:
+    def restart(number: int) -> Array:
         # In opposite pairs, so that the members lean no way on the whole.
         white = np.random.default_rng(0).standard_normal((number // 2 + 1, *shape))[-1]
         field = gaussian_filter(white, _LENGTH * shape[-1], mode="wrap")
         smoother, leaning = common.copy(), rim + (-1) ** number * size * field / field.std()
         volume = anneal_leaning(smoother, leaning, _ANNEALING_STAGES, _STEPS_A_STAGE)
-        return volume if factor == 1 else coarse.enlarge(problem, volume, factor), float(smoother.state.noise_std)
+        return volume if factor == 1 else coarse.enlarge(problem, volume, factor)
 
     return restart

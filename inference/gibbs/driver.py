@@ -36,6 +36,30 @@ def sample(
 ) -> Posterior:
     """The options are those of `Gibbs.fit`."""
     check_size(model.operator)
+    plan = plan_chains(model, seed, num_chains, num_draws, num_warmup, num_voxel_draws)
+    tracked = _flat_indices(track, model.operator.shape)
+    posed = pose_declared(model, data, mask)
+    warn_of_misfit_priors(posed)
+    with progress_bar(progress) as report:
+        report("finding a start", 0)
+        target, guess = build_target(posed.problem), first_guess(posed, start)
+        traces = run_chains(target, guess, plan, tracked, report)
+        report("checking convergence", 1)
+        posterior = to_posterior(posed, traces, plan, tracked)
+    if not posterior.converged:
+        return posterior.replace(warnings=(f"Gibbs: {posterior.stop_reason}.",))
+    return posterior
+
+
+def plan_chains(
+    model: GaussMarkovPotts,
+    seed: int,
+    num_chains: int,
+    num_draws: int,
+    num_warmup: int | None,
+    num_voxel_draws: int | None,
+) -> Plan:
+    """With the defaults filled in. This refuses chains that would not fit in memory."""
     shape = model.operator.shape
     num_draws = checks.whole_number("num_draws", num_draws, LEAST_DRAWS)
     if num_voxel_draws is None:
@@ -49,18 +73,7 @@ def sample(
     )
     bytes_a_voxel = plan.num_chains * (16 * plan.num_voxel_draws + 72 * model.num_classes)
     memory.require(bytes_a_voxel * math.prod(shape), "Running these chains", "Lower num_voxel_draws or num_chains.")
-    tracked = _flat_indices(track, shape)
-    posed = pose_declared(model, data, mask)
-    warn_of_misfit_priors(posed)
-    with progress_bar(progress) as report:
-        report("finding a start", 0)
-        target, guess = build_target(posed.problem), first_guess(posed, start)
-        traces = run_chains(target, guess, plan, tracked, report)
-        report("checking convergence", 1)
-        posterior = to_posterior(posed, traces, plan, tracked)
-    if not posterior.converged:
-        return posterior.replace(warnings=(f"Gibbs: {posterior.stop_reason}.",))
-    return posterior
+    return plan
 
 
 def _flat_indices(track: Any, shape: tuple[int, ...]) -> np.ndarray:

@@ -10,6 +10,7 @@ from scipy import stats
 
 from gmp_model import InputError, ResultWarning, checks
 from gmp_model.declaration import refuse_physics
+from inference.results import cell_draws
 from inference.results.dims import data_dims, volume_dims
 from inference.results.mixture import chosen
 from inference.results.result import Result
@@ -88,8 +89,9 @@ def to_arviz(
 
 def _choose_draws(posterior: Result, values_a_draw: int, num_draws: int | None) -> xarray.Dataset:
     draws = posterior.groups["posterior"]
-    if values_a_draw and _has_voxel_draws(posterior):
-        draws = draws.sel(draw=posterior.groups["voxel_draws"]["draw"].values)
+    kept = "voxel_draws" if _has_voxel_draws(posterior) else cell_draws.GROUP
+    if values_a_draw and kept in posterior.groups:
+        draws = draws.sel(draw=posterior.groups[kept]["draw"].values)
     if num_draws is None:
         num_draws = max(_USUAL_VALUES // values_a_draw, _FEWEST_DRAWS) if values_a_draw else draws.sizes["draw"]
     count = min(checks.whole_number("num_draws", num_draws, 1), draws.sizes["draw"])
@@ -102,7 +104,10 @@ def _has_voxel_draws(posterior: Result) -> bool:
 
 
 def _voxel_draws(posterior: Result, draws: xarray.Dataset, rng: np.random.Generator) -> xarray.Dataset:
-    """The stored draws, or else independent ones: each voxel's label, then its value given that label."""
+    """The stored draws, or else independent ones: each voxel's label, then its value given that label.
+
+    Where only the cells were stored, a volume has those and its own class means, with the deviations at their mean.
+    """
     shape = posterior.mean.shape
     coords = {name: np.arange(size) for name, size in zip(volume_dims(len(shape)), shape, strict=True)}
     if _has_voxel_draws(posterior):
@@ -111,10 +116,19 @@ def _voxel_draws(posterior: Result, draws: xarray.Dataset, rng: np.random.Genera
     volumes = np.empty(sample + shape, posterior.mean.dtype)
     labels = np.empty(sample + shape, np.int16)
     thresholds = np.cumsum(np.moveaxis(posterior.label_probabilities, -1, 0)[:-1], axis=0)
+    cells, model = posterior.groups.get(cell_draws.GROUP), posterior.model
+    bits = None if cells is None else cells["labels"].sel(draw=draws["draw"].values).values
     for index in np.ndindex(sample):
-        labels[index] = np.sum(rng.random(shape) >= thresholds, axis=0)
-        mean, std = (chosen(each, labels[index]) for each in (posterior.conditional_means, posterior.conditional_stds))
-        volumes[index] = mean + std * rng.standard_normal(shape)
+        if bits is None:
+            labels[index] = np.sum(rng.random(shape) >= thresholds, axis=0)
+            mean, std = (
+                chosen(each, labels[index]) for each in (posterior.conditional_means, posterior.conditional_stds)
+            )
+            volumes[index] = mean + std * rng.standard_normal(shape)
+        else:
+            shares = model.cells.shares(cell_draws.unpacked(bits[index], model.cells.shape), model.num_classes)
+            change = shares @ draws["class_means"].values[index] - posterior.shares @ posterior.class_means
+            labels[index], volumes[index] = shares.argmax(axis=-1), posterior.mean + change
     dims = (*_SAMPLE, *coords)
     return xarray.Dataset({"volume": (dims, volumes), "labels": (dims, labels)}, coords)
 

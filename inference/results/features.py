@@ -89,7 +89,9 @@ def _sums(posterior: Result, material: int) -> pd.DataFrame:
             "on_sides": np.any(ends[-2:], axis=0) & (shares > 0.5),
         } | {f"moment_{axis}": shares * at for axis, at in enumerate(indices)}
 
-    return sum_over_pieces(posterior.shares, material, measure)
+    # A lone cell is no feature, and in a slice of four cells a voxel it would pass for a faint one.
+    count, has_cells = posterior.model.cells.count, bool(posterior.model.physics and posterior.model.physics.cells)
+    return sum_over_pieces(posterior.shares, material, measure, 1.3 / count if has_cells and count > 1 else 0)
 
 
 def _doubts(posterior: Result, material: int, sums: pd.DataFrame) -> tuple[pd.Series, pd.Series, pd.Series]:

@@ -46,7 +46,8 @@ def plot_posterior(posterior: Result, z: int | None = None) -> Figure:
     bottom = 0.585 if posterior.free_energy.size else 0.075
     _histogram(figure.add_axes((0.71, bottom, 0.275, 0.955 - bottom)), posterior, colours)
     if posterior.free_energy.size:
-        _free_energy(figure.add_axes((0.71, 0.075, 0.275, 0.385)), posterior)
+        has_chains = posterior.groups["posterior"].attrs.get("sampling") == "mcmc"
+        (_chains if has_chains else _free_energy)(figure.add_axes((0.71, 0.075, 0.275, 0.385)), posterior)
     return figure
 
 
@@ -94,16 +95,18 @@ def _histogram(axis: Axes, posterior: Result, colours: Any) -> None:
         axis.legend(fontsize="small", ncols=2, loc="upper center", frameon=False)
 
 
+def _chains(axis: Axes, posterior: Result) -> None:
+    """Of draws that followed VBA. A trend, or a gap between chains, shows that they have not mixed."""
+    axis.plot(100 * posterior.groups["posterior"]["volume_fractions"].values[..., 0].T, linewidth=1)
+    axis.set_title("Volume of class 0 in each chain", y=1)
+    axis.set(xlabel="draw", ylabel="per cent of the grid")
+    axis.ticklabel_format(axis="y", useOffset=False)
+
+
 def _free_energy(axis: Axes, posterior: Result) -> None:
     energy = posterior.free_energy
-    # With physics, the first value is that of the start.
-    axis.plot(
-        np.arange(energy.size) + (not posterior.model.physics),
-        (energy - energy[-1]) / math.prod(posterior.shape),
-        marker=".",
-    )
+    axis.plot(np.arange(1, energy.size + 1), (energy - energy[-1]) / math.prod(posterior.shape), marker=".")
     status = "converged" if posterior.converged else "not converged"
-    name, step = ("Log density", "round") if posterior.model.physics else ("Free energy", "sweep")
-    axis.set_title(f"{name} ({status})", y=1)
-    axis.set(xlabel=step, ylabel=f"nats a voxel, from the last {step}")
+    axis.set_title(f"Free energy ({status})", y=1)
+    axis.set(xlabel="sweep", ylabel="nats a voxel, from the last sweep")
     axis.xaxis.set_major_locator(MaxNLocator(integer=True))

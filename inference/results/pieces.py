@@ -28,11 +28,13 @@ class Voxels(NamedTuple):
     """The length of the shares' gradient, which adds up to a surface's area in voxel faces."""
 
 
-def sum_over_pieces(shares: Any, material: int, measure: Callable[[Voxels], dict[str, np.ndarray]]) -> pd.DataFrame:
+def sum_over_pieces(
+    shares: Any, material: int, measure: Callable[[Voxels], dict[str, np.ndarray]], faintest: float = 0.0
+) -> pd.DataFrame:
     """For each piece, the sums of what `measure` gives for its voxels.
 
     A piece's core is the voxels that the material mostly fills and that touch, at a corner or more; or one faint
-    peak. A voxel of the fringe goes with its fullest neighbour in the layer before.
+    peak, above `faintest`. A voxel of the fringe goes with its fullest neighbour in the layer before.
     """
     shape, tables, links, count = shares.shape[:-1], [], [], 0
     overlap = np.zeros((0, *shape[1:]), np.int64)
@@ -40,7 +42,9 @@ def sum_over_pieces(shares: Any, material: int, measure: Callable[[Voxels], dict
         # Peaks are judged against one more plane than the fringe needs.
         seen, read = (slice(max(own.start - more, 0), own.stop + more) for more in (_FRINGE, _FRINGE + 1))
         share = np.ascontiguousarray(shares[read, ..., material])
-        is_core = (share > 0.5) | ((share > _FAINTEST_PEAK) & (share == ndimage.maximum_filter(share, 3)))
+        is_core = (share > 0.5) | (
+            (share > max(_FAINTEST_PEAK, faintest)) & (share == ndimage.maximum_filter(share, 3))
+        )
         share, is_core = share[_within(seen, read)], is_core[_within(seen, read)]
         numbers, found = ndimage.label(is_core, np.ones((3,) * len(shape)))
 

@@ -3,10 +3,13 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from inference.results import writing
+from inference.results import cell_draws, writing
 from inference.results.result import Result
 
 if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    import numpy as np
     from matplotlib.figure import Figure
     from pandas import DataFrame
     from trimesh import Trimesh
@@ -22,10 +25,27 @@ class Posterior(Result):
         return to_arviz(self, **options)
 
     def plot(self, z: int | None = None) -> "Figure":
-        """Mean, labels, sd, label doubt and free energy. Of a 3D volume, slice `z` or the middle one."""
+        """Mean, labels, sd, label doubt, and the free energy or the chains. In 3D, of slice `z` or the middle one."""
         from inference.results.figure import plot_posterior
 
         return plot_posterior(self, z)
+
+    def site_values(self) -> "dict[str, np.ndarray]":
+        """A value of every latent site of `model`: a draw if there are any, or else the estimate.
+
+        `numpyro.infer.util.log_density(result.model, (result.data,), {}, result.site_values())` takes it.
+        """
+        from inference.results.sites import site_values
+
+        return site_values(self)
+
+    def measure(self, function: "Callable[[np.ndarray], Any]") -> "np.ndarray":
+        """`function(shares)` for each draw that was kept, along a first axis. A result without draws gives one value.
+
+        Args:
+            function: takes the partial-volume fractions of one draw, on the grid of `mean` with the class axis last.
+        """
+        return cell_draws.measure(self, function)
 
     def features(self, material: int | None = None, prob: float = 0.95) -> "DataFrame":
         """Each connected pore and inclusion, largest first, in the scan's units. The air around an object is left out.

@@ -36,8 +36,8 @@ class Result:
         residuals: the data less what `mean` predicts.
         engine, settings: what made this result, and with which options.
         converged, stop_reason: whether the engine finished its job, and why it stopped.
-        free_energy: for VBA, one value a sweep, with every constant but the Potts log Z. With physics, the log
-            density of the data and the edges at the start and after each round, which is no bound and need not rise.
+        free_energy: for VBA, one value a sweep, with every constant but the Potts log Z. With physics it also
+            lacks the normalisers of the priors of the point estimates.
         groups: draws and diagnostics as ArviZ groups. "posterior" holds at least `class_means`,
             `class_stds`, `noise_std` and `volume_fractions`.
         attrs: JSON values to keep with the result, such as where the data came from.

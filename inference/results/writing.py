@@ -16,8 +16,8 @@ from inference.results.grid import coordinates
 from inference.results.result import Result
 
 FORMAT = "gauss-markov-potts result"
-FORMAT_VERSION = 2
-"""The newest. A result of a model without variants is written as version 1, which earlier releases open too."""
+FORMAT_VERSION = 3
+"""The newest. A result is written as the oldest version that holds it, which earlier releases open too."""
 
 VOXEL_MAPS = ("mean", "std", "estimate", "labels")
 MIXTURE = ("label_probabilities", "conditional_means", "conditional_stds")
@@ -33,7 +33,7 @@ def save(posterior: Result, path: str | Path) -> None:
 
 def bytes_to_write(operator: Any, num_classes: Any, has_shares: bool) -> int:
     """About the size of a result's file. "auto" counts as three classes."""
-    per_voxel = 14 + 4 * (3 if num_classes == "auto" else num_classes) * (3 + has_shares)
+    per_voxel = 14 + 4 * (3 if num_classes == "auto" else num_classes) * (3 + has_shares) + 50 * has_shares
     return per_voxel * math.prod(operator.shape) + 20 * math.prod(operator.data_shape) + 10**6
 
 
@@ -49,14 +49,12 @@ def _root(posterior: Result) -> xarray.Dataset:
     variables |= {name: (CLASS_DIM, getattr(posterior, name)) for name in ("class_means", "class_stds")}
     variables |= {"noise_std": posterior.noise_std, "free_energy": ("sweep", posterior.free_energy)}
     settings, arrays = describe_model(posterior.model)
-    has_variants = (
-        arrays or posterior.model.names_its_classes or posterior.model.axis_weights or posterior.model.physics
-    )
+    has_variants = arrays or posterior.model.names_its_classes or posterior.model.axis_weights
     if posterior.mixed_shares is not None:
         variables["shares"] = (*grid, CLASS_DIM), posterior.mixed_shares
     attrs = {
         "format": FORMAT,
-        "format_version": 2 if has_variants else 1,
+        "format_version": 3 if posterior.model.physics else 2 if has_variants else 1,
         "library_version": version("gauss-markov-potts"),
         "engine": posterior.engine,
         "converged": int(posterior.converged),

@@ -61,7 +61,11 @@ class Checkpoint:
             return None
         return arrays, tuple(energies)
 
-    def _read(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    def load_of_another_fit(self) -> dict[str, np.ndarray]:
+        """The arrays of an earlier release's fit of these data, whose model and schedule differ from today's."""
+        return self._read(ignored=("model", "schedule"))[1]
+
+    def _read(self, ignored: tuple[str, ...] = ()) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         try:
             with np.load(self.path) as file:
                 header = json.loads(file["header"].item())
@@ -70,7 +74,8 @@ class Checkpoint:
                         f"The checkpoint {self.path} has format version {header['format_version']}, but this "
                         f"release reads up to {FORMAT_VERSION}. Upgrade gauss-markov-potts."
                     )
-                if not _same(header["fingerprint"], self._fingerprint):
+                blank = dict.fromkeys(ignored)
+                if not _same(header["fingerprint"] | blank, self._fingerprint | blank):
                     raise InputError(f"The checkpoint {self.path} is of other data or other settings. {AFRESH}")
                 return header, {name: file[name] for name in file if name != "header"}
         except InputError:

@@ -15,12 +15,15 @@ from typing import Any
 import jax
 
 from gmp_model import InputError, LinearOperator
+from gmp_model.cells import USUAL_CELLS, Cells
 from gmp_model.machine import control_groups, processes_on_node, stated_number, usable_cores
 
 # What "auto" reaches on the usual object of three materials.
 _CLASSES_TRIED = 5
 # The libraries and the compiler, and what that takes more for the larger programs.
 _BASE, _COMPILING = 2**30, 2**27
+# Two mean fields, and the floats from which the first path lengths are projected.
+_BYTES_A_CELL = 24
 # The addresses of a thread's stack and heap, which each of the projectors' threads will reserve.
 _RESERVED_A_THREAD = 72 * 2**20
 _given = ContextVar("given", default=math.inf)
@@ -28,13 +31,19 @@ _sharing = ContextVar("sharing", default=1)
 
 
 def estimate_bytes(
-    operator: LinearOperator, num_classes: Any, num_processes: int = 1, refining: bool = False, physics: bool = False
+    operator: LinearOperator,
+    num_classes: Any,
+    num_processes: int = 1,
+    refining: bool = False,
+    physics: bool = False,
+    cells: int | None = None,
 ) -> int:
     """The peak of a default fit in float32: a bound on the peaks that `python -m benchmarks growth` measures."""
     num_classes = _CLASSES_TRIED if num_classes == "auto" else num_classes
     voxels, readings = math.prod(operator.shape), math.prod(operator.data_shape)
     if physics:
-        return (220 + 50 * num_classes) * voxels + (200 + 30 * num_classes) * readings + _BASE + _COMPILING
+        on_cells = _BYTES_A_CELL * math.prod(Cells.of(operator, cells or USUAL_CELLS).shape)
+        return (150 + 70 * num_classes) * voxels + (200 + 50 * num_classes) * readings + on_cells + _BASE + _COMPILING
     return (
         ((64 + 16 * num_classes) * voxels + 32 * readings) * (3 if refining else 1) // num_processes
         + _BASE
@@ -42,11 +51,10 @@ def estimate_bytes(
     )
 
 
-def check_fits(
-    operator: LinearOperator, num_classes: Any, num_processes: int = 1, refining: bool = False, physics: bool = False
-) -> None:
+def check_fits(operator: LinearOperator, num_classes: Any, num_processes: int = 1, **kind: Any) -> None:
+    """The `kind` of fit is as `estimate_bytes` takes it."""
     require(
-        estimate_bytes(operator, num_classes, num_processes, refining, physics),
+        estimate_bytes(operator, num_classes, num_processes, **kind),
         f"Fitting {num_classes} classes on a grid of {operator.shape}",
         "Use a coarser grid, fewer slices or fewer classes.",
     )

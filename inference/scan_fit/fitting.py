@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,14 @@ from gmp_model.scans.account import account, length_unit
 from gmp_model.scans.geometry import plan_operator
 from gmp_model.scans.preparation import describe
 from inference.core.problem import pose_declared
-from inference.exploration import leaves_much_open, with_other_optima
+from inference.exploration import OutlinePrior, has_draws, leaves_much_open, with_other_optima
 from inference.results.posterior import Interrupted, Posterior
 from inference.runtime.checkpoint import stored_run
 from inference.runtime.progress import progress_bar
 from inference.scan_fit import likeness
 from inference.scan_fit.corrections import SHRINK, Corrected, corrected
 from inference.scan_fit.inclusions import with_inclusions
-from inference.scan_fit.pure_voxels import may_be_pure, pure_if_better
-from inference.scan_fit.setbacks import GOING_ON_QUICKLY, PHYSICS, Setbacks, with_warnings
+from inference.scan_fit.setbacks import DRAWING, GOING_ON_QUICKLY, PHYSICS, Setbacks, with_warnings
 from inference.scan_fit.solver import Solver, falling_back_on
 from inference.scan_fit.stages import Found, Stages, run_key, stages_beside
 from inference.scan_fit.starts import best_start
@@ -31,11 +31,13 @@ from inference.selection import resolve
 from inference.vba.ahead import compile_ahead
 
 _ORIGINS = {
-    "outline": "Started within the object's outline, carried on from the part that the arc shows.",
+    "outline": "The object's outline, carried on from the part that the arc shows, is a prior and guides the start.",
     "earlier result": "The earlier result's shape suits these data too, so it is the start, and its edges are a prior.",
 }
 # What a resumed run may set otherwise, and the stages that it must then do again. The sweeps so far stay valid.
-_MAY_CHANGE = {"max_sweeps": ("fitted", "plain", "pure", "restart-*"), "refine": ()}
+_MAY_CHANGE = {"max_sweeps": ("fitted", "plain", "restart-*"), "draws": ("fitted", "restart-*"), "refine": ()}
+# What an earlier release fitted with physics is only a start for today's model.
+_EARLIER_ENGINE = "VBA with physics"
 
 
 def fit_scan(
@@ -92,7 +94,7 @@ def fit_planned(
         if fit is None:
             # From the readings again, as a quick fit corrects beforehand what the physics would have inferred.
             tell(GOING_ON_QUICKLY)
-            plain, afresh = model.replace(physics=None), solver.keeping(None)
+            plain, afresh = without_physics(model), solver.keeping(None)
             fit = _fit_in_stages(scan, plain, options, afresh, tell_once, like, Stages(None), setbacks)
     except Interrupted as stop:
         write(so_far := with_warnings(stop.posterior, setbacks.sentences), False)
@@ -132,18 +134,23 @@ def _fit_in_stages(
     model = model.replace(**start["settings"])
     if like is not None and start["origin"] == "earlier result" and not model.terms:
         model = model.replace(terms=[likeness.edge_map(like)])
+    support = outline.support(model.operator) if outline and start["origin"] == "outline" else None
+    if support is not None and not support.all():
+        air = int(np.bincount(start["labels"][~support]).argmax())
+        model = model.replace(terms=[*model.terms, OutlinePrior.around(support, model.num_classes, air)])
     record = start["choices"] | describe(prepared, scan, options) | {"beam_hardening": hardening, "read": told}
     if note := _ORIGINS.get(start["origin"]):
         tell(note)
         record["notes"].append(note)
 
-    is_open = model.physics is not None and leaves_much_open(model.operator)
-
     def run() -> Posterior:
-        return stages.result("fitted") or solver.run(model, data, (start["volume"], start["labels"]))
+        fitted = stages.result("fitted")
+        if fitted is not None and fitted.engine != _EARLIER_ENGINE:
+            return fitted
+        stages.forget("fitted", "restart-*")
+        return solver.run(model, data, fitted or (start["volume"], start["labels"]), partial(setbacks.attempt, DRAWING))
 
     def explored(fit: Posterior) -> Posterior:
-        support = outline.support(model.operator) if outline and start["origin"] == "outline" else None
         with falling_back_on(fit, "exploring other optima"), progress_bar(None) as report:
             return with_other_optima(fit, report, support, stages.once)
 
@@ -152,6 +159,7 @@ def _fit_in_stages(
         with unscrutinised(), sharing_scales(Scales(*start["scales"])) if "scales" in start else nullcontext():
             if (fit := setbacks.attempt(PHYSICS, run) if model.physics else run()) is None:
                 return None
+            is_open = has_draws(fit) and leaves_much_open(model.operator)
             fit = _kept(fit, stages) if is_open else _refined(fit, solver, stages, setbacks)
         # Check, and explore. A mixture of optima has levels between the classes', which are no fault.
         fit = setbacks.improved(fit.replace(attrs=fit.attrs | record), "Checking the result", scrutinised)
@@ -160,6 +168,11 @@ def _fit_in_stages(
         return setbacks.improved(fit, "The search for other optima", explored) if is_open else fit
     except Interrupted as stop:
         raise Interrupted(stop.posterior.replace(attrs=stop.posterior.attrs | record)) from None
+
+
+def without_physics(model: GaussMarkovPotts) -> GaussMarkovPotts:
+    """A granularity that is yet to be learned on cells is left at its default."""
+    return model.replace(physics=None, granularity=None if model.granularity == "auto" else model.granularity)
 
 
 def taking_after(
@@ -200,7 +213,7 @@ def _start(model: GaussMarkovPotts, found: Corrected, solver: Solver, like: Post
     with progress_bar(None) as report:
         model, start, choices = resolve(model, data, None, report)
         report("finding a start", 0)
-        plain, straight, start = model.replace(physics=None), data, solver.start_for(model, start)
+        plain, straight, start = without_physics(model), data, solver.start_for(model, start)
         if like is not None:
             plain, straight = plain.replace(class_means=like.class_means), likeness.straightened(data, like)
         if start is None and like is not None and likeness.has_its_shape(plain, straight, like):
@@ -214,7 +227,8 @@ def _start(model: GaussMarkovPotts, found: Corrected, solver: Solver, like: Post
             measured = {"scales": posed.units.scales} if like is None else {}
         included, labels = with_inclusions(model, data, volume, labels)
     settings = {"num_classes": model.num_classes, "granularity": model.granularity}
-    settings |= {} if included is model else {"class_weights": included.class_weights}
+    # Cells have no broad class that would gather stray voxels, and learn their own weights.
+    settings |= {} if included is model or model.cells.count > 1 else {"class_weights": included.class_weights}
     return {"volume": volume, "labels": labels, "origin": origin, "settings": settings, "choices": choices} | measured
 
 
@@ -224,15 +238,7 @@ def _refined(fit: Posterior, solver: Solver, stages: Stages, setbacks: Setbacks)
     def refined(fit: Posterior) -> Posterior:
         return solver.keeping(stages.path("plain")).refined(_kept(fit, stages), partial_volume=True)
 
-    def pure(fit: Posterior) -> Posterior:
-        if not may_be_pure(fit):
-            return fit
-        with falling_back_on(fit, "trying pure voxels"):
-            return pure_if_better(_kept(fit, stages), solver.keeping(stages.path("pure.npz")))
-
-    if solver.refines and fit.model.physics is None:
-        return setbacks.improved(fit, "Refining", refined)
-    return setbacks.improved(fit, "The trial of pure voxels", pure)
+    return setbacks.improved(fit, "Refining", refined) if solver.refines and fit.model.physics is None else fit
 
 
 def _kept(fit: Posterior, stages: Stages) -> Posterior:

@@ -10,7 +10,7 @@ from gmp_model import InputError, ResultWarning
 from inference.results.posterior import Posterior
 from inference.runtime import memory
 
-PHYSICS = "The fit of the scan's physics"
+PHYSICS, DRAWING = "The fit of the scan's physics", "Drawing from the posterior"
 GOING_ON_QUICKLY = f"{PHYSICS} failed, so this goes on as with --quick."
 # What the result lacks without each stage, and what to do about it.
 _LACKS = {
@@ -18,7 +18,7 @@ _LACKS = {
         "this is the quick fit, which leaves out blur, beam hardening and mixed voxels. Its error bars are too small"
     ),
     "Refining": "the result is not refined, and its error bars are too small",
-    "The trial of pure voxels": "the result keeps its mixed voxels, which round any corners that follow the grid",
+    DRAWING: "the result is VBA's, whose error bars are too small",
     "Checking the result": "it may have faults that no warning names. Look at its residuals with gmp report",
     "The search for other optima": "the error bars do not cover other shapes that fit these data as well",
 }

@@ -10,8 +10,13 @@ import numpy as np
 
 from gmp_model import GaussMarkovPotts, InputError, checks
 from gmp_model.declaration import refuse_physics
+from gmp_model.physics_sites import response_priors
+from inference.cells.driver import Attempt, Request
+from inference.cells.effort import usual_effort
+from inference.cells.potts_fit import Learned
 from inference.core.problem import pose
-from inference.engines import JMAP, VBA, Gibbs
+from inference.engines import JMAP, VBA, Gibbs, fit_with_physics
+from inference.exploration import OutlinePrior
 from inference.gibbs.target import check_size
 from inference.refinement import driver as refinement
 from inference.results.posterior import Interrupted, Posterior
@@ -21,7 +26,7 @@ from inference.selection import resolve
 from inference.start import usual_start
 
 _SETTINGS = {
-    "vba": ("schedule", "max_sweeps", "tolerance", "refine", "partial_volume", "start"),
+    "vba": ("schedule", "max_sweeps", "tolerance", "refine", "partial_volume", "start", "draws"),
     "gibbs": ("seed", "num_chains", "num_draws", "num_warmup", "start"),
     "jmap": ("max_sweeps", "tolerance", "start"),
 }
@@ -38,6 +43,7 @@ class Solver:
         checkpoint, resume: see `VBA.fit`. Refining keeps its rounds beside the checkpoint.
         seed, num_chains, num_draws, num_warmup: see `Gibbs.fit`.
         start: "annealed" or "paper".
+        draws: with physics, how many draws of each chain follow VBA. None lets the fit choose, and 0 stops after VBA.
     """
 
     name: Literal["vba", "gibbs", "jmap"] = "vba"
@@ -54,11 +60,12 @@ class Solver:
     num_draws: int | None = None
     num_warmup: int | None = None
     start: Literal["annealed", "paper"] | None = None
+    draws: int | None = None
 
     def __post_init__(self) -> None:
         checks.one_of("The engine", self.name, _SETTINGS)
         for name in self.settings.keys() - {"schedule", "tolerance", "refine", "partial_volume", "start"}:
-            checks.whole_number(name, getattr(self, name), 0 if name in ("seed", "num_warmup") else 1)
+            checks.whole_number(name, getattr(self, name), 0 if name in ("seed", "num_warmup", "draws") else 1)
         if self.start is not None:
             checks.one_of("start", self.start, ("annealed", "paper"))
 
@@ -79,27 +86,36 @@ class Solver:
         """Refuse, before any long work, a model that is too large for this engine or this machine."""
         if model.photons is not None and (self.name != "vba" or self.schedule == "paper"):
             raise InputError("With photons the site 'data' is Poisson, which only VBA's default schedule fits. Use it.")
-        if self.name == "gibbs":
+        physics = model.physics
+        if self.name == "gibbs" and physics is None:
             check_size(model.operator)
-        if self.name != "vba":
-            refuse_physics(model, f"The engine {self.name}")
-        elif model.physics is not None and (self.schedule == "paper" or self.tolerance is not None):
-            raise InputError(
-                "A fit with physics has rounds of its own, and takes no schedule or tolerance. Leave them out."
-            )
-        memory.check_fits(model.operator, model.num_classes, refining=self.refines, physics=model.physics is not None)
+        if self.name == "jmap":
+            refuse_physics(model, "The engine jmap")
+        if physics and self.settings.get("schedule") == "paper":
+            raise InputError("The paper's schedule has no update for the physics. Leave the schedule out.")
+        if physics and model.num_classes != "auto":
+            response_priors(physics, model.num_classes)  # It refuses a calibration of the wrong size.
+        kind: dict[str, Any] = {
+            "refining": self.refines,
+            "physics": physics is not None,
+            "cells": physics and physics.cells,
+        }
+        memory.check_fits(model.operator, model.num_classes, **kind)
 
     def fit(self, model: GaussMarkovPotts, data: np.ndarray, start: Any = None) -> Posterior:
         posterior = self.refined(self.run(model, data, start))
         self._forget_rounds()
         return posterior
 
-    def run(self, model: GaussMarkovPotts, data: np.ndarray, start: Any = None) -> Posterior:
-        """The engine alone."""
-        settings = {
-            key: value for key, value in self.settings.items() if key not in ("refine", "partial_volume", "start")
-        }
+    def run(
+        self, model: GaussMarkovPotts, data: np.ndarray, start: Any = None, attempt: Attempt = Request.attempt
+    ) -> Posterior:
+        """The engine alone. With physics, VBA's is followed by draws, as an `attempt`."""
+        own = "refine", "partial_volume", "start", "draws"
+        settings = {key: value for key, value in self.settings.items() if key not in own}
         start = self.start if start is None else start
+        if self.name == "vba" and model.physics is not None:
+            return fit_with_physics(model, data, None, self._request(model, start, attempt))
         if self.name == "vba":
             return VBA(model, **settings).fit(data, start=start, checkpoint=self.checkpoint, resume=self.resume)
         model, found, record = resolve(model, data, None)
@@ -109,6 +125,22 @@ class Solver:
         else:
             posterior = JMAP(model, **settings).fit(data, start=start)
         return posterior.replace(attrs=posterior.attrs | record)
+
+    def _request(self, model: GaussMarkovPotts, start: Any, attempt: Attempt) -> Request:
+        """What the model leaves open of its Potts prior is learned, unless the user's own terms would confound it."""
+        has_terms = any(not isinstance(term, OutlinePrior) for term in model.terms) or model.known_labels is not None
+        is_free = model.cells.count > 1 and not has_terms
+        return Request(
+            start=start,
+            max_sweeps=self.max_sweeps,
+            tolerance=self.tolerance,
+            checkpoint=self.checkpoint,
+            resume=self.resume,
+            effort=None if self.draws == 0 else usual_effort(model.operator, self.draws),
+            seed=self.seed or 0,
+            learned=Learned(is_free and model.granularity is None, is_free and model.class_weights is None),
+            attempt=attempt,
+        )
 
     def start_for(self, model: GaussMarkovPotts, found: Any) -> Any:
         """This solver's own, or else the one that was `found` for "auto", or else the model's."""

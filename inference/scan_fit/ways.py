@@ -1,5 +1,6 @@
 """The best fit of a scan that this process's memory allows."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -27,12 +28,15 @@ def choose_way(
     solver: Solver,
     quick: bool,
     in_slabs: bool | None = None,
+    cells: int | None = None,
     **model_options: Any,
 ) -> Way:
     """With physics in memory, or else in slabs, or else the same without. `in_slabs` is how a stopped run began."""
     plain = GaussMarkovPotts(plan_operator(scan, options), num_classes, **model_options)
     may_split = can_split(scan, plain.operator) and in_slabs is not False
-    for model in [plain] if quick else [plain.replace(physics=usual_physics(scan, options)), plain]:
+    for model in (
+        [plain] if quick else [plain.replace(physics=replace(usual_physics(scan, options), cells=cells)), plain]
+    ):
         whole = estimator(model, solver)(model.operator)
         should_split = in_slabs or jax.process_count() > 1 or whole > memory.free_bytes()
         if may_split and should_split and least_bytes(model, solver) <= memory.available_bytes():

@@ -48,8 +48,15 @@ def class_doubts(fit: Result) -> Iterator[str]:
     window = slice(max((len(fit.mean) - kept) // 2, 0), (len(fit.mean) + kept) // 2)
     labels = fit.labels[window]
     if _has_regions(fit):
+        if len(labels) == len(fit.labels) and (spare := np.setdiff1d(np.flatnonzero(is_free), labels)).size:
+            yield f"Class {spare[0]} fills the most of no voxel, so it may be only a skin: try fewer --classes."
         yield from _shapes(labels, means)
         yield from missing_material(fit.mean[window], means, labels)
+    elif fit.model.cells.count > 1:
+        yield (
+            f"At a granularity of {fit.model.granularity:.2g}, the classes mix freely within voxels, so their means and "
+            "volumes and the table of features are unreliable: leave out --granularity."
+        )
 
 
 def _has_regions(fit: Result) -> bool:

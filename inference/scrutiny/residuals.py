@@ -55,7 +55,9 @@ def _of_a_scan(fit: Result, others: list[str]) -> Iterator[str]:
     size, overruns = _rms(residuals), _overruns(fit, data)
     account = f"The residuals are {size / max(noise, size / 999):.1f} times the noise"
     # Physics can take up much of a wrong geometry, but then shows it in other ways.
-    is_odd = others or overruns or not fit.converged or fit.attrs.get("physics", {}).get("blur_std", 0) > 1.5
+    found = fit.attrs.get("physics", {})
+    is_strained = found.get("blur_std", 0) > 1.5 or abs(found.get("axis_shift", 0)) > 0.9
+    is_odd = others or overruns or is_strained or not fit.converged
     operator: Any = fit.model.operator
 
     def unbinned(column: float) -> float:

@@ -20,9 +20,13 @@ def scrutinised(posterior: Posterior) -> Posterior:
     of_classes = list(class_doubts(posterior))
     found = residual_doubts(posterior, of_classes)
     if not (posterior.converged or posterior.warnings):
-        found.append(
-            f"{posterior.engine} did not converge ({posterior.stop_reason}), so try more sweeps or other --classes."
-        )
+        if posterior.groups["posterior"].attrs.get("sampling") != "mcmc":
+            found.append(
+                f"{posterior.engine} did not converge ({posterior.stop_reason}), so try more sweeps or other --classes."
+            )
+        elif not found:
+            # Any other fault would be the likelier cause, and more draws no remedy for it.
+            found.append(f"The chains disagree about the answer: {posterior.stop_reason}.")
     found = list(dict.fromkeys([*posterior.warnings, *found]))
     for sentence in found:
         warnings.warn(sentence, ResultWarning, stacklevel=3)

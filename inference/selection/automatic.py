@@ -39,8 +39,10 @@ def resolve(
 ) -> tuple[GaussMarkovPotts, Any, dict[str, Any]]:
     """The model with numbers for "auto", a start that suits it or None, and a record of the choice."""
     if model.physics is not None and model.is_automatic:
-        plain, start, record = resolve(model.replace(physics=None), data, mask, report)
-        return plain.replace(physics=model.physics), start, record
+        # The granularity of cells is learned from their draws, and stays "auto" until then.
+        kept = {"granularity": model.granularity} if model.cells.count > 1 else {}
+        plain, start, record = resolve(model.replace(physics=None, **dict.fromkeys(kept)), data, mask, report)
+        return plain.replace(physics=model.physics, **kept), start, record
     start, record, finds_granularity = None, {}, model.granularity == "auto"
     model = model.replace(granularity=None) if finds_granularity else model
     if model.num_classes == "auto":

@@ -10,9 +10,8 @@ import pytest
 
 from inference import load
 from inference.exploration import restarts
-from inference.physics import algorithm as physics
 from inference.refinement import algorithm as refinement
-from inference.scan_fit import fitting
+from inference.scan_fit import Solver, fitting
 from inference.scan_fit.stages import Stages
 from inference.vba import driver as vba
 from tests import discs
@@ -101,18 +100,19 @@ def test_the_restarts_of_few_views_go_on_from_the_last_that_finished(gmp, monkey
     angles = np.arange(8) * 22.5
     noise = 0.003 * np.random.default_rng(0).standard_normal((8, 48))
     np.savez("scan.npz", line_integrals=discs.sinogram(discs.THREE_MATERIALS, angles, 48) + noise, angles_deg=angles)
-    command = (*COMMAND[:-1], "--max-sweeps", 2, "--center", 23.5)
+    command = (*COMMAND[:-1], "--draws", 20, "--center", 23.5)
     with counting(restarts, "anneal_leaning") as every:
         gmp(*command)
     Path("r.nc").rename("unbroken.nc")
     with counting(restarts, "anneal_leaning", ctrl_c_in=3):
         assert "--resume" in gmp(*command, fails=True)
     assert "interrupted while exploring" in load("r.nc").stop_reason
-    monkeypatch.setattr(physics, "fit_instrument", None)
+    monkeypatch.setattr(Solver, "run", None)
     with counting(restarts, "anneal_leaning") as rest:
         gmp(*command, "--resume")
     assert_same("r.nc", "unbroken.nc")
-    assert len(rest) == len(every) - 3
+    # The first pair had finished.
+    assert len(rest) == len(every) - 2
 
 
 def test_stages_that_did_not_record_their_solver_go_on(tmp_path):

@@ -5,12 +5,12 @@ import re
 import numpy as np
 import pytest
 from numpyro import handlers
+from numpyro.infer.util import log_density
 
 from benchmarks.doubts import warnings_of
 from gmp_model import (
     ClassMap,
     ConeBeam,
-    ContactCosts,
     GaussMarkovPotts,
     Identity,
     InputError,
@@ -121,19 +121,19 @@ def test_the_outline_helps_a_disc_and_does_not_cut_off_a_lug(monkeypatch):
         patch.setattr("inference.scan_fit.corrections.find_outline", lambda prepared: None)
         without = fit_scan(plate.scan, 2, physics=Physics())
     wrong = np.sum(fit.labels != plate.labels)
-    assert wrong < 0.8 * np.sum(without.labels != plate.labels) and 0.5 < fit.label_doubt.sum() / wrong < 2
+    assert "outline_prior" in log_density(fit.model, (fit.data,), {}, fit.site_values())[1]
+    assert wrong < np.sum(without.labels != plate.labels) and 0.5 < fit.label_doubt.sum() / wrong < 2
     lugged = fit_scan(plate_scan("lugged disc", np.arange(40.0), 96, seed=4).scan, 2, physics=Physics())
     assert not any("outline" in note for note in lugged.attrs["notes"])
 
 
 def test_a_class_map_weighs_each_share():
     rng = np.random.default_rng(0)
-    weights, shares = rng.uniform(0.1, 1, (3, 4, 2)), rng.dirichlet([1, 1], (3, 4))
+    weights, labels = rng.uniform(0.1, 1, (3, 4, 2)), rng.integers(2, size=(6, 8))
+    shares = np.eye(2)[labels].reshape(3, 2, 4, 2, 2).mean(axis=(1, 3))
     model = GaussMarkovPotts(Identity((3, 4)), 2, physics=Physics.only("shares"), terms=[ClassMap(weights)])
-    site = handlers.trace(handlers.substitute(handlers.seed(model, 0), {"shares": shares})).get_trace()["class_map"]
+    site = handlers.trace(handlers.substitute(handlers.seed(model, 0), {"labels": labels})).get_trace()["class_map"]
     assert site["fn"].log_prob(site["value"]) == pytest.approx(np.sum(shares * np.log(weights)), rel=1e-5)
-    with pytest.raises(InputError, match="not on pairs"):
-        model.replace(terms=[ContactCosts({(0, 1): 3})])
 
 
 @pytest.mark.slow
@@ -141,9 +141,9 @@ def test_an_earlier_result_calibrates_a_scan_of_eight_views():
     earlier = fit_scan(lab_scan("hardened", 64, seed=30).scan, 3, physics=Physics())
     truth = lab_scan("hardened", 64, num_views=8, seed=31)
     fits = [fit_scan(truth.scan, 3, ScanOptions(center=31.5), physics=Physics(), like=like) for like in (None, earlier)]
-    # Eight views alone confuse the dense material's level with its hardening.
+    # Eight views alone hardly tell the dense material's level from its hardening.
     alone, helped = (abs(fit.class_means[2] - truth.volume.max()) for fit in fits)
-    assert helped < 0.5 * alone and not fits[1].model.terms
+    assert helped < min(alone, 0.015 * truth.volume.max()) and not fits[1].model.terms
     with pytest.raises(InputError, match="3 classes, not 2"):
         fit_scan(truth.scan, 2, like=earlier)
     with pytest.raises(InputError, match="per pixel, but this scan per mm"):

@@ -112,6 +112,10 @@ class Projector(LinearOperator):
             blocks.append(sparse.block_diag([block] * copies, format="csr"))
         return sparse.csc_array(sparse.vstack(blocks))
 
+    def footprint_geometry(self) -> tuple[Beam, np.ndarray, np.ndarray]:
+        """For kernels that place single shadows: the beam, each view's direction, and each pixel's unit of length."""
+        return self._beam, self._directions, np.broadcast_to(self._ray_scale(), self._layout.detector)
+
     def _ray_scale(self) -> Any:
         """What turns the kernel's lengths into the user's, for all pixels or for each."""
         return self.voxel_size

@@ -81,12 +81,21 @@ class VectorBeam(LinearOperator):
     def adjoint_squared(self, data: ArrayLike) -> Array:
         return _adjoint(self, self._data(data), 2)
 
+    @property
+    def taps(self) -> tuple[int, ...]:
+        """The most rows and columns that a voxel's shadow touches."""
+        return self._taps
+
+    def frame(self, arrays: Any, pose: Any) -> tuple[Any, Any]:
+        """A pose's origin; and as columns, the steps to the next row, to the next column and along the rays."""
+        first, middle, across, up = pose.reshape(4, 3)
+        origin, ahead = (first, middle - first) if self.beam == "cone" else (middle, first / arrays.linalg.norm(first))
+        return origin, arrays.stack([up, across, ahead], axis=1)
+
     def _shadows(self, arrays: Any, pose: Any, points: Any) -> tuple[list[tuple[Any, Any, Any]], Any]:
         """For voxels at `points`: along the rows and the columns, a trapezoid's middle and the widths of the two boxes
         that make it; and the sum of a voxel's entries, which is negative behind the source."""
-        first, middle, across, up = pose.reshape(4, 3)
-        origin, ahead = (first, middle - first) if self.beam == "cone" else (middle, first / arrays.linalg.norm(first))
-        frame = arrays.stack([up, across, ahead], axis=1)
+        origin, frame = self.frame(arrays, pose)
         inverse, offsets = arrays.linalg.inv(frame), [point - at for point, at in zip(points, origin, strict=True)]
         *places, depth = (sum(by * offset for by, offset in zip(row, offsets, strict=True)) for row in inverse)
         is_cone, weight = self.beam == "cone", self.voxel_size**3 / arrays.abs(arrays.linalg.det(frame))

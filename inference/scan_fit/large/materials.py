@@ -8,6 +8,7 @@ import numpy as np
 from gmp_model import GaussMarkovPotts, Identity
 from inference.core.problem import pose_declared
 from inference.results.posterior import Posterior
+from inference.scan_fit.fitting import without_physics
 from inference.scan_fit.inclusions import with_inclusions
 from inference.scan_fit.large.draft import Draft
 from inference.scan_fit.large.layout import Slab
@@ -30,13 +31,14 @@ def survey(model: GaussMarkovPotts, draft: Draft, slabs: list[Slab], levels: np.
         sample = np.concatenate(
             draft.slices(np.unique([brightest, *((np.arange(count) + 0.5) * size // count)]).astype(int))
         )
-        flat = model.replace(operator=Identity(sample.shape), noise_weights=None, physics=None, axis_weights=None)
+        flat = without_physics(model).replace(operator=Identity(sample.shape), noise_weights=None, axis_weights=None)
         flat, labels = with_inclusions(flat, sample, *start_in_users_units(pose_declared(flat, sample), sample))
         found = [
             np.median(sample[labels == k]) if (labels == k).any() else (2 + k) * sample.max()
             for k in range(flat.num_classes)
         ]
-        levels, weights = np.where(np.isnan(model.known_means), found, model.known_means), flat.class_weights
+        levels = np.where(np.isnan(model.known_means), found, model.known_means)
+        weights = weights if model.cells.count > 1 else flat.class_weights
     counts = [np.bincount(nearest(draft.slices([z]), levels).ravel(), minlength=len(levels)) for z in range(size)]
     by_slab = np.array([np.sum(counts[slab.kept_slices], axis=0) for slab in slabs])
     return {"levels": levels, "class_weights": weights, "counts": by_slab}
@@ -82,8 +84,17 @@ def learned(before: Found, fit: Posterior, teaches: np.ndarray, had_physics: boo
         "response": fit.attrs.get("physics", {}).get("response"),
         "bend": before["bend"] or bend,
         "is_pure": had_physics and fit.model.physics is None,
+        "on_cells": before.get("on_cells") or _on_cells(fit.model),
         "noise_std": before.get("noise_std", float(fit.noise_std)),
     }
+
+
+def _on_cells(model: GaussMarkovPotts) -> Found | None:
+    """What the first fit chose and learned of its prior."""
+    if not (physics := model.physics):
+        return None
+    chosen = {"cells": physics.cells, "reading_scale": physics.reading_scale}
+    return {"physics": chosen, "granularity": model.granularity, "class_weights": model.class_weights.tolist()}
 
 
 def sharing(model: GaussMarkovPotts, shared: Found, teaches: Any = False) -> GaussMarkovPotts:
@@ -91,6 +102,9 @@ def sharing(model: GaussMarkovPotts, shared: Found, teaches: Any = False) -> Gau
     physics = None if shared["is_pure"] else model.physics
     if physics and shared["response"]:
         physics = dataclasses.replace(physics, calibration=shared["response"])
+    if physics and (on_cells := shared.get("on_cells")):
+        physics = dataclasses.replace(physics, **on_cells["physics"])
+        model = model.replace(granularity=on_cells["granularity"], class_weights=on_cells["class_weights"])
     means, stds = np.where(teaches, model.known_means, shared["means"]), shared["stds"]
     return model.replace(
         class_means=None if np.isnan(means).all() else means,

@@ -36,8 +36,8 @@ _SLABS_A_PROCESS, _WORTHWHILE_DEPTH = 2, 16
 
 
 def estimator(model: GaussMarkovPotts, solver: Solver) -> Callable[[Any], int]:
-    refining, physics = solver.refines, model.physics is not None
-    return partial(memory.estimate_bytes, num_classes=model.num_classes, refining=refining, physics=physics)
+    kind: dict[str, Any] = {"physics": model.physics is not None, "cells": model.physics and model.physics.cells}
+    return partial(memory.estimate_bytes, num_classes=model.num_classes, refining=solver.refines, **kind)
 
 
 class Run:
@@ -181,6 +181,7 @@ def _one_slice(fit: Posterior) -> Posterior:
     on_grid = ("label_probabilities", "conditional_means", "conditional_stds", "mixed_shares")
     on_data = ("data", "residuals", "noise_precisions")
     return fit.replace(
+        groups={name: group for name, group in fit.groups.items() if name in ("posterior", "instrument")},
         model=fit.model.replace(operator=layout.part_of(fit.model.operator, one, one), noise_weights=None),
         **{name: array[one] for name in on_grid if (array := getattr(fit, name)) is not None},
         **{name: array[:, one] for name in on_data if np.ndim(array := getattr(fit, name))},

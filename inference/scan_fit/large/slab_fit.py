@@ -7,14 +7,12 @@ import numpy as np
 
 from gmp_model import GaussMarkovPotts
 from gmp_model.scans.robust import noise_level
-from inference.exploration import leaves_much_open, with_other_optima
+from inference.exploration import has_draws, leaves_much_open, with_other_optima
 from inference.results.posterior import Posterior
-from inference.runtime import memory
 from inference.scan_fit.large import materials
 from inference.scan_fit.large.draft import Draft
 from inference.scan_fit.large.layout import Slab, part_of
 from inference.scan_fit.large.totals import doubts_of
-from inference.scan_fit.pure_voxels import may_be_pure, pure_if_better
 from inference.scan_fit.solver import Solver
 from inference.scan_fit.stages import Found
 from inference.scrutiny import unscrutinised
@@ -47,20 +45,18 @@ def fit_slab(
 ) -> tuple[Posterior, list[str], Found]:
     """The fit, its doubts, and what is shared from now on. It learns only the classes that it `teaches`."""
     is_first, has_physics = materials.is_first(shared), model.physics is not None
-    is_open = has_physics and leaves_much_open(model.operator)
+    # An earlier release may have begun this run with pure voxels.
     if shared["is_pure"]:
         solver = dataclasses.replace(solver, refine=True, partial_volume=False)
     model, data = posed_on_slab(materials.sharing(model, shared, teaches), draft, slab, shared["bend"])
     volume = draft.slices(slab.slices)
     with unscrutinised():
         fit = solver.refined(solver.run(model, data, (volume, materials.nearest(volume, levels))), partial_volume=True)
-        if is_first and not is_open and may_be_pure(fit):
-            fit = pure_if_better(fit, solver, memory.forget_compiled)
     whole = (
         (draft.readings(slab.rows)[0] - draft.beyond_grid(slab)).astype(fit.data.dtype) if draft.is_cone else fit.data
     )
     doubts = doubts_of(fit.replace(data=whole), is_first, bool(np.all(teaches)), shared.get("noise_std", np.inf))
-    fit = with_other_optima(fit) if is_open else fit
+    fit = with_other_optima(fit) if has_draws(fit) and leaves_much_open(model.operator) else fit
     # From the slab's own line integrals. The whole ones hold what a cone's rays met in other slabs too.
     learned = materials.learned(shared, fit, teaches, has_physics)
     return materials.with_doubt_of_means(fit, shared["mean_variances"]).replace(data=whole), doubts, learned

@@ -58,7 +58,8 @@ def summed_up(
     per_class = {name: draws[name].values.copy() for name in _PER_CLASS}
     for number, teaches in pilots.items():
         for name, values in per_class.items():
-            values[..., teaches] = tallies[number][name][..., teaches]
+            # A pilot that an earlier release fitted has another number of draws.
+            values[..., teaches] = np.resize(tallies[number][name], values.shape)[..., teaches]
 
     # Errors in the place of edges are alike in all slabs, so their sds add. Only a pilot's include those of the means.
     volumes, root, edges = (

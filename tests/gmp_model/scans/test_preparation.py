@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from gmp_model import InputError
-from gmp_model.operators import ConeBeam
+from gmp_model.operators import ConeBeam, ParallelBeam
 from gmp_model.phantoms import ellipses
 from gmp_model.scans import Scan, ScanOptions, prepare, read_scan
 from gmp_model.scans.stripes import find_stripes
@@ -147,3 +147,11 @@ def test_the_axes_of_measured_scans(measured_data):
     scan = read_scan(measured_data / "cone_cylinder/projections_bin5.npz")
     cone = prepare(scan, ScanOptions(center="auto")).operator
     assert (cone.center, abs(cone.tilt_deg)) == (pytest.approx(34.9, abs=0.3), pytest.approx(0.9, abs=0.2))
+
+
+def test_an_object_that_fills_the_grids_corners_does_not_overrun_it():
+    angles, options = np.arange(30) * 6.0, ScanOptions(size=32, voxel_size=1, center=29.5)
+    wide = ParallelBeam((40, 40), angles_deg=angles, num_columns=60)
+    for side, overruns in ((32, False), (40, True)):
+        square = np.pad(np.full((side, side), 0.03), (40 - side) // 2)
+        assert (prepare(Scan(np.asarray(wide.forward(square)), angles), options).wider_operator is not None) == overruns

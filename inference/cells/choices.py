@@ -1,0 +1,89 @@
+"""What a model with physics leaves to its fit, chosen from the start. The result's model declares each choice."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from gmp_model import GaussMarkovPotts
+from gmp_model.cells import USUAL_CELLS, Cells
+from inference.cells.start import interior_levels
+from inference.cells.state import Target, build_target
+from inference.core import spectrum
+from inference.core.problem import Posed, Problem
+from inference.runtime import memory
+from inference.start import Start
+
+# Three cells a side serve a slice of up to so many cells. A volume gets two, as three mix too slowly there.
+_MOST_FINE_CELLS = 2**20
+# Under this contrast-to-noise ratio of one voxel, finer cells only make each edge dearer, and small pores are lost.
+# Set on the speckled discs of seeds 0 and 2.
+_FAINT = 4.5
+# A simulated object's edges may follow the grid, and finer cells would only round its corners. Rounding the start to
+# its labels then adds less than this share of the misfit that an unrelated change would, and of the misfit that it has.
+# Set on five phantoms of whole voxels, which gave up to 0.74, and on eleven scans of cut ones, which gave 0.83 or more.
+_ON_THE_GRID, _MOST_ADDED = 0.76, 0.5
+# A volume's warm-up is too short to learn the granularity from afar. So between these values of `_fineness`, it
+# begins between these shares of the default. Set on the lab cone of seed 0 and the first half of the Ketton rock.
+_FIRST_GRANULARITY, _SAMPLE_SLICES = ((0.1, 0.25), (1.35, 0.75)), 48
+
+
+def settled_target(model: GaussMarkovPotts, plain: Posed, first: Start, learns_granularity: bool = False) -> Target:
+    """`plain` is from `pose_plainly`."""
+    levels, filters = np.asarray(interior_levels(plain.problem, first)), spectrum.measure_response(plain.problem)
+    physics: Any = model.physics
+    if physics.air and (air := _empty_class(plain, first, levels)) is not None:
+        model = model.replace(class_means=np.where(np.arange(levels.size) == air, 0, model.known_means))
+    if physics.shares and physics.cells is None:
+        residual = np.asarray(plain.problem.data - plain.problem.forward(first.volume))
+        clarity = _contrast_to_noise(plain.problem, residual, levels, float(filters.diagonal))
+        is_pure = _follows_the_grid(plain.problem, first, residual, levels)
+        physics = dataclasses.replace(physics, cells=1 if is_pure else _cells(model, clarity))
+    model = model.replace(physics=physics)
+    if learns_granularity and sum(factor > 1 for factor in model.cells.factors) == 3:
+        share = np.interp(_fineness(np.asarray(first.labels)), *_FIRST_GRANULARITY)
+        model = model.replace(granularity=share * model.lattice.default_granularity)
+    return build_target(model, plain, filters)
+
+
+def _contrast_to_noise(problem: Problem, residual: np.ndarray, levels: np.ndarray, curvature: float) -> float:
+    """Of one voxel. `curvature` is the data's for it, at a noise variance of one."""
+    variance = np.sum(np.asarray(problem.weights) * residual**2, dtype=float) / float(problem.num_measurements)
+    return float(np.diff(np.sort(levels)).min(initial=np.inf) * np.sqrt(curvature / (variance + 1e-30)))
+
+
+def _follows_the_grid(problem: Problem, first: Start, residual: np.ndarray, levels: np.ndarray) -> bool:
+    weights = np.asarray(problem.weights, float)
+    rounding = np.asarray(problem.forward(levels[np.asarray(first.labels)] - first.volume))
+    before, after, unrelated = (np.sum(weights * each**2) for each in (residual, residual - rounding, rounding))
+    return bool(after - before < min(_ON_THE_GRID * unrelated, _MOST_ADDED * before))
+
+
+def _cells(model: GaussMarkovPotts, contrast_to_noise: float) -> int:
+    """To a voxel's side."""
+    finer = Cells.of(model.operator, USUAL_CELLS + 1)
+    is_small_slice = sum(factor > 1 for factor in finer.factors) < 3 and math.prod(finer.shape) <= _MOST_FINE_CELLS
+    needed = memory.estimate_bytes(model.operator, model.num_classes, physics=True, cells=USUAL_CELLS + 1)
+    return USUAL_CELLS + bool(contrast_to_noise > _FAINT and is_small_slice and needed <= memory.available_bytes())
+
+
+def _fineness(labels: np.ndarray) -> float:
+    """The share of the faces between classes that smoothing over a voxel and a half removes, in the middle slices."""
+    labels = labels[max(len(labels) - _SAMPLE_SLICES, 0) // 2 :][:_SAMPLE_SLICES]
+    smooth = np.argmax([ndimage.gaussian_filter((labels == k).astype("f4"), 1.5) for k in np.unique(labels)], axis=0)
+    before, after = (sum(np.count_nonzero(np.diff(each, axis=axis)) for axis in range(3)) for each in (labels, smooth))
+    return 1 - after / max(before, 1)
+
+
+def _empty_class(posed: Posed, first: Start, levels: np.ndarray) -> int | None:
+    """The lowest class, if the start shows it to be empty. With the level of air inferred, its mean is then zero."""
+    lowest, known = int(levels.argmin()), posed.model.known_means
+    if len(levels) < 2 or not np.isnan(known[lowest]) or (known == 0).any():
+        return None
+    # Small pores are smeared, and only their emptiest voxels come near their level.
+    emptiest = max(np.quantile(np.asarray(first.volume), 0.002), min(levels[lowest], 0))
+    has_air_around = np.nanquantile(posed.data, 0.02) < 0.05 * np.nanquantile(posed.data, 0.98)
+    is_empty = -0.3 < emptiest / max(np.sort(levels)[1], 1e-9) < (0.7 if has_air_around else 0.3)
+    return lowest if is_empty else None

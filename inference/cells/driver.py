@@ -1,0 +1,173 @@
+"""A whole fit of a model with physics: the start, VBA and the draws, with progress, checkpoints and Ctrl-C."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from gmp_model import GaussMarkovPotts, InputError
+from inference.cells import result, saving, start, vba
+from inference.cells.choices import settled_target
+from inference.cells.effort import Effort
+from inference.cells.kernel.layout import build_layout
+from inference.cells.mixing import judge_mixing
+from inference.cells.potts_fit import Learned
+from inference.cells.sampling import Run
+from inference.cells.state import Target, pose_plainly
+from inference.core.prior_check import warn_of_misfit_priors
+from inference.results.diagnostics import LEAST_DRAWS, judge
+from inference.results.posterior import Interrupted, Posterior
+from inference.runtime.checkpoint import Checkpoint, stored_run
+from inference.runtime.interrupts import deferred_interrupt
+from inference.runtime.progress import Report, progress_bar
+from inference.runtime.stopping import MAX_SWEEPS, Limits, Verdict
+from inference.runtime.sweeps import Ascent, run_sweeps
+from inference.start import start_from
+from inference.vba.driver import Sweep
+
+MEAN_FIELD, DRAWS = "VBA on cells", "Gibbs on cells"
+SCHEDULE, EARLIER_SCHEDULE = "cells", "physics"
+# Where draws follow, VBA is only their start, and gets this many sweeps; on a small problem and on a large one.
+_SWEEPS_BEFORE_DRAWS = {False: 4, True: 2}
+
+Attempt = Callable[[Callable[[], Posterior]], Posterior | None]
+"""Does the work, or gives None if it fails."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The first eight are as `VBA` and its `fit` take them."""
+
+    start: Any = None
+    support: ArrayLike | None = None
+    max_sweeps: int | None = None
+    tolerance: float | None = None
+    progress: bool | None = None
+    callback: Callable[[Sweep], object] | None = None
+    checkpoint: str | Path | None = None
+    resume: bool = False
+    effort: Effort | None = None
+    """None stops after VBA."""
+    seed: int = 0
+    learned: Learned = Learned()  # noqa: RUF009
+    attempt: Attempt = lambda work: work()
+    """Of the draws. If they fail, the result is VBA's."""
+
+
+def drive(model: GaussMarkovPotts, data: Any, mask: ArrayLike | None, asked: Request) -> Posterior:
+    with progress_bar(asked.progress) as report, deferred_interrupt() as pressed:
+        fit = _Fit(model, data, mask, asked, report, pressed)
+        ascent, verdict = fit.ascend()
+        drawn = asked.effort and asked.attempt(partial(fit.draw, ascent, asked.effort))
+        return drawn or fit.mean_field(ascent, verdict)
+
+
+class _Fit:
+    def __init__(
+        self, model: GaussMarkovPotts, data: Any, mask: Any, asked: Request, report: Report, pressed: Callable[[], bool]
+    ) -> None:
+        self.asked, self.report, self.pressed = asked, report, pressed
+        plain = pose_plainly(model, data, mask)
+        warn_of_misfit_priors(plain)
+        report("finding a start", 0)
+        self.first = start_from(plain, asked.start, asked.support, self._heed_interrupt)
+        self.target: Target = settled_target(model, plain, self.first, asked.learned.granularity)
+        self.layout = build_layout(self.target.model, float(plain.problem.gain))
+        usual = _SWEEPS_BEFORE_DRAWS[plain.problem.is_large] if asked.effort else MAX_SWEEPS
+        # A sweep that lowers the free energy is not taken, whatever the fall.
+        self.limits = Limits.of(plain.problem, asked.tolerance, asked.max_sweeps or usual)._replace(rounding=math.inf)
+
+        self.file = None if asked.checkpoint is None else Checkpoint(asked.checkpoint, self.target.posed, SCHEDULE)
+        self.stored = None
+        if self.file and asked.resume and stored_run(self.file.path)[0] == EARLIER_SCHEDULE:
+            self.first = saving.start_from_shares(self.file.load_of_another_fit())
+        elif self.file and asked.resume:
+            self.stored = self.file.load()
+
+    def ascend(self) -> tuple[Ascent, Verdict]:
+        def tell_of_start(share: float) -> None:
+            self.report("starting the cells", share)
+            self._heed_interrupt()
+
+        def sweep(numbered: tuple[vba.State, int]) -> tuple[tuple[vba.State, int], tuple[float]]:
+            state, energy = vba.step(self.target, *numbered)
+            if not math.isfinite(energy):
+                raise InputError(
+                    "The numbers overflowed. If the readings are counts, add --counts; or else try --quick."
+                )
+            return (state, numbered[1] + 1), (energy,)
+
+        def save_or_stop(ascent: Ascent) -> None:
+            if self._save(ascent, dict):
+                raise Interrupted(
+                    self.mean_field(ascent, Verdict(False, f"interrupted after {len(ascent.energies)} sweeps"))
+                )
+
+        def tell(ascent: Ascent, _: Any) -> None:
+            self.report(f"sweep {len(ascent.energies)}", self.limits.share_done(ascent.energies))
+            if self.asked.callback is not None:
+                so_far = partial(self.mean_field, ascent, Verdict(False, "still running"))
+                self.asked.callback(Sweep(len(ascent.energies), ascent.energies[-1], 1.0, so_far))
+
+        if self.stored:
+            state, energies = saving.to_state(self.target, self.layout, self.stored[0]), self.stored[1]
+        else:
+            state, energies = start.begin(self.target, self.layout, self.first, tell_of_start), ()
+        first, offset = Ascent((state, len(energies)), energies), self.target.posed.units.log_density
+        del state, self.first
+        ascent, verdict = run_sweeps(sweep, first, self.limits, offset=offset, before=save_or_stop, after=tell)
+        return ascent, verdict._replace(reason=verdict.reason.replace("moves only by rounding", "rises no further"))
+
+    def mean_field(self, ascent: Ascent, verdict: Verdict) -> Posterior:
+        record = self._record(MEAN_FIELD, ascent, {})
+        return result.of_mean_field(
+            self.target, ascent.state[0], **record, converged=verdict.converged, stop_reason=verdict.reason
+        )
+
+    def draw(self, ascent: Ascent, effort: Effort) -> Posterior:
+        run = Run(self.target, [ascent.state[0]], effort, self.asked.learned, self.asked.seed)
+        if self.stored:
+            saving.restore_run(run, self.stored[0])
+            self.stored = None
+        settings = {name: value for name, value in effort._asdict().items() if name.startswith("num_")}
+        record = self._record(DRAWS, ascent, settings | {"seed": self.asked.seed})
+
+        def save_or_stop(run: Run) -> None:
+            self.report("warming up" if run.done < effort.num_warmup else "drawing", run.done / run.length)
+            if self._save(ascent, partial(saving.of_run, run)):
+                reason = f"interrupted after {run.done} of {run.length} steps of the chains"
+                if len(run.tallies[0]) < LEAST_DRAWS:
+                    raise Interrupted(self.mean_field(ascent, Verdict(False, reason)))
+                raise Interrupted(
+                    result.of_draws(run.chains, run.tallies, **record, converged=False, stop_reason=reason)
+                )
+
+        run.finish(save_or_stop)
+        posterior = result.of_draws(run.chains, run.tallies, **record, converged=True, stop_reason="")
+        draws = posterior.groups["posterior"]
+        if effort.keeps_volumes:
+            verdict = judge(draws, np.nan_to_num(posterior.groups["voxel_diagnostics"]["r_hat"].values, nan=1))
+        else:
+            verdict = judge_mixing(draws)
+        warnings = (f"{DRAWS}: {verdict.reason}.",) if effort.keeps_volumes and not verdict.converged else ()
+        return posterior.replace(converged=verdict.converged, stop_reason=verdict.reason, warnings=warnings)
+
+    def _record(self, engine: str, ascent: Ascent, settings: dict[str, Any]) -> dict[str, Any]:
+        limits = {"max_sweeps": self.limits.max_sweeps, "tolerance": self.limits.tolerance}
+        return {"engine": engine, "settings": limits | settings, "free_energy": np.array(ascent.energies)}
+
+    def _save(self, ascent: Ascent, more: Callable[[], saving.Arrays]) -> bool:
+        """If a checkpoint is due. Returns whether the fit is to stop."""
+        is_interrupted = self.pressed()
+        if self.file and (is_interrupted or self.file.is_due()):
+            self.file.save(saving.of_state(ascent.state[0]) | more(), ascent.energies)
+        return is_interrupted
+
+    def _heed_interrupt(self) -> None:
+        if self.pressed():
+            raise KeyboardInterrupt

@@ -1,0 +1,41 @@
+"""How many chains, draws and sweeps a problem gets, where the user has not said."""
+
+import math
+from typing import NamedTuple
+
+from gmp_model import LinearOperator, Projector, VectorBeam
+from inference.cells.chain import Pace
+
+# In voxel-views: up to the first a draw costs little beside calling it, and beyond the second every draw is dear.
+_SMALL, _LARGE = 2**21, 2**26
+# A correction is of the whole sweep, which with more readings than this it would mostly reject.
+_MOST_CORRECTED = 2**15
+# A projection by free poses takes about so many times as long as one on a circular orbit.
+_POSES_COST = 16
+
+
+class Effort(NamedTuple):
+    num_chains: int
+    num_warmup: int
+    num_draws: int
+    """Of each chain."""
+    num_kept: int
+    """Of each chain's draws, those whose cells are stored."""
+    pace: Pace
+    keeps_volumes: bool = False
+    """Whether the voxels' values are stored with those, for their diagnostics."""
+
+
+def usual_effort(operator: LinearOperator, num_draws: int | None = None) -> Effort:
+    """The warm-up is half as long as the draws."""
+    views = operator.data_shape[0] if isinstance(operator, Projector | VectorBeam) else 1
+    work = math.prod(operator.shape) * views * (_POSES_COST if isinstance(operator, VectorBeam) else 1)
+    may_correct = math.prod(operator.data_shape) <= _MOST_CORRECTED
+    if work <= _SMALL:
+        chains, usual, pace = 2, 160, Pace(3, 6, 2, may_correct)
+    elif work <= _LARGE:
+        chains, usual, pace = 2, 60, Pace(2, 4, 3, may_correct)
+    else:
+        chains, usual, pace = 1, 32, Pace(1, 3, 4, False)
+    draws = usual if num_draws is None else num_draws
+    return Effort(chains, draws // 2, draws, min(draws, 50 if chains > 1 else 20), pace)

@@ -1,0 +1,173 @@
+"""From a point and its labels to the readings, by the formulas of `gmp_model.instrument`, and their derivatives."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gmp_model import instrument
+from inference.cells import fields as smooth
+from inference.cells.state import Matter, Point, Setting
+from inference.core.by_class import ByClass
+
+# For differences. Every parameter has a scale near one, and they compile and run in a third of a Jacobian's time.
+_NUDGE = 0.01
+
+
+def class_deviations(setting: Setting, point: Point) -> ByClass:
+    """How far each class's value departs from its mean, in each voxel."""
+    shading = smooth.shading(setting.fields, point.scaled(setting.fields), setting.problem.known_means)
+    return shading + ByClass(point.class_stds) * point.white
+
+
+@jax.jit
+def with_deviations(setting: Setting, point: Point, matter: Matter) -> Matter:
+    """`matter`, with the last of its paths brought up to date."""
+    deviation = setting.problem.forward((matter.shares * class_deviations(setting, point)).over_classes())
+    return matter._replace(paths=matter.paths.at[-1].set(deviation))
+
+
+def _signal(setting: Setting, parameters: Array, paths: Any, held: Any = None) -> tuple[Array, instrument.Response]:
+    """`held` are values by name, in place of those among the `parameters`."""
+    response = instrument.beyond_cells(setting.named(parameters) | (held or {}), setting.cell_spread)
+    means = response.pop("means")
+    *lengths, deviation = (setting.unit * path for path in paths)
+    integrals = [mean * length for mean, length in zip(means, lengths, strict=True)]
+    return instrument.signal(integrals, response, means, deviation, setting.transmission), response
+
+
+@jax.jit
+def predict(setting: Setting, parameters: Array, paths: Any, held: Any = None) -> Array:
+    """The readings, before the detector's offsets and each view's air."""
+    arriving, response = _signal(setting, parameters, paths, held)
+    detected = instrument.spread(arriving, response)
+    return instrument.read_out(detected, arriving, response, setting.transmission) / setting.unit
+
+
+def without_offsets(setting: Setting, point: Point) -> Array:
+    """The data that `predict` is to explain."""
+    data = setting.problem.data
+    return data - smooth.on_data(setting.fields, point.scaled(setting.fields), data.shape)
+
+
+@jax.jit
+def residuals(setting: Setting, point: Point, paths: Any) -> Array:
+    return without_offsets(setting, point) - predict(setting, point.parameters, paths)
+
+
+def misfit(residual: Any, weights: Any) -> float:
+    """Half the weighted sum of squares. Its differences count to a tenth, which single precision would lose."""
+    residual = np.asarray(residual)
+    return float(np.sum(weights * residual * residual, dtype=float)) / 2
+
+
+@jax.jit
+def parameter_gradient(setting: Setting, point: Point, paths: Array, weights: Array) -> tuple[Array, Array]:
+    """The residuals, and the gradient of the log likelihood."""
+    held = {name: value for name, value in setting.named(point.parameters).items() if name == "blur_variance"}
+    predicted, backward = jax.vjp(lambda parameters: predict(setting, parameters, paths, held), point.parameters)
+    residual = without_offsets(setting, point) - predicted
+    (gradient,) = backward(weights * residual)
+    if not held:
+        return residual, gradient
+    # The derivative for a filter's taps takes several times as long as all the rest, and a proposal needs no exact one.
+    nudged = predict(setting, point.parameters, paths, {"blur_variance": held["blur_variance"] + _NUDGE / 10})
+    place = setting.named(np.arange(gradient.size))["blur_variance"]
+    return residual, gradient.at[place].set(jnp.sum(weights * residual * (nudged - predicted)) / (_NUDGE / 10))
+
+
+@jax.jit
+def field_gradient(setting: Setting, point: Point, matter: Matter, weights: Array) -> tuple[Array, Array, Point]:
+    """The residuals, the deviations' line integrals, and the gradient of the log likelihood but for the parameters."""
+
+    def residual_at(rest: Point) -> tuple[Array, Array]:
+        whole = rest._replace(parameters=point.parameters)
+        deviation = setting.problem.forward((matter.shares * class_deviations(setting, whole)).over_classes())
+        return residuals(setting, whole, [*matter.paths[:-1], deviation]), deviation
+
+    residual, backward, deviation = jax.vjp(residual_at, point._replace(parameters=None), has_aux=True)
+    return residual, deviation, backward(-weights * residual)[0]
+
+
+@jax.jit
+def differences(setting: Setting, parameters: Array, paths: Array) -> tuple[Array, Array]:
+    """What is predicted, and how it follows each parameter."""
+
+    # The first pass nudges nothing. One code serves all, so a number with no effect gets a column of exact zeros.
+    def add_column(place: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        nudged = predict(setting, parameters + _NUDGE * (jnp.arange(parameters.size) == place), paths)
+        predicted = jnp.where(place < 0, nudged, found[0])
+        return predicted, jax.lax.dynamic_update_index_in_dim(found[1], (nudged - predicted) / _NUDGE, place, 0)
+
+    blank = jnp.zeros_like(paths[0])
+    columns = jnp.broadcast_to(blank, (parameters.size, *blank.shape))
+    return jax.lax.fori_loop(-1, parameters.size, add_column, (blank, columns))
+
+
+def deviation_slope(setting: Setting, parameters: Array, paths: Array) -> Array | float:
+    """How much each reading grows with the deviations' line integral, which hardening makes less than one."""
+    if "hardening" not in dict(setting.sizes):
+        return 1.0
+
+    def unblurred(deviation: Array) -> Array:
+        arriving, response = _signal(setting, parameters, [*paths[:-1], deviation])
+        return instrument.read_out(arriving, arriving, response, setting.transmission) / setting.unit
+
+    return jax.jvp(unblurred, [paths[-1]], [jnp.ones_like(paths[-1])])[1]
+
+
+class Linearised(NamedTuple):
+    """The readings as a linear function of the paths: see `kernel.changes`."""
+
+    slopes: Array
+    """The path axis is last."""
+    gains: Array
+    """How each reading follows its blurred signal."""
+    residual: Array
+    row_spread: Array
+    column_spread: Array
+    """What becomes of `COMBS` combs, in each of which one row or column in so many is lit."""
+    deviations: Array | None
+
+
+COMBS = 2 * instrument.BLUR_REACH + 3
+
+
+@partial(jax.jit, static_argnames="are_alike")
+def linearise(
+    setting: Setting, point: Point, paths: Array, about: Array | None, residual: Array | None, are_alike: bool
+) -> Linearised:
+    """`about` those paths, or with None the present ones. A `residual` takes the place of the linear function's own.
+
+    `are_alike` if all classes have the same deviations.
+    """
+    reference = paths if about is None else about
+    arriving, backward, response = jax.vjp(partial(_signal, setting, point.parameters), list(reference), has_aux=True)
+    (slopes,), detected = backward(jnp.ones_like(arriving)), instrument.spread(arriving, response)
+
+    def read(detected: Array) -> Array:
+        return instrument.read_out(detected, arriving, response, setting.transmission) / setting.unit
+
+    predicted, gains = jax.jvp(read, [detected], [jnp.ones_like(detected)])
+    if about is not None:
+        moved = jnp.sum(jnp.stack(slopes) * (paths - about), axis=0)
+        predicted += gains * instrument.spread(moved, response)
+
+    def spread_along(axis: int, parts: instrument.Response) -> Array:
+        size = arriving.shape[axis] if parts and arriving.ndim + axis > 0 else 1
+        if size > 1 and "blur_variance" in parts:
+            parts = parts | {"blur_variance": parts["blur_variance"][axis]}
+        combs = jnp.asarray(np.arange(size) % COMBS == np.arange(COMBS)[:, None], float)
+        return instrument.spread(combs, parts) if size > 1 else combs
+
+    return Linearised(
+        jnp.stack(slopes, axis=-1),
+        gains,
+        without_offsets(setting, point) - predicted if residual is None else residual,
+        spread_along(-2, {name: value for name, value in response.items() if name != "axis_shift"}),
+        spread_along(-1, response),
+        None if are_alike else jnp.stack(class_deviations(setting, point).parts, axis=-1),
+    )

@@ -1,0 +1,26 @@
+"""The detector's blur along one axis, as a table of taps: (source, 2 * reach + 1)."""
+
+import numpy as np
+
+from inference.cells.forward import COMBS
+
+# Where a sweep need not be exact, the blur ends where less than this share of its peak is left.
+FAINT_TAP = 0.02
+
+
+def taps_of(combs: np.ndarray, size: int, reach: int) -> np.ndarray:
+    """The share of each row or column that reaches each near it."""
+    sources, steps = np.arange(size)[:, None], np.arange(-reach, reach + 1)
+    if combs.shape[1] != size:
+        return np.tile(steps == 0, (size, 1)).astype(np.float32)
+    return np.pad(combs, [(0, 0), (reach, reach)])[sources % COMBS, sources + reach + steps].astype(np.float32)
+
+
+def reach_of(taps: np.ndarray, faint: float) -> int:
+    """That of the taps that are above this share of the peak."""
+    peaks = np.abs(taps).max(axis=0)
+    return int(np.abs(np.flatnonzero(peaks > faint * peaks.max()) - peaks.size // 2).max())
+
+
+def cut(taps: np.ndarray, reach: int) -> np.ndarray:
+    return taps[:, taps.shape[1] // 2 - reach : taps.shape[1] // 2 + reach + 1]

@@ -1,0 +1,235 @@
+"""The labels of the cells, with their path lengths, and the sweeps that move both."""
+
+import copy
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import entr
+
+from gmp_model import VectorBeam
+from gmp_model.cells import Cells
+from gmp_model.operators._cpu.native import in_threads, num_threads
+from inference.cells import forward
+from inference.cells.kernel.by_cells import ByCells
+from inference.cells.kernel.by_columns import ByColumns
+from inference.cells.kernel.layout import Layout
+from inference.cells.kernel.prior import Field
+from inference.cells.state import Matter, Point, Target
+from inference.core.by_class import ByClass
+from inference.core.problem import Problem
+
+_NO_HINTS = np.zeros(0, np.float32)
+
+
+class Swept(NamedTuple):
+    gain: float
+    """Of the linearised log likelihood."""
+    changes: int
+    variances: Any
+    """Of each reading, under a mean field."""
+
+
+class Labels:
+    """A draw of the labels, or a mean field over them. Sweeps change it in place."""
+
+    def __init__(self, target: Target, layout: Layout, labels: np.ndarray) -> None:
+        model, self.target, self.layout = target.model, target, layout
+        counts = model.cells.shares(labels, model.num_classes) * np.float32(model.cells.count)
+        padded = np.pad(labels.astype(np.uint8), 1, constant_values=model.num_classes)
+        self._field = layout.field._replace(labels=padded.ravel(), counts=np.round(counts).ravel())
+        paths = np.zeros((*model.operator.data_shape, model.num_classes + 1), np.float32)
+        for k in range(model.num_classes):
+            paths[..., k] = _path_lengths(target, labels == k)
+        self._paths = self._with_margins(paths.reshape(*layout.geometry.detector, -1) / self._lengths)
+        self.log_prior = self._log_prior(labels)
+        """With the entropy of a mean field."""
+
+    @property
+    def labels(self) -> np.ndarray:
+        shape = self.target.model.cells.shape
+        return self._field.labels.reshape([size + 2 for size in shape])[(slice(1, -1),) * len(shape)]
+
+    @property
+    def field(self) -> Field:
+        return self._field
+
+    def retarget(self, target: Target) -> None:
+        """To a model that differs only in its granularity and class weights. `recount` then mends the `log_prior`."""
+        change = (target.model.granularity - self.target.model.granularity) * np.eye(target.model.num_classes)
+        prior = {"couplings": self._field.couplings + change, "log_weights": np.log(target.model.label_weights)}
+        self.target, self._field = target, self._field._replace(**prior)
+        self.layout = self.layout._replace(field=self.layout.field._replace(**prior))
+
+    def copy(self) -> "Labels":
+        other = copy.copy(self)
+        other.restore({name: array.copy() for name, array in self.arrays().items()})
+        return other
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """All that sweeps change."""
+        own = {name: getattr(self._field, name) for name in ("labels", "rivals", "chances", "counts")}
+        return own | {"paths": self._paths, "log_prior": np.array(self.log_prior)}
+
+    def restore(self, arrays: dict[str, Any]) -> None:
+        self._field = self._field._replace(**{name: arrays[name] for name in ("labels", "rivals", "chances", "counts")})
+        self._paths, self.log_prior = arrays["paths"], float(arrays["log_prior"])
+
+    def soften(self) -> None:
+        """Become a mean field, which is as yet sure of every label."""
+        size = self._field.labels.size
+        self._field = self._field._replace(rivals=np.zeros(size, np.uint8), chances=np.zeros(size, np.float32))
+
+    def recount(self) -> None:
+        """Find the `log_prior` afresh, after sweeps under another stiffness."""
+        field = self._field
+        unsure = np.flatnonzero(field.chances)
+        labels, rivals, chances = field.labels[unsure], field.rivals[unsure], field.chances[unsure].astype(float)
+        couplings, total = np.pad(field.couplings, (0, 1)), self._log_prior(self.labels)
+        for step, weight in zip(field.steps, field.weights, strict=True):
+            others = unsure + step
+            # A pair of unsure cells is met from both sides, so the part that is theirs together counts half.
+            gains = [
+                couplings[rivals, each[others]] - couplings[labels, each[others]]
+                for each in (field.labels, field.rivals)
+            ]
+            total += weight * chances @ (gains[0] + field.chances[others] / 2 * (gains[1] - gains[0]))
+        self.log_prior = float(total + np.sum(entr(chances) + entr(1 - chances)))
+
+    def drawn(self, rng: np.random.Generator) -> "Labels":
+        """A draw from a mean field."""
+        field, shape = self._field, self.labels.shape
+        labels, unsure = field.labels.copy(), np.flatnonzero(field.chances)
+        swapped = unsure[rng.random(unsure.size) < field.chances[unsure]]
+        labels[swapped] = field.rivals[swapped]
+        return Labels(
+            self.target, self.layout, labels.reshape([size + 2 for size in shape])[(slice(1, -1),) * len(shape)]
+        )
+
+    def variances(self, means: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of a mean field: those of each voxel's shares and of its value, and the covariance of the classes' voxels."""
+        field, cells, each = self._field, self.target.model.cells, np.eye(means.size)
+        unsure = np.flatnonzero(field.chances)
+        places = np.array(np.unravel_index(unsure, [size + 2 for size in cells.shape])) - 1
+        voxels = np.ravel_multi_index(tuple(places // np.array(cells.factors)[:, None]), cells.grid)
+        steps = (each[field.rivals[unsure]] - each[field.labels[unsure]]) / cells.count
+        own = field.chances[unsure] * (1 - field.chances[unsure])
+
+        def by_voxel(step: np.ndarray) -> np.ndarray:
+            return np.bincount(voxels, own * step**2, math.prod(cells.grid)).reshape(cells.grid).astype(np.float32)
+
+        return np.stack(list(map(by_voxel, steps.T)), axis=-1), by_voxel(steps @ means), (steps.T * own) @ steps
+
+    def matter(self) -> Matter:
+        geometry, model = self.layout.geometry, self.target.model
+        counts = self._field.counts.reshape(*model.operator.shape, -1)
+        window = (geometry.margin, geometry.detector[2], model.operator.data_shape)
+        # JAX may read these arrays in place, so it must be done before a sweep changes them.
+        return jax.block_until_ready(_matter(counts, self._paths, self._lengths, model.cells.count, window))
+
+    def sweep(
+        self,
+        point: Point,
+        matter: Matter,
+        weights: np.ndarray,
+        rng: np.random.Generator,
+        count: int = 1,
+        *,
+        about: Array | None = None,
+        residual: Array | None = None,
+        hints: np.ndarray = _NO_HINTS,
+        stiffness: float = 1.0,
+    ) -> Swept:
+        """`count` sweeps under the readings as they are linearised `about` some paths, by default the present ones.
+
+        A mean field takes `hints`, as the kernel does, and a start may weaken the couplings by a `stiffness` below one.
+        With `about` alone the sweep is reversible. With the true `residual` too, only the slopes are taken there.
+        A volume whose sweep need not be reversible is swept by columns, which is far quicker.
+        """
+        target, layout, geometry = self.target, self.layout, self.layout.geometry
+        are_alike = not (target.model.physics.shading or np.ptp(point.class_stds))  # type: ignore[union-attr]
+        linear = forward.linearise(target.setting, point, matter.paths, about, residual, are_alike)
+        is_reversible = about is not None and residual is None
+        self._paths[..., geometry.margin : geometry.margin + geometry.detector[2], -1] = (
+            np.asarray(matter.paths)[-1].reshape(geometry.detector) / layout.lengths
+        )
+        field = self._field._replace(couplings=stiffness * self._field.couplings)
+        kernel: ByCells | ByColumns
+        if layout.bands and not is_reversible:
+            kernel = ByColumns(geometry, layout.bands, field, linear, weights, layout.lengths, self._paths)
+        else:
+            kernel = ByCells(layout, field, linear, weights, self._paths, is_whole=is_reversible)
+        totals = np.zeros(3)
+        for _ in range(count):
+            kernel.begin_sweep()
+            # A sweep that is as likely to run backwards is reversible.
+            direction = 1 if rng.random() < 0.5 else -1
+            for bands in kernel.phases[::direction]:
+                totals += _sweep_bands(kernel, bands, direction, rng, hints, np.asarray(point.means, float))
+        self.log_prior += totals[1]
+        variances, gains = kernel.finish(), np.asarray(linear.gains)
+        return Swept(totals[0], int(totals[2]), variances.reshape(gains.shape) * gains**2 if field.chances.size else 0)
+
+    @property
+    def _lengths(self) -> np.ndarray:
+        return np.asarray(self.layout.lengths, np.float32)[..., None]
+
+    def _with_margins(self, values: np.ndarray) -> np.ndarray:
+        geometry = self.layout.geometry
+        after = geometry.width - geometry.margin - geometry.detector[2]
+        return np.pad(values, [(0, 0), (0, 0), (geometry.margin, after), (0, 0)])
+
+    def _log_prior(self, labels: np.ndarray) -> float:
+        field, model = self._field, self.target.model
+        counts = field.counts.reshape(-1, model.num_classes)
+        total = counts.sum(axis=0, dtype=float) @ field.log_weights
+        if field.potentials.size:
+            total += np.sum(field.counts * field.potentials, dtype=float)
+        for first, second, weight in model.lattice.pair_windows():
+            if np.array_equal(field.couplings, model.granularity * np.eye(model.num_classes)):
+                total += weight * model.granularity * np.count_nonzero(labels[first] == labels[second])
+            else:
+                total += weight * field.couplings[labels[first], labels[second]].sum()
+        return float(total)
+
+
+def _sweep_bands(
+    kernel: ByCells | ByColumns, bands: list[tuple[int, int]], direction: int, rng: np.random.Generator,
+    hints: np.ndarray, means: np.ndarray,
+) -> np.ndarray:  # fmt: skip
+    """All at once. Each has its own seed, so the threads do not matter."""
+    seeds, found = rng.integers(2**63, size=len(bands), dtype=np.uint64), np.zeros((len(bands), 3))
+
+    def work(numbers: range) -> None:
+        sweep = kernel.sweeper()
+        for number in numbers:
+            found[number] = sweep(bands[number], direction, seeds[number], hints, means)
+
+    threads = min(num_threads(), len(bands))
+    in_threads(work, [range(first, len(bands), threads) for first in range(threads)])
+    return found.sum(axis=0)
+
+
+def _path_lengths(target: Target, members: np.ndarray) -> Array:
+    problem, model = target.setting.problem, target.model
+    if isinstance(model.operator, VectorBeam):
+        # One on the finer grid cannot be built from traced poses.
+        return problem.gain * model.cells.project(model.operator, jnp.asarray(members))
+    return _projected(problem, members, model.cells)
+
+
+@partial(jax.jit, static_argnames="cells")
+def _projected(problem: Problem, members: Array, cells: Cells) -> Array:
+    return problem.gain * cells.project(problem.geometry, members)
+
+
+@partial(jax.jit, static_argnames=("count", "window"))
+def _matter(counts: Array, paths: Array, lengths: Array, count: int, window: tuple) -> Matter:
+    margin, columns, shape = window
+    paths = (paths[:, :, margin : margin + columns] * lengths).astype(float)
+    shares = ByClass(counts[..., k].astype(float) / count for k in range(counts.shape[-1]))
+    return Matter(shares, jnp.stack([paths[..., k].reshape(shape) for k in range(paths.shape[-1])]))

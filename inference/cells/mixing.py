@@ -1,0 +1,36 @@
+"""Whether the draws of a fit have mixed, for chains that are kept short."""
+
+import numpy as np
+import xarray
+
+from inference.results.diagnostics import LEAST_DRAWS, Convergence, ess_bulk, r_hat
+
+# Beyond either, the ends of an interval are too rough to be taken at their word.
+_R_HAT_LIMIT, _LEAST_ESS = 1.1, 20
+# Halves of chains that differ by more than these disagree about the answer, and not just its last digit: a share of the
+# range of the class means, and a share of the grid.
+_MEANS_APART, _FRACTIONS_APART = 0.03, 0.005
+
+
+def judge_mixing(draws: xarray.Dataset) -> Convergence:
+    """Of the class means and the volume fractions. It has not converged only if they disagree by enough to matter."""
+    num_chains, length = draws.sizes["chain"], draws.sizes["draw"]
+    account = f"{num_chains} chain{'s' * (num_chains > 1)} of {length} draws"
+    if length < 2 * LEAST_DRAWS:
+        return Convergence(False, f"{account} are too few to show that they have mixed; raise --draws")
+    means, fractions = (draws[name].values[:, length % 2 :] for name in ("class_means", "volume_fractions"))
+    values = np.concatenate([means, fractions], axis=-1)
+    halves = values.reshape(2 * num_chains, length // 2, -1)
+    if not (varies := np.ptp(values, axis=(0, 1)) > 0).any():
+        return Convergence(True, account)
+    worst = np.max(r_hat((values if num_chains > 1 else halves)[..., varies]))
+    fewest = np.min(ess_bulk(values[..., varies]))
+    account += f", with R-hat at most {worst:.2f} and ESS at least {fewest:.0f} on the class means and volume fractions"
+    if worst < _R_HAT_LIMIT and fewest >= _LEAST_ESS:
+        return Convergence(True, account)
+    of_means, of_fractions = np.split(np.ptp(halves.mean(axis=1), axis=0), 2)
+    span = np.ptp(means.mean(axis=(0, 1))) or np.abs(means).max()
+    agree = of_means.max() < _MEANS_APART * span and of_fractions.max() < _FRACTIONS_APART
+    return Convergence(
+        bool(agree), f"{account}. Those have not mixed, so their intervals are too narrow: raise --draws"
+    )
