@@ -52,6 +52,9 @@ def reconstruct(
     force: Force = False,
     cells: Annotated[int | None, option("R", "Cells to a voxel's side. By default the fit chooses.")] = None,
     draws: Annotated[int | None, option("N", "Draws of each chain after VBA. 0 stops after VBA.")] = None,
+    monochromatic: Annotated[
+        bool, option(None, "The beam has one energy, so nothing hardens it.", "--monochromatic")
+    ] = False,
     **given: Any,
 ) -> None:
     """Reconstruct and segment a CT scan, with the uncertainty of both."""
@@ -69,6 +72,8 @@ def reconstruct(
             num_classes = _count_classes(classes, means, earlier)
             gamma = None if granularity is None else _auto_or(float, "--granularity", granularity, 0)
             opened, options = open_scan(scan, given)
+            if monochromatic and options.beam_hardening is not None:
+                raise InputError("A beam of one energy does not harden. Leave out --monochromatic or --beam-hardening.")
             result = output or Path(f"{scan.resolve().stem}.nc")
             outputs = [*result_files(result), *result_files(_unfinished_path(result)), *stack_files(tiff)]
             check_outputs(outputs, scan, given["angles"], given["flats"], given["darks"], like, force=force)
@@ -79,7 +84,9 @@ def reconstruct(
             job = _Job(
                 opened, options, solver, earlier, result, tiff, parts, " Leave out --quick for ones that hold." * quick
             )
-            way = job.choose_way(num_classes, quick, cells=cells, class_means=means, granularity=gamma)
+            way = job.choose_way(
+                num_classes, quick, cells=cells, monochromatic=monochromatic, class_means=means, granularity=gamma
+            )
             shared = job.fit_in_slabs(way.model) if way.in_slabs else None
         # The rest is the first process's alone, so the others have left.
         if leads and shared is not None:

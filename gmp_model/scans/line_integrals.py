@@ -15,7 +15,8 @@ from gmp_model.scans.pixels import has_wrapped
 from gmp_model.scans.plausibility import check_axis_is_upright, check_readings
 from gmp_model.scans.saturation import find_saturation
 from gmp_model.scans.scan import Scan
-from gmp_model.scans.stray_views import doubts_of_angles, find_strays, small_views, stray_note
+from gmp_model.scans.stray_views import doubts_of_angles, find_strays, partly_hidden, small_views, stray_note
+from gmp_model.scans.wording import numbered
 
 # Each band of rows may have to decode every image again, so bands are as large as this many binned readings.
 _BAND_SIZE = 2**24
@@ -43,9 +44,15 @@ def read_line_integrals(scan: Scan, options: ScanOptions, folder: Path | None = 
     values, amounts, left_out, wraps = binned
     small = small_views(values, counts)
     if strays := find_strays(small, scan, counts):
+        hidden = dict(partly_hidden(values, small, strays["no beam"], counts)) if "no beam" in strays else {}
+        for view, part in hidden.items():
+            values[view], amounts[view] = np.where(part, np.nan, values[view]), np.where(part, 0, amounts[view])
+            small[view] = np.nan
         for view in np.concatenate(list(strays.values())):
             values[view], amounts[view], small[view] = np.nan, 0, np.nan
         notes.append(stray_note(strays))
+        if hidden:
+            notes.append(f"Left out the parts of these views that something hid: {numbered(np.sort(list(hidden)))}.")
         warnings += doubts_of_angles(strays, scan.angles_deg)
     check_readings(scan, some_rows(values), counts, mostly_zero=2 * left_out["zero"] > left_out.total())
     check_axis_is_upright(scan, small)

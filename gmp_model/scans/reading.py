@@ -112,7 +112,7 @@ def read_scan(
     among_flats = found.get("among_flats") if flats is None else None
     if (shifts := found.get("shifts")) is not None and _axis_names(axes) == ["view", "column", "row"]:
         shifts = shifts[:, ::-1]
-    scan = without_drift(Scan(readings, angles_deg, **fields), shifts, among_flats)
+    scan = without_drift(Scan(readings, angles_deg, **fields), shifts, among_flats, found.get("flat_sets"))
     scan = scan.part(*(_window(*each) for each in windows))
     for doubt in scan.doubts:
         warnings.warn(doubt, ResultWarning, stacklevel=2)

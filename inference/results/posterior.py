@@ -63,6 +63,17 @@ class Posterior(Result):
 
         return find_features(self, material, prob)
 
+    def indications(self) -> "DataFrame":
+        """Each place that the classes do not explain, the clearest first, in the scan's units.
+
+        Returns:
+            A row for each, with its `volume`; its `level`, and the one that is `expected` from the classes; its `score`
+            in sds; the `probability` that noise alone would give none as clear; and its centre, as in `features`.
+        """
+        from inference.results.indications import table_of
+
+        return table_of(self)
+
     def surface(self, material: int) -> "Trimesh":
         """The closed surface on which a material's share is one half, with its normals outwards.
 

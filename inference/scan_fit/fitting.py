@@ -162,7 +162,8 @@ def _fit_in_stages(
             is_open = has_draws(fit) and leaves_much_open(model.operator)
             fit = _kept(fit, stages) if is_open else _refined(fit, solver, stages, setbacks)
         # Check, and explore. A mixture of optima has levels between the classes', which are no fault.
-        fit = setbacks.improved(fit.replace(attrs=fit.attrs | record), "Checking the result", scrutinised)
+        fit = fit.replace(attrs=fit.attrs | record)
+        fit = setbacks.improved(fit, "Checking the result", partial(scrutinised, places=True))
         # The file's doubts were issued as it was read.
         fit = with_warnings(fit.replace(warnings=(*scan.doubts, *fit.warnings)), prepared.warnings)
         return setbacks.improved(fit, "The search for other optima", explored) if is_open else fit

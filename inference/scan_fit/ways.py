@@ -29,14 +29,15 @@ def choose_way(
     quick: bool,
     in_slabs: bool | None = None,
     cells: int | None = None,
+    monochromatic: bool = False,
     **model_options: Any,
 ) -> Way:
     """With physics in memory, or else in slabs, or else the same without. `in_slabs` is how a stopped run began."""
     plain = GaussMarkovPotts(plan_operator(scan, options), num_classes, **model_options)
     may_split = can_split(scan, plain.operator) and in_slabs is not False
-    for model in (
-        [plain] if quick else [plain.replace(physics=replace(usual_physics(scan, options), cells=cells)), plain]
-    ):
+    physics = usual_physics(scan, options)
+    physics = replace(physics, cells=cells, hardening=physics.hardening and not monochromatic)
+    for model in [plain] if quick else [plain.replace(physics=physics), plain]:
         whole = estimator(model, solver)(model.operator)
         should_split = in_slabs or jax.process_count() > 1 or whole > memory.free_bytes()
         if may_split and should_split and least_bytes(model, solver) <= memory.available_bytes():

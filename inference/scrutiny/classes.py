@@ -50,12 +50,12 @@ def class_doubts(fit: Result) -> Iterator[str]:
     if _has_regions(fit):
         if len(labels) == len(fit.labels) and (spare := np.setdiff1d(np.flatnonzero(is_free), labels)).size:
             yield f"Class {spare[0]} fills the most of no voxel, so it may be only a skin: try fewer --classes."
-        yield from _shapes(labels, means)
+        yield from _shapes(labels, means, "" if fit.model.physics else ", and leave out --quick")
         yield from missing_material(fit.mean[window], means, labels)
     elif fit.model.cells.count > 1:
         yield (
-            f"At a granularity of {fit.model.granularity:.2g}, the classes mix freely within voxels, so their means and "
-            "volumes and the table of features are unreliable: leave out --granularity."
+            f"At a granularity of {fit.model.granularity:.2g}, the classes mix freely within voxels, so their means "
+            "and volumes and the table of features are unreliable: leave out --granularity."
         )
 
 
@@ -64,7 +64,7 @@ def _has_regions(fit: Result) -> bool:
     return bool(fit.model.granularity >= 0.55 * fit.model.lattice.default_granularity)
 
 
-def _shapes(labels: np.ndarray, means: np.ndarray) -> Iterator[str]:
+def _shapes(labels: np.ndarray, means: np.ndarray, remedy: str) -> Iterator[str]:
     ranks = np.argsort(np.argsort(means)).astype(np.uint8)[labels]
     is_between = (ndimage.minimum_filter(ranks, 5) < ranks) & (ranks < ndimage.maximum_filter(ranks, 5))
     for k in np.unique(labels):
@@ -76,7 +76,7 @@ def _shapes(labels: np.ndarray, means: np.ndarray) -> Iterator[str]:
         elif specks.size >= _LEAST_SPECKS and specks.sum() > (1 - _MOSTLY) * parts.sum():
             yield (
                 f"Much of class {k} is lone specks, which may be noise or stand in for a faint material, "
-                "so try other --classes, and leave out --quick."
+                f"so try other --classes{remedy}."
             )
 
 

@@ -20,6 +20,9 @@ _CLIP = 5
 _MOST_ROWS, _LEAST_COLUMNS = 16, 16
 # Of the deepest line integral: the least at the detector's edge that is surely the object.
 _COVERED = 0.15
+# Without an object, means over so many columns scatter as the noise does: within this factor, and these sds at most.
+_BLOCK, _AS_NOISE, _HIGHEST = 4, 1.4, 7
+EMPTY = "The scan is empty, as its views show only noise: check that the sample was in the beam, and --rows."
 
 
 def residual_doubts(fit: Result, others: list[str]) -> list[str]:
@@ -45,6 +48,9 @@ def _of_a_scan(fit: Result, others: list[str]) -> Iterator[str]:
     integrals, weights = fit.model.linearised(fit.data)
     integrals = np.where(fit.mask, integrals, np.nan)
     data, roots = some_rows(integrals), np.sqrt(some_rows(weights))
+    if _shows_only_noise(data) and _shows_only_noise(np.asarray(integrals)):
+        yield EMPTY
+        return
     residuals = some_rows(fit.scaled_residuals) * fit.noise_std
     noise = fit.noise_std if fit.model.has_known_noise else _noise(data, roots)
     signal = _rms((data - np.nanmean(data)) * roots)
@@ -86,11 +92,21 @@ def _of_a_scan(fit: Result, others: list[str]) -> Iterator[str]:
         "they follow the edges, as if the object or the axis had moved: check --center and the mounting": of_edges,
     }
     worst = max(patterns, key=lambda name: _rms(patterns[name]))
-    if num_views >= 8 and passes(_rms(patterns[worst]), _PATTERN):
+    # Zingers alone can move a view's mean, but leave the residuals at the noise.
+    if num_views >= 8 and size > noise and passes(_rms(patterns[worst]), _PATTERN):
         yield f"{account}, and {worst}."
     elif passes(size, _UNEXPLAINED):
         yield f"{account}, so a material may be missing or the grid too small: try more --classes{remedy}."
     yield from others
+
+
+def _shows_only_noise(data: np.ndarray) -> bool:
+    lines = data.reshape(-1, data.shape[-1])[:, : data.shape[-1] // _BLOCK * _BLOCK]
+    lines = lines - np.nanmedian(lines, axis=1, keepdims=True)
+    blocks = np.nanmedian(lines.reshape(len(lines), -1, _BLOCK), axis=2)
+    # The median passes over zingers, and has 1.1 times the sd of the mean.
+    noise = 1.1 * noise_level(lines, axis=1) / np.sqrt(_BLOCK)
+    return bool(np.nanstd(blocks) <= _AS_NOISE * noise and np.nanmax(np.abs(blocks)) <= _HIGHEST * noise)
 
 
 def _noise(data: np.ndarray, roots: np.ndarray) -> float:

@@ -6,20 +6,29 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 from gmp_model import ResultWarning
+from inference.results.indications import find_indications
 from inference.results.posterior import Posterior
 from inference.scrutiny.classes import class_doubts
-from inference.scrutiny.residuals import residual_doubts
+from inference.scrutiny.places import place_doubts, recorded
+from inference.scrutiny.residuals import EMPTY, residual_doubts
 
 _is_put_off = ContextVar("is_put_off", default=False)
 
 
-def scrutinised(posterior: Posterior) -> Posterior:
-    """With its `warnings`, each of which is also issued. Those that it has already are kept."""
+def scrutinised(posterior: Posterior, places: bool = False) -> Posterior:
+    """With its `warnings`, each of which is also issued. Those that it has already are kept.
+
+    With `places`, its indications are found and recorded too.
+    """
     if _is_put_off.get():
         return posterior
     of_classes = list(class_doubts(posterior))
+    if places:
+        posterior = posterior.replace(attrs=posterior.attrs | recorded(indications := find_indications(posterior)))
+        # A spare class spoils what lies around it, and "more" would contradict "fewer".
+        of_classes += [] if any("fewer --classes" in each for each in of_classes) else place_doubts(indications)
     found = residual_doubts(posterior, of_classes)
-    if not (posterior.converged or posterior.warnings):
+    if not (posterior.converged or posterior.warnings or EMPTY in found):
         if posterior.groups["posterior"].attrs.get("sampling") != "mcmc":
             found.append(
                 f"{posterior.engine} did not converge ({posterior.stop_reason}), so try more sweeps or other --classes."

@@ -50,6 +50,11 @@ def by_keys(path: Path, data: h5py.Dataset, keys: np.ndarray, angles: np.ndarray
     found |= {name: lazy(path, data, np.flatnonzero(keys == kind)) for name, kind in _KINDS.items() if kind in keys}
     if angles is not None:
         found["angles"] = angles[keys == 0] if angles.size == keys.size else angles
+    times, views = np.flatnonzero(keys == _KINDS["flats"]), np.flatnonzero(keys == 0)
+    sets = np.unique(np.searchsorted(views, times), return_inverse=True)[1]
+    if sets.any():
+        middles = np.bincount(sets, times) / np.bincount(sets)
+        found |= {"among_flats": np.interp(views, middles, np.arange(middles.size)), "flat_sets": sets}
     return found
 
 

@@ -7,10 +7,12 @@ import numpy as np
 import xarray
 
 from inference.results.draws import parameter_draws
+from inference.results.indications import Indication, find_indications
 from inference.results.posterior import Posterior
 from inference.scan_fit.large.layout import Slab
 from inference.scan_fit.stages import Found
 from inference.scrutiny.classes import class_doubts, missing_material
+from inference.scrutiny.places import place_doubts, recorded
 from inference.scrutiny.residuals import residual_doubts
 
 # A slab whose noise is this many times that of the first gets all the checks of its residuals too.
@@ -33,9 +35,18 @@ def tally(fit: Posterior, slab: Slab, doubts: list[str]) -> Found:
         "noise_std": float(fit.noise_std),
         "converged": bool(fit.converged),
         "doubts": doubts,
+        **recorded(_kept_indications(fit, slab)),
         "offsets": offsets,
         **{name: draws[name].values for name in _PER_CLASS},
     }
+
+
+def _kept_indications(fit: Posterior, slab: Slab) -> list[Indication]:
+    """With their slices counted in the whole volume."""
+    found = [
+        each._replace(centre=[each.centre[0] + slab.slices.start, *each.centre[1:]]) for each in find_indications(fit)
+    ]
+    return [each for each in found if slab.kept_slices.start <= round(each.centre[0]) < slab.kept_slices.stop]
 
 
 def doubts_of(fit: Posterior, is_first: bool, teaches_all: bool, usual_noise: float) -> list[str]:
@@ -86,14 +97,18 @@ def summed_up(
     if pilot["offsets"] is not None:
         offsets = np.concatenate([tallies[number]["offsets"] for number in range(len(slabs))])
         groups["instrument"] = xarray.Dataset({"offsets": (first.groups["instrument"]["offsets"].dims, offsets)})
+    # Slabs that an earlier release fitted have none.
+    found = [Indication(**each) for own in tallies.values() for each in own.get("indications", ())]
+    found.sort(key=lambda each: -each.score)
     return first.replace(
+        attrs=first.attrs | recorded(found),
         class_means=shared["means"],
         class_stds=np.where(np.isnan(shared["stds"]), first.class_stds, shared["stds"]),
         noise_std=noise_std,
         groups=groups,
         converged=all(each["converged"] for each in tallies.values()),
         stop_reason=f"{len(slabs)} slabs, of which the first {first.stop_reason}",
-        warnings=tuple(_warnings(slabs, tallies, volumes)),
+        warnings=(*_warnings(slabs, tallies, volumes), *place_doubts(found)),
     )
 
 

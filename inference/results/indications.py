@@ -1,0 +1,174 @@
+"""Places that the classes do not explain, by matched filters of several sizes.
+
+What is searched is the mean's departure from its classes' levels, plus the back-projected residual. That is the
+back-projection of all that the segmentation leaves of the data, so it does not matter which of the two a fit chose.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import ndimage
+from scipy.special import ndtr, ndtri
+
+from gmp_model import Projector
+from gmp_model.scans.robust import spread
+from inference.results.grid import positions, voxel_spacing
+from inference.results.result import Result
+
+# Each filter merges so many voxels a side, and then smooths with a Gaussian of this sd.
+_FILTERS = (1, 0.6), (1, 1.2), (2, 1.1), (4, 1.1)
+# The chance that noise alone gives a scan an indication.
+_CHANCE = 0.005
+# Of the least step between class means. A scan without noise would otherwise show its rounding.
+_FAINTEST = 0.02
+# In sds of the residuals. One wild reading makes a streak and not a spot.
+_CLIP = 6
+# The noise's variance is averaged over about so many entries of each of so many probes.
+_WINDOW, _PROBES = 900, 2
+_LEAST_PEERS, _MOST_PEERS, _MOST = 40, 50_000, 200
+
+
+class Indication(NamedTuple):
+    """In voxels, and in the result's attenuation."""
+
+    centre: list[float]
+    volume: float
+    level: float
+    expected: float
+    score: float
+    probability: float
+
+    @property
+    def radius(self) -> float:
+        ndim = len(self.centre)
+        return (self.volume / (2, math.pi, 4 * math.pi / 3)[ndim - 1]) ** (1 / ndim)
+
+
+def indications_of(fit: Result) -> list[Indication]:
+    """As the fit of a scan recorded them, or else found now. The clearest come first."""
+    if "indications" in fit.attrs:
+        return [Indication(**each) for each in fit.attrs["indications"]]
+    return find_indications(fit)
+
+
+def find_indications(fit: Result) -> list[Indication]:
+    even = np.asarray(fit.shares) @ fit.class_means.astype(np.float32)
+    departure, (searched, whole, *probes) = np.asarray(fit.mean) - even, _back_projections(fit)
+    means = np.sort(fit.class_means)
+    ranks = np.argsort(np.argsort(fit.class_means)).astype(np.uint8)[np.asarray(fit.labels)]
+    faintest = _FAINTEST * (np.diff(means).min() if len(means) > 1 else abs(means[0]))
+    trials = sum(_merged(even, factor).size for factor, _ in _FILTERS)
+    least, found = -ndtri(_CHANCE / trials / 2), []
+    for factor, width in _FILTERS:
+        if factor > 1 and max(even.shape) < 12 * factor:
+            continue
+        filtered, *noises = (
+            ndimage.gaussian_filter(_merged(each, factor), width, mode="nearest", truncate=3)
+            for each in (departure + searched, *probes)
+        )
+        scores = _scores(filtered, noises, ranks, factor, width) * (np.abs(filtered) > faintest)
+        for score, voxels in _peaks(scores, filtered, least, factor, even.shape):
+            expected = float(even[voxels].mean())
+            found.append(
+                Indication(
+                    centre=[float(each.mean()) for each in voxels],
+                    volume=float(voxels[0].size),
+                    level=expected + float((departure[voxels] + whole[voxels]).mean()),
+                    expected=expected,
+                    score=score,
+                    probability=math.exp(-2 * trials * ndtr(-score)),
+                )
+            )
+    return _distinct(found)
+
+
+def table_of(fit: Result) -> pd.DataFrame:
+    found, ndim, (spacing, unit) = indications_of(fit), len(fit.shape), voxel_spacing(fit)
+    table = pd.DataFrame(found, columns=list(Indication._fields)).drop(columns="centre").astype(float)
+    centres = np.reshape([each.centre for each in found], (-1, ndim))
+    table = table.assign(
+        volume=table["volume"] * math.prod(spacing),
+        **dict(zip("xyz", positions(fit, centres).T, strict=False)),
+        **dict(zip(("slice", "row", "column")[-ndim:], centres.round().astype(int).T, strict=True)),
+    ).rename_axis("indication")
+    table.attrs["unit"] = unit
+    return table
+
+
+def _back_projections(fit: Result) -> Iterator[np.ndarray]:
+    """Of the residuals without their outliers; of all; and of probes that have their noise but no object."""
+    operator: Any = fit.model.operator
+    residuals = np.nan_to_num(np.asarray(fit.residuals, np.float32))
+    roots = np.sqrt(fit.model.linearised(np.asarray(fit.data))[1], dtype=np.float32) * np.asarray(fit.mask)
+    limits = _CLIP * spread((residuals * roots)[roots > 0]) / (roots + np.float32(1e-20))
+    clipped, rng = np.clip(residuals, -limits, limits), np.random.default_rng(0)
+    if is_scan := isinstance(operator, Projector):
+        back = operator.filtered_back_projection
+    else:
+        curvatures = np.asarray(operator.adjoint_squared(roots**2)) + 1e-20
+
+        def back(data: np.ndarray) -> np.ndarray:
+            return np.asarray(operator.adjoint(roots**2 * data)) / curvatures
+
+    yield np.asarray(back(clipped))
+    yield np.asarray(back(residuals))
+    # A whole view changes sign at once, which keeps any correlation that the detector gives its noise.
+    shape = (len(clipped), *[1] * (clipped.ndim - 1)) if is_scan else clipped.shape
+    for _ in range(_PROBES):
+        yield np.asarray(back(clipped * rng.choice(np.array([-1, 1], np.float32), shape)))
+
+
+def _merged(volume: np.ndarray, factor: int, reduce: Any = np.add) -> np.ndarray:
+    """Sums become means. The last block along an axis may be short."""
+    for axis, size in enumerate(volume.shape if factor > 1 else ()):
+        starts = np.arange(0, size, factor)
+        volume = reduce.reduceat(volume, starts, axis)
+        if reduce is np.add:
+            volume /= np.diff(starts, append=size).reshape(-1, *[1] * (volume.ndim - axis - 1)).astype(volume.dtype)
+    return volume
+
+
+def _scores(filtered: np.ndarray, noises: list[np.ndarray], ranks: np.ndarray, factor: int, width: float) -> np.ndarray:
+    """In sds of the noise there, or of all like places if they scatter more: inside one class, or on its edges."""
+    side = round(_WINDOW ** (1 / filtered.ndim))
+    variances = ndimage.uniform_filter(sum(each**2 for each in noises) / len(noises), side)
+    scores = filtered / np.sqrt(np.maximum(variances, variances.mean() / 4) + 1e-30)
+    reach = 2 * round(1.5 * width) + 1
+    highest = ndimage.maximum_filter(_merged(ranks, factor, np.maximum), reach)
+    kinds = 2 * highest.astype(np.int16) + (ndimage.minimum_filter(_merged(ranks, factor, np.minimum), reach) < highest)
+    overall = max(spread(scores.flat[:: 1 + scores.size // _MOST_PEERS]), 1)
+    for kind in np.flatnonzero(np.bincount(kinds.ravel())):
+        own = scores[members := kinds == kind]
+        scatter = max(spread(own[:: 1 + own.size // _MOST_PEERS]), 1 if own.size >= _LEAST_PEERS else overall)
+        scores[members] = own / scatter
+    return scores
+
+
+def _peaks(
+    scores: np.ndarray, filtered: np.ndarray, least: float, factor: int, shape: tuple[int, ...]
+) -> Iterator[tuple[float, tuple[np.ndarray, ...]]]:
+    """The score of each of the highest, and the voxels around it that reach half of its height."""
+    for sign in (1, -1):
+        if (sign * scores).max() < least:
+            continue
+        numbers = ndimage.label(sign * scores > least / 2)[0]
+        windows, is_high = ndimage.find_objects(numbers), sign * scores >= least
+        ranked = numbers[is_high][np.argsort(-sign * scores[is_high])]
+        for number in pd.unique(ranked)[:_MOST]:
+            own = numbers[window := windows[number - 1]] == number
+            heights = sign * filtered[window] * own
+            is_inside = np.kron(heights >= heights.max() / 2, np.ones((factor,) * own.ndim, bool))
+            voxels = np.argwhere(is_inside) + [factor * part.start for part in window]
+            yield float((sign * scores[window])[own].max()), tuple(voxels[(voxels < shape).all(axis=1)].T)
+
+
+def _distinct(found: list[Indication]) -> list[Indication]:
+    """Other filters see the same thing again, and a ramp filter rings around it."""
+    kept: list[Indication] = []
+    for each in sorted(found, key=lambda each: -each.score):
+        if len(kept) < _MOST and all(math.dist(each.centre, one.centre) > each.radius + one.radius + 2 for one in kept):
+            kept.append(each)
+    return kept

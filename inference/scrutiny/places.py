@@ -1,0 +1,27 @@
+"""Warnings that say where the classes do not explain a scan."""
+
+from inference.results.indications import Indication
+
+_NAMED = 3
+
+
+def place_doubts(found: list[Indication]) -> list[str]:
+    """One for each of the clearest, and one for the rest."""
+    sentences = [
+        f"Something at {_place(each)}, {2 * each.radius:.0f} voxels across, has a level of {each.level:.3g} where "
+        f"the classes give {each.expected:.3g}: look there, and if it is another material, try more --classes."
+        for each in found[:_NAMED]
+    ]
+    if rest := len(found[_NAMED:]):
+        sentences.append(f"The classes do not explain {rest} more place{'s' * (rest > 1)}: indications() lists all.")
+    return sentences
+
+
+def recorded(found: list[Indication]) -> dict[str, list[dict]]:
+    """For a result's `attrs`."""
+    return {"indications": [each._asdict() for each in found]}
+
+
+def _place(indication: Indication) -> str:
+    names = ("slice", "row", "column")[-len(indication.centre) :]
+    return ", ".join(f"{name} {at:.0f}" for name, at in zip(names, indication.centre, strict=True))
