@@ -61,6 +61,19 @@ def _flux(relative: np.ndarray) -> np.ndarray:
 
 
 @allowing_gaps()
+def without_beam_changes(integrals: np.ndarray) -> np.ndarray:
+    """To judge where the object is: less each view's air, if both margins are level and rise and fall together."""
+    step = max(2, round(0.04 * integrals.shape[-1]))
+    if integrals.shape[-1] < 16 or len(integrals) < 8:
+        return integrals
+    outer, inner = (np.nanmedian(margins(each), axis=2) for each in (integrals, integrals[..., step:-step]))
+    air = outer.mean(axis=0)
+    if not np.nanmax(np.nanstd(np.concatenate([outer, inner]) - air, axis=1)) < 0.25 * np.nanstd(air):
+        return integrals
+    return integrals - (air - np.nanquantile(air, 0.02))[:, None, None]
+
+
+@allowing_gaps()
 def level_of_air(integrals: np.ndarray) -> float:
     """What air reads where the flats had another exposure. Zero if it is right, or the margins may not be air."""
     width = integrals.shape[-1]

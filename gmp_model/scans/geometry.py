@@ -9,6 +9,7 @@ from scipy.ndimage import maximum_filter1d
 from gmp_model.errors import InputError
 from gmp_model.operators import ConeBeam, FanBeam, ParallelBeam, Projector
 from gmp_model.operators.ct.binning import binned_position
+from gmp_model.scans.air import without_beam_changes
 from gmp_model.scans.axis import FULL_TURN, arc_covered, find_center, turns_the_other_way
 from gmp_model.scans.detector import binned_shape
 from gmp_model.scans.on_disk import band_means, parts, some_rows, some_views
@@ -166,7 +167,7 @@ def voxel_spacing(operator: Projector, scan: Scan, options: ScanOptions) -> tupl
 @allowing_gaps()
 def wider_operator(operator: Any, integrals: np.ndarray) -> Projector | None:
     """The same projector on a grid that holds all that the rays met, or None if its own does."""
-    size, sample = operator.shape[-1], some_rows(integrals)
+    size, sample = operator.shape[-1], without_beam_changes(some_rows(integrals))
     distance = getattr(operator, "source_origin", math.inf) / operator.voxel_size
     radius = _object_radius(operator, sample)
     overruns = radius > size / 2 + 1 and not _lies_in_the_corners(operator, sample, radius)

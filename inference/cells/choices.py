@@ -9,6 +9,8 @@ from scipy import ndimage
 
 from gmp_model import GaussMarkovPotts
 from gmp_model.cells import USUAL_CELLS, Cells
+from gmp_model.scans.robust import noise_level
+from inference.cells.potts_fit import LEAST_SHARE, MOST_SHARE
 from inference.cells.start import interior_levels
 from inference.cells.state import Target, build_target
 from inference.core import spectrum
@@ -25,9 +27,13 @@ _FAINT = 4.5
 # its labels then adds less than this share of the misfit that an unrelated change would, and of the misfit that it has.
 # Set on five phantoms of whole voxels, which gave up to 0.74, and on eleven scans of cut ones, which gave 0.83 or more.
 _ON_THE_GRID, _MOST_ADDED = 0.76, 0.5
-# A volume's warm-up is too short to learn the granularity from afar. So between these values of `_fineness`, it
-# begins between these shares of the default. Set on the lab cone of seed 0 and the first half of the Ketton rock.
-_FIRST_GRANULARITY, _SAMPLE_SLICES = ((0.1, 0.25), (1.35, 0.75)), 48
+# A stiff start closes fine pores, and what is learned from the rest keeps them closed for longer than a warm-up lasts.
+# So between these values of `_fineness`, the granularity begins, and is learned up to, these shares of the default.
+# Set on the lab scans of seed 0 and the first half of the Ketton rock, with a faint tube in view.
+_FINENESS, _SAMPLE_SLICES = (0.02, 0.04), 48
+_FIRST_SHARES, _MOST_SHARES = {2: (1.0, 0.45), 3: (1.35, 0.45)}, (MOST_SHARE, LEAST_SHARE)
+# In a faint scan, noise passes for fineness, and so soft a start would fill it with specks.
+_FIRST_SHARES_IF_FAINT = {2: (1.0, 1.0), 3: (1.35, 0.75)}
 
 
 def settled_target(model: GaussMarkovPotts, plain: Posed, first: Start, learns_granularity: bool = False) -> Target:
@@ -36,22 +42,27 @@ def settled_target(model: GaussMarkovPotts, plain: Posed, first: Start, learns_g
     physics: Any = model.physics
     if physics.air and (air := _empty_class(plain, first, levels)) is not None:
         model = model.replace(class_means=np.where(np.arange(levels.size) == air, 0, model.known_means))
+    residual = np.asarray(plain.problem.data - plain.problem.forward(first.volume))
+    contrast = np.diff(np.sort(levels)).min(initial=np.inf) * np.sqrt(float(filters.diagonal))
+    is_clear, is_sharp = (contrast > _FAINT * each for each in _misfit_and_noise(plain.problem, residual))
     if physics.shares and physics.cells is None:
-        residual = np.asarray(plain.problem.data - plain.problem.forward(first.volume))
-        clarity = _contrast_to_noise(plain.problem, residual, levels, float(filters.diagonal))
         is_pure = _follows_the_grid(plain.problem, first, residual, levels)
-        physics = dataclasses.replace(physics, cells=1 if is_pure else _cells(model, clarity))
-    model = model.replace(physics=physics)
-    if learns_granularity and sum(factor > 1 for factor in model.cells.factors) == 3:
-        share = np.interp(_fineness(np.asarray(first.labels)), *_FIRST_GRANULARITY)
+        physics = dataclasses.replace(physics, cells=1 if is_pure else _cells(model, is_sharp))
+    model, most = model.replace(physics=physics), MOST_SHARE
+    if learns_granularity and (split := sum(factor > 1 for factor in model.cells.factors)) in _FIRST_SHARES:
+        fineness = _fineness(np.asarray(first.labels), split)
+        share = np.interp(fineness, _FINENESS, (_FIRST_SHARES if is_clear else _FIRST_SHARES_IF_FAINT)[split])
+        most = float(np.interp(fineness * is_clear, _FINENESS, _MOST_SHARES))
         model = model.replace(granularity=share * model.lattice.default_granularity)
-    return build_target(model, plain, filters)
+    return dataclasses.replace(build_target(model, plain, filters), most_share=most)
 
 
-def _contrast_to_noise(problem: Problem, residual: np.ndarray, levels: np.ndarray, curvature: float) -> float:
-    """Of one voxel. `curvature` is the data's for it, at a noise variance of one."""
-    variance = np.sum(np.asarray(problem.weights) * residual**2, dtype=float) / float(problem.num_measurements)
-    return float(np.diff(np.sort(levels)).min(initial=np.inf) * np.sqrt(curvature / (variance + 1e-30)))
+def _misfit_and_noise(problem: Problem, residual: np.ndarray) -> tuple[float, float]:
+    """Of a reading of weight one. The second passes over what changes slowly from view to view, as rings do."""
+    weights = np.asarray(problem.weights)
+    scaled = np.where(weights > 0, np.sqrt(weights) * residual, np.nan)
+    misfit = float(np.sqrt(np.nanmean(scaled**2, dtype=float)))
+    return misfit, min(misfit, noise_level(scaled, axis=0) or misfit) if len(scaled) > 2 else misfit
 
 
 def _follows_the_grid(problem: Problem, first: Start, residual: np.ndarray, levels: np.ndarray) -> bool:
@@ -61,20 +72,23 @@ def _follows_the_grid(problem: Problem, first: Start, residual: np.ndarray, leve
     return bool(after - before < min(_ON_THE_GRID * unrelated, _MOST_ADDED * before))
 
 
-def _cells(model: GaussMarkovPotts, contrast_to_noise: float) -> int:
+def _cells(model: GaussMarkovPotts, is_sharp: bool) -> int:
     """To a voxel's side."""
     finer = Cells.of(model.operator, USUAL_CELLS + 1)
     is_small_slice = sum(factor > 1 for factor in finer.factors) < 3 and math.prod(finer.shape) <= _MOST_FINE_CELLS
     needed = memory.estimate_bytes(model.operator, model.num_classes, physics=True, cells=USUAL_CELLS + 1)
-    return USUAL_CELLS + bool(contrast_to_noise > _FAINT and is_small_slice and needed <= memory.available_bytes())
+    return USUAL_CELLS + bool(is_sharp and is_small_slice and needed <= memory.available_bytes())
 
 
-def _fineness(labels: np.ndarray) -> float:
-    """The share of the faces between classes that smoothing over a voxel and a half removes, in the middle slices."""
-    labels = labels[max(len(labels) - _SAMPLE_SLICES, 0) // 2 :][:_SAMPLE_SLICES]
+def _fineness(labels: np.ndarray, ndim: int) -> float:
+    """How many faces between classes, for each voxel, smoothing over a voxel and a half removes."""
+    if ndim == 3:
+        labels = labels[max(len(labels) - _SAMPLE_SLICES, 0) // 2 :][:_SAMPLE_SLICES]
     smooth = np.argmax([ndimage.gaussian_filter((labels == k).astype("f4"), 1.5) for k in np.unique(labels)], axis=0)
-    before, after = (sum(np.count_nonzero(np.diff(each, axis=axis)) for axis in range(3)) for each in (labels, smooth))
-    return 1 - after / max(before, 1)
+    before, after = (
+        sum(np.count_nonzero(np.diff(each, axis=axis)) for axis in range(-ndim, 0)) for each in (labels, smooth)
+    )
+    return (before - after) / labels.size
 
 
 def _empty_class(posed: Posed, first: Start, levels: np.ndarray) -> int | None:

@@ -17,7 +17,7 @@ from inference.cells.kernel.prior import Field
 _MOST_CELLS = 200_000
 # The bounds of what a cell gains by agreeing with all its neighbours, over what it gains by default. Below, materials
 # fill with specks; above, edges freeze. Set on the lab scans of seeds 0 to 3 and the first half of the Ketton rock.
-_LEAST_SHARE, _MOST_SHARE = 0.75, 1.7
+LEAST_SHARE, MOST_SHARE = 0.75, 1.7
 # In nats a cell: the sd of a normal prior on the log weights, and their bound. They only balance a pressure.
 _WEIGHT_SCALE, _MOST_WEIGHT = 0.1, 0.4
 
@@ -46,7 +46,7 @@ def estimate(model: GaussMarkovPotts, fields: list[Field], wanted: Learned, rng:
 
     usual, bounds = model.lattice.default_granularity, np.stack([now, now], axis=1)
     if wanted.granularity:
-        bounds[0] = _LEAST_SHARE * usual, _MOST_SHARE * usual
+        bounds[0] = LEAST_SHARE * usual, MOST_SHARE * usual
     if wanted.class_weights:
         bounds[1:] = -_MOST_WEIGHT, _MOST_WEIGHT
     return minimize(cost, np.clip(now, *bounds.T), jac=True, bounds=bounds, method="L-BFGS-B").x

@@ -76,5 +76,7 @@ class Run:
         """Stochastic EM. The later estimates are averaged, as each has the noise of one draw."""
         model, rng = self.target.model, np.random.default_rng([self.seed, self.done])
         found = potts_fit.estimate(model, [chain.labels.field for chain in self.chains], self.learned, rng)
+        if self.learned.granularity:
+            found[0] = min(found[0], self.target.most_share * model.lattice.default_granularity)
         now, averaged = potts_fit.numbers_of(model), max(self.done - self.effort.num_warmup // 2, 0) / num_steps
         self.retarget(now + (found - now) / (1 + averaged))

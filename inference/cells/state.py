@@ -81,6 +81,8 @@ class Target:
     setting: Setting
     prior: Prior
     """Of the `Point.parameters`, each part as a vector."""
+    most_share: float = np.inf
+    """Of the default granularity, that the warm-up may learn."""
 
     @property
     def model(self) -> GaussMarkovPotts:

@@ -22,6 +22,7 @@ from inference.runtime.progress import progress_bar
 from inference.scan_fit import likeness
 from inference.scan_fit.corrections import SHRINK, Corrected, corrected
 from inference.scan_fit.inclusions import with_inclusions
+from inference.scan_fit.metal import OpaqueParts, start_around_metal, starvation_doubts
 from inference.scan_fit.setbacks import DRAWING, GOING_ON_QUICKLY, PHYSICS, Setbacks, with_warnings
 from inference.scan_fit.solver import Solver, falling_back_on
 from inference.scan_fit.stages import Found, Stages, run_key, stages_beside
@@ -134,6 +135,8 @@ def _fit_in_stages(
     model = model.replace(**start["settings"])
     if like is not None and start["origin"] == "earlier result" and not model.terms:
         model = model.replace(terms=[likeness.edge_map(like)])
+    if prepared.is_transmission and (opaque := OpaqueParts.of(model, data, start["labels"])):
+        model = model.replace(terms=[opaque])
     support = outline.support(model.operator) if outline and start["origin"] == "outline" else None
     if support is not None and not support.all():
         air = int(np.bincount(start["labels"][~support]).argmax())
@@ -165,7 +168,10 @@ def _fit_in_stages(
         fit = fit.replace(attrs=fit.attrs | record)
         fit = setbacks.improved(fit, "Checking the result", partial(scrutinised, places=True))
         # The file's doubts were issued as it was read.
-        fit = with_warnings(fit.replace(warnings=(*scan.doubts, *fit.warnings)), prepared.warnings)
+        fit = with_warnings(
+            fit.replace(warnings=(*scan.doubts, *fit.warnings)),
+            (*prepared.warnings, *starvation_doubts(data) * prepared.is_transmission),
+        )
         return setbacks.improved(fit, "The search for other optima", explored) if is_open else fit
     except Interrupted as stop:
         raise Interrupted(stop.posterior.replace(attrs=stop.posterior.attrs | record)) from None
@@ -224,6 +230,8 @@ def _start(model: GaussMarkovPotts, found: Corrected, solver: Solver, like: Post
             if model.physics is None and solver.name == "vba":
                 compile_ahead(posed.problem, solver.schedule or "monotone")
             volume, labels, origin = best_start(posed, start, found.outline)
+            if start is None and (around := start_around_metal(plain, straight, volume)) is not None:
+                volume, labels = around
             # The fit poses the same data again.
             measured = {"scales": posed.units.scales} if like is None else {}
         included, labels = with_inclusions(model, data, volume, labels)

@@ -21,6 +21,7 @@ from inference.gibbs.target import check_size
 from inference.refinement import driver as refinement
 from inference.results.posterior import Interrupted, Posterior
 from inference.runtime import memory
+from inference.scan_fit.metal import OpaqueParts
 from inference.scrutiny import scrutinised
 from inference.selection import resolve
 from inference.start import usual_start
@@ -128,7 +129,10 @@ class Solver:
 
     def _request(self, model: GaussMarkovPotts, start: Any, attempt: Attempt) -> Request:
         """What the model leaves open of its Potts prior is learned, unless the user's own terms would confound it."""
-        has_terms = any(not isinstance(term, OutlinePrior) for term in model.terms) or model.known_labels is not None
+        has_terms = (
+            any(not isinstance(term, OutlinePrior | OpaqueParts) for term in model.terms)
+            or model.known_labels is not None
+        )
         is_free = model.cells.count > 1 and not has_terms
         return Request(
             start=start,

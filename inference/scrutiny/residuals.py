@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gmp_model import Projector
+from gmp_model.scans.air import without_beam_changes
 from gmp_model.scans.axis import FULL_TURN, arc_covered
 from gmp_model.scans.robust import allowing_gaps, margins, noise_level, spread
 from inference.results.result import Result
@@ -125,6 +126,7 @@ def _overruns(fit: Result, data: np.ndarray) -> bool:
     operator: Any = fit.model.operator
     if fit.model.physics and fit.model.physics.transmission:
         data = data - fit.attrs.get("physics", {}).get("air_level", 0)
+    data = without_beam_changes(data)
     covered = np.nanmean(margins(data) > _COVERED * np.nanquantile(data, 0.99), axis=(1, 2))
     offset = operator.center / (operator.num_columns - 1) - 0.5
     # Over a full turn, a detector that is set to one side needs only its far edge free.

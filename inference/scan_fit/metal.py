@@ -1,0 +1,107 @@
+"""A start for metal in a far lighter body, whose streaks would otherwise take the body's class.
+
+The metal is cut out of a first volume, and the rest is started again without the rays that cross it.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from gmp_model import ClassMap, GaussMarkovPotts
+from inference.core.problem import pose_declared
+from inference.start import start_in_users_units
+
+# Metal is at least so many times as dense as the body, and fills at least so many voxels and at most this share of it.
+_LEAST_RATIO, _LEAST_VOXELS, _MOST_SHARE = 6.0, 8, 0.15
+# Of all the attenuation: with less than this outside the metal, there is no body but streaks.
+_LEAST_BODY = 0.1
+# A masked reading beside one this deep was masked for want of counts. A voxel is opaque if this share of views is so.
+_DEEP, _OPAQUE = 4.0, 0.9
+# Of all readings: fewer that are so masked draw no warning.
+_STARVED = 0.005
+# In voxels: how far the metal's blur reaches.
+_MARGIN = 2
+# What an opaque voxel pays for being anything but the metal.
+_OPAQUE_NATS = 30.0
+
+
+class OpaqueParts(ClassMap):
+    """Readings without a count are masked. What they do show is that a voxel dark in every view is the metal."""
+
+    @classmethod
+    def of(cls, model: GaussMarkovPotts, data: np.ndarray, labels: np.ndarray) -> "OpaqueParts | None":
+        """None unless there are any, and the `labels` of a start have them as the last class."""
+        if not _may_have_metal(model) or (found := _opaque(model, data)) is None:
+            return None
+        core, is_metal = ndimage.binary_erosion(found[0]), np.arange(model.num_classes) == model.num_classes - 1
+        if not (core.any() and is_metal[labels[core]].all()):
+            return None
+        return cls(np.exp(-_OPAQUE_NATS * (core[..., None] & ~is_metal)))
+
+
+def starvation_doubts(data: np.ndarray) -> list[str]:
+    if not np.nanmax(data) > _DEEP or (count := np.count_nonzero(_starved(data))) < _STARVED * data.size:
+        return []
+    return [
+        f"Something stops the beam in {count:,} readings, so the densest class's mean is only a lower bound, and "
+        "what lies inside it is unseen: use a harder beam or a longer exposure."
+    ]
+
+
+def start_around_metal(
+    model: GaussMarkovPotts, data: np.ndarray, volume: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """A volume and its labels, with the metal as the last class. None unless the first `volume` shows any."""
+    if not _may_have_metal(model) or (found := _opaque(model, data) or _dense(volume)) is None:
+        return None
+    metal, level = found
+    is_clear = np.asarray(model.operator.forward(_widened(metal).astype(np.float32))) <= 0
+    if is_clear.mean() < 0.3:
+        return None
+    others = GaussMarkovPotts(model.operator, model.num_classes - 1, noise_weights=model.noise_weights)
+    rest, labels = start_in_users_units(pose_declared(others, np.where(is_clear, data, np.nan)))
+    return np.where(metal, level, rest).astype(rest.dtype), np.where(metal, model.num_classes - 1, labels)
+
+
+def _may_have_metal(model: GaussMarkovPotts) -> bool:
+    return model.num_classes > 2 and model.class_means is None and not model.names_its_classes
+
+
+def _starved(data: np.ndarray) -> np.ndarray:
+    """The readings that were masked because no count came through."""
+    along_columns = np.zeros((3,) * data.ndim, bool)
+    along_columns[(1,) * (data.ndim - 1)] = True
+    is_deep, is_masked = data > _DEEP, np.isnan(data)
+    return is_masked & ndimage.binary_propagation(is_deep, along_columns, is_deep | is_masked)
+
+
+def _opaque(model: GaussMarkovPotts, data: np.ndarray) -> tuple[np.ndarray, float] | None:
+    """What lies in the dark in nearly every view. No reconstruction shows more of it than its rim."""
+    if not np.nanmax(data) > _DEEP or not (dark := _starved(data)).any():
+        return None
+    shadowed, seen = (np.asarray(model.operator.adjoint(each.astype(np.float32))) for each in (dark, dark | True))
+    if (metal := shadowed > _OPAQUE * seen).sum() < _LEAST_VOXELS:
+        return None
+    shadowed = np.asarray(model.operator.adjoint((dark | (data > _DEEP)).astype(np.float32)))
+    metal = ndimage.binary_propagation(metal, mask=shadowed > _OPAQUE * seen)
+    lengths = np.asarray(model.operator.forward(metal.astype(np.float32)))
+    return metal, float(np.nanmax(data) / np.quantile(lengths[dark], 0.1).clip(lengths.max() / 4))
+
+
+def _dense(volume: np.ndarray) -> tuple[np.ndarray, float] | None:
+    if volume.size < 100 * _LEAST_VOXELS:
+        return None
+    peak = np.partition(volume.ravel(), -_LEAST_VOXELS)[-_LEAST_VOXELS]
+    metal = volume > peak / 2
+    if not peak > 0 or metal.mean() > _MOST_SHARE:
+        return None
+    rest = np.sort(volume[~_widened(metal) & (volume > 0)])
+    masses = np.cumsum(rest, dtype=float)
+    if not rest.size or masses[-1] < _LEAST_BODY * volume.sum(dtype=float):
+        return None
+    body = rest[np.searchsorted(masses, masses[-1] / 2)]
+    is_metal = peak > _LEAST_RATIO * body and metal.sum() < _MOST_SHARE * np.sum(rest > body / 2)
+    return (metal, float(np.median(volume[metal]))) if is_metal else None
+
+
+def _widened(metal: np.ndarray) -> np.ndarray:
+    return ndimage.binary_dilation(metal, iterations=_MARGIN)
