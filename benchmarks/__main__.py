@@ -33,6 +33,7 @@ OTHERS = {
     "flaws": lab_scans.flaws,
     "lab-cost": lab_scans.cost,
     "faults": doubts.faults,
+    "planted": doubts.planted,
     "short-arcs": short_arcs.short_arcs,
     "like": short_arcs.likeness,
     "features": inspection.features,

@@ -8,6 +8,7 @@ from typing import Any
 from gmp_model import InputError, Physics, ResultWarning
 from inference.scan_fit import fit_scan
 from validation.faults import FAULTS, SOUND, faulty_scan
+from validation.planted_scans import is_reported, planted_scan
 
 # Nothing was set on these.
 _SEEDS = range(10, 15)
@@ -27,3 +28,15 @@ def faults(_: Path, seeds: Iterable[int] = _SEEDS) -> Iterator[dict[str, Any]]:
         found = [" ".join(warnings_of(kind, seed, Physics())) for seed in seeds]
         named = sum(FAULTS[kind] in each for each in found) if kind in FAULTS else 0
         yield {"kind": kind, "scans": len(found), "warned": sum(map(bool, found)), "with the true cause": named}
+
+
+def planted(_: Path, count: int = 100) -> Iterator[dict[str, Any]]:
+    """Of things that back-projection shows at six sds, how many are reported; and of sound scans, how many warn."""
+    with warnings.catch_warnings(action="ignore", category=ResultWarning):
+        seen = [each for each in map(planted_scan, range(100, 100 + count)) if each.score >= 6]
+        missed = [each for each in seen if not is_reported(fit_scan(each.scan, 2, physics=Physics()), each)]
+        scores = [round(each.score, 1) for each in missed]
+        yield {"scans": "planted", "of": len(seen), "reported": len(seen) - len(missed), "scores of the rest": scores}
+        sound = [planted_scan(seed, excess=0) for seed in range(300, 300 + count)]
+        warned = sum(bool(fit_scan(each.scan, 2, physics=Physics()).warnings) for each in sound)
+        yield {"scans": "sound", "of": count, "reported": warned, "scores of the rest": []}

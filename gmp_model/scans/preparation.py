@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial import polynomial
+from scipy.ndimage import maximum_filter
 
 from gmp_model.errors import InputError
 from gmp_model.operators import Projector
@@ -26,6 +27,8 @@ from gmp_model.scans.upright import without_tilt
 
 # Below this, plain fits of the Helsinki discs come out wrong and sure of themselves.
 _AMBIGUOUS_ARC_DEG = 60
+# A line integral beyond this, in a scan of which most is under half as deep, lies behind metal.
+_METAL_DEPTH = 3.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -160,10 +163,18 @@ def _remove_stripes(integrals: Any, only_spikes: bool) -> float:
     """Returns their root mean square."""
     squares = 0.0
     for rows in parts(integrals, 1):
-        if (stripes := find_stripes(band := integrals[:, rows], only_spikes=only_spikes)).any():
+        if (stripes := find_stripes(_without_metal(band := integrals[:, rows]), only_spikes=only_spikes)).any():
             integrals[:, rows] = band - stripes
             squares += float(np.sum(np.square(stripes, dtype=float)))
     return float(np.sqrt(squares / np.prod(integrals.shape[1:])))
+
+
+def _without_metal(integrals: np.ndarray) -> np.ndarray:
+    """Where the shadow of a pin turns back, its edge stays in one column for long enough to pass for a stripe."""
+    is_deep = integrals > _METAL_DEPTH
+    if not is_deep.any() or np.nanquantile(thinned(integrals), 0.7) > _METAL_DEPTH / 2:
+        return integrals
+    return np.where(maximum_filter(is_deep, (5, 1, 7)), np.nan, integrals)
 
 
 def describe(prepared: PreparedScan, scan: Scan, options: ScanOptions) -> dict[str, Any]:

@@ -28,6 +28,8 @@ _FAINTEST = 0.02
 _CLIP = 6
 # The noise's variance is averaged over about so many entries of each of so many probes.
 _WINDOW, _PROBES = 900, 2
+# In voxels, as an sd.
+_PURE_EDGE = 0.7
 _LEAST_PEERS, _MOST_PEERS, _MOST = 40, 50_000, 200
 
 
@@ -60,6 +62,8 @@ def find_indications(fit: Result) -> list[Indication]:
     means = np.sort(fit.class_means)
     ranks = np.argsort(np.argsort(fit.class_means)).astype(np.uint8)[np.asarray(fit.labels)]
     faintest = _FAINTEST * (np.diff(means).min() if len(means) > 1 else abs(means[0]))
+    # Pure voxels leave the blur and the partial volume of every edge unexplained.
+    unmodelled = _PURE_EDGE * (fit.mixed_shares is None)
     trials = sum(_merged(even, factor).size for factor, _ in _FILTERS)
     least, found = -ndtri(_CHANCE / trials / 2), []
     for factor, width in _FILTERS:
@@ -69,7 +73,7 @@ def find_indications(fit: Result) -> list[Indication]:
             ndimage.gaussian_filter(_merged(each, factor), width, mode="nearest", truncate=3)
             for each in (departure + searched, *probes)
         )
-        scores = _scores(filtered, noises, ranks, factor, width) * (np.abs(filtered) > faintest)
+        scores = _scores(filtered, noises, ranks, factor, width + unmodelled / factor) * (np.abs(filtered) > faintest)
         for score, voxels in _peaks(scores, filtered, least, factor, even.shape):
             expected = float(even[voxels].mean())
             found.append(
@@ -142,8 +146,10 @@ def _scores(filtered: np.ndarray, noises: list[np.ndarray], ranks: np.ndarray, f
     overall = max(spread(scores.flat[:: 1 + scores.size // _MOST_PEERS]), 1)
     for kind in np.flatnonzero(np.bincount(kinds.ravel())):
         own = scores[members := kinds == kind]
-        scatter = max(spread(own[:: 1 + own.size // _MOST_PEERS]), 1 if own.size >= _LEAST_PEERS else overall)
-        scores[members] = own / scatter
+        peers = own[:: 1 + own.size // _MOST_PEERS]
+        # The errors of edges depend on their slant, and so have heavy tails.
+        scatter = np.quantile(np.abs(peers), 0.95) / 1.96 if kind % 2 else spread(peers)
+        scores[members] = own / max(scatter, 1 if own.size >= _LEAST_PEERS else overall)
     return scores
 
 

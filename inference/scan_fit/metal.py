@@ -12,8 +12,8 @@ from inference.start import start_in_users_units
 
 # Metal is at least so many times as dense as the body, and fills at least so many voxels and at most this share of it.
 _LEAST_RATIO, _LEAST_VOXELS, _MOST_SHARE = 6.0, 8, 0.15
-# Of all the attenuation: with less than this outside the metal, there is no body but streaks.
-_LEAST_BODY = 0.1
+# There is no body to find unless this share of the rays miss the metal, and have this share of the mean depth.
+_LEAST_CLEAR, _LEAST_BODY = 0.3, 0.1
 # A masked reading beside one this deep was masked for want of counts. A voxel is opaque if this share of views is so.
 _DEEP, _OPAQUE = 4.0, 0.9
 # Of all readings: fewer that are so masked draw no warning.
@@ -55,10 +55,12 @@ def start_around_metal(
         return None
     metal, level = found
     is_clear = np.asarray(model.operator.forward(_widened(metal).astype(np.float32))) <= 0
-    if is_clear.mean() < 0.3:
+    if is_clear.mean() < _LEAST_CLEAR or not np.nanmean(data[is_clear]) > _LEAST_BODY * np.nanmean(data):
         return None
     others = GaussMarkovPotts(model.operator, model.num_classes - 1, noise_weights=model.noise_weights)
     rest, labels = start_in_users_units(pose_declared(others, np.where(is_clear, data, np.nan)))
+    if not _stands_out(metal, level, rest):
+        return None
     return np.where(metal, level, rest).astype(rest.dtype), np.where(metal, model.num_classes - 1, labels)
 
 
@@ -68,10 +70,8 @@ def _may_have_metal(model: GaussMarkovPotts) -> bool:
 
 def _starved(data: np.ndarray) -> np.ndarray:
     """The readings that were masked because no count came through."""
-    along_columns = np.zeros((3,) * data.ndim, bool)
-    along_columns[(1,) * (data.ndim - 1)] = True
     is_deep, is_masked = data > _DEEP, np.isnan(data)
-    return is_masked & ndimage.binary_propagation(is_deep, along_columns, is_deep | is_masked)
+    return is_masked & ndimage.binary_propagation(is_deep, mask=is_deep | is_masked)
 
 
 def _opaque(model: GaussMarkovPotts, data: np.ndarray) -> tuple[np.ndarray, float] | None:
@@ -94,13 +94,19 @@ def _dense(volume: np.ndarray) -> tuple[np.ndarray, float] | None:
     metal = volume > peak / 2
     if not peak > 0 or metal.mean() > _MOST_SHARE:
         return None
-    rest = np.sort(volume[~_widened(metal) & (volume > 0)])
+    level = float(np.median(volume[metal]))
+    # The first volume may have lost the body altogether.
+    has_body = volume[~_widened(metal)].sum(dtype=float) > _LEAST_BODY * volume.sum(dtype=float)
+    return (metal, level) if not has_body or _stands_out(metal, level, volume) else None
+
+
+def _stands_out(metal: np.ndarray, level: float, volume: np.ndarray) -> bool:
+    """From the level below which half of the rest of the `volume`'s attenuation lies."""
+    if not (rest := np.sort(volume[~_widened(metal) & (volume > 0)])).size:
+        return False
     masses = np.cumsum(rest, dtype=float)
-    if not rest.size or masses[-1] < _LEAST_BODY * volume.sum(dtype=float):
-        return None
     body = rest[np.searchsorted(masses, masses[-1] / 2)]
-    is_metal = peak > _LEAST_RATIO * body and metal.sum() < _MOST_SHARE * np.sum(rest > body / 2)
-    return (metal, float(np.median(volume[metal]))) if is_metal else None
+    return bool(level > _LEAST_RATIO * body and metal.sum() < _MOST_SHARE * np.sum(rest > body / 2))
 
 
 def _widened(metal: np.ndarray) -> np.ndarray:

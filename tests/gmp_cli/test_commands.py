@@ -49,10 +49,11 @@ def test_from_raw_counts_to_a_result_tiffs_and_a_report(gmp):
 def test_the_effort_is_as_asked(gmp):
     np.save("s.npy", COUNTS)
     command = "reconstruct", "s.npy", "--classes", 3, "--counts", "--angle-range", 0, 175, "--cells", 2
-    gmp(*command, "--draws", 12, "-o", "drawn.nc")
+    gmp(*command, "--draws", 12, "--monochromatic", "-o", "drawn.nc")
     gmp(*command, "--draws", 0, "--max-sweeps", 3, "-o", "vba.nc")
     drawn, mean_field = load("drawn.nc"), load("vba.nc")
     assert drawn.site_values()["labels"].shape == (96, 96) and drawn.groups["posterior"].sizes["draw"] == 12
+    assert mean_field.model.physics.hardening and not drawn.model.physics.hardening
     assert len(mean_field.free_energy) <= 3 and "R-hat" not in mean_field.summary()
 
 
@@ -63,6 +64,7 @@ def test_the_effort_is_as_asked(gmp):
         ("--counts --angle-range 0 175 --cells 0", "cells must be"),
         ("--counts --angle-range 0 175 --draws -1", "draws must be"),
         ("--counts --angle-range 0 175 --draws 20 --quick", "--draws"),
+        ("--counts --angle-range 0 175 --monochromatic --beam-hardening auto", "one energy"),
         ("--counts", "holds no angles"),
         ("--counts --angle-range 0 3.05", "radians"),
         ("--counts --angle-range 0 175 -o s.npy/r.nc", "Cannot write"),

@@ -136,7 +136,7 @@ def test_a_class_map_weighs_each_share():
     assert site["fn"].log_prob(site["value"]) == pytest.approx(np.sum(shares * np.log(weights)), rel=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_an_earlier_result_calibrates_a_scan_of_eight_views():
     earlier = fit_scan(lab_scan("hardened", 64, seed=30).scan, 3, physics=Physics())
     truth = lab_scan("hardened", 64, num_views=8, seed=31)
@@ -150,7 +150,7 @@ def test_an_earlier_result_calibrates_a_scan_of_eight_views():
         fit_scan(Scan(np.eye(9), np.arange(9) * 20, pixel_size=2, unit="mm"), 3, like=earlier)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_full_scan_of_the_same_part_spares_eight_views_many_wrong_labels():
     earlier, same = (
         fit_scan(lab_scan("all", 96, seed=43).scan, 3, physics=Physics()),

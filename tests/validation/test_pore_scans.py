@@ -29,7 +29,7 @@ def test_likely_pores_are_real_and_their_intervals_hold():
     assert (sure["volume_upper"] / sure["volume_lower"]).median() < 1.6
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_probability_tells_pores_from_the_noise_that_little_smoothing_lets_through():
     tables = []
     for seed, photons in ((120, 800), (122, 2000), (124, 20_000)):
