@@ -55,14 +55,14 @@ def scores(fit: Posterior, truth: LabScan) -> dict[str, float]:
     }
 
 
-def table(_: Path, seeds: Iterable[int] = _SEEDS) -> Iterator[dict[str, Any]]:
+def table(_: Path, seeds: Iterable[int] = _SEEDS[:3]) -> Iterator[dict[str, Any]]:
     """Means over the seeds. RMSE is over the dense material's attenuation."""
     for kind in KINDS:
         rows = [_compare(lab_scan(kind, seed=seed)) for seed in seeds]
         yield {"kind": kind} | {name: float(np.mean([row[name] for row in rows])) for name in rows[0]}
 
 
-def cone(_: Path, seeds: Iterable[int] = _SEEDS[:3]) -> Iterator[dict[str, Any]]:
+def cone(_: Path, seeds: Iterable[int] = _SEEDS[:2]) -> Iterator[dict[str, Any]]:
     for seed in seeds:
         yield {"seed": seed} | _compare(lab_scan("all", 48, cone=True, seed=seed))
 

@@ -109,20 +109,19 @@ def _back_projections(fit: Result) -> Iterator[np.ndarray]:
     roots = np.sqrt(fit.model.linearised(np.asarray(fit.data))[1], dtype=np.float32) * np.asarray(fit.mask)
     limits = _CLIP * spread((residuals * roots)[roots > 0]) / (roots + np.float32(1e-20))
     clipped, rng = np.clip(residuals, -limits, limits), np.random.default_rng(0)
-    if is_scan := isinstance(operator, Projector):
-        back = operator.filtered_back_projection
-    else:
-        curvatures = np.asarray(operator.adjoint_squared(roots**2)) + 1e-20
+    is_scan = isinstance(operator, Projector)
 
-        def back(data: np.ndarray) -> np.ndarray:
-            return np.asarray(operator.adjoint(roots**2 * data)) / curvatures
+    def back(data: np.ndarray) -> np.ndarray:
+        if is_scan:
+            return np.asarray(operator.filtered_back_projection(data))
+        return np.asarray(operator.adjoint(roots**2 * data) / (operator.adjoint_squared(roots**2) + 1e-20))
 
-    yield np.asarray(back(clipped))
-    yield np.asarray(back(residuals))
+    yield back(clipped)
+    yield back(residuals)
     # A whole view changes sign at once, which keeps any correlation that the detector gives its noise.
     shape = (len(clipped), *[1] * (clipped.ndim - 1)) if is_scan else clipped.shape
     for _ in range(_PROBES):
-        yield np.asarray(back(clipped * rng.choice(np.array([-1, 1], np.float32), shape)))
+        yield back(clipped * rng.choice(np.array([-1, 1], np.float32), shape))
 
 
 def _merged(volume: np.ndarray, factor: int, reduce: Any = np.add) -> np.ndarray:
