@@ -44,7 +44,7 @@ def read_line_integrals(scan: Scan, options: ScanOptions, folder: Path | None = 
     values, amounts, left_out, wraps = binned
     small = small_views(values, counts)
     if strays := find_strays(small, scan, counts):
-        hidden = dict(partly_hidden(values, small, strays["no beam"], counts)) if "no beam" in strays else {}
+        hidden = partly_hidden(values, small, strays["no beam"], counts) if "no beam" in strays else {}
         for view, part in hidden.items():
             values[view], amounts[view] = np.where(part, np.nan, values[view]), np.where(part, 0, amounts[view])
             small[view] = np.nan

@@ -1,7 +1,6 @@
 """Flats and darks among the views: frames in which the sample is out, or the beam is off."""
 
 import itertools
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -41,18 +40,19 @@ def find_strays(small: np.ndarray, scan: Scan, counts: bool) -> dict[str, np.nda
 
 
 @allowing_gaps()
-def partly_hidden(values: Any, small: np.ndarray, dark_views: np.ndarray, counts: bool) -> Iterator[tuple[int, Any]]:
-    """A post hides parts of the views on either side of those that it hides whole. Yields each with what is hidden."""
+def partly_hidden(values: Any, small: np.ndarray, dark_views: np.ndarray, counts: bool) -> dict[int, np.ndarray]:
+    """A post hides parts of the views on either side of those that it hides whole. These are those parts, by view."""
     deepest = np.nanquantile(np.nanmax(np.delete(small, dark_views, axis=0), axis=(1, 2)), 0.75)
     darkest = np.nan_to_num(np.nanmedian(small[dark_views]), nan=np.inf)
-    limit, done = deepest + min((darkest - deepest) / 2, _SURELY_DARK), set(dark_views.tolist())
-    for first, step in itertools.product(sorted(done), (-1, 1)):
+    limit, hidden = deepest + min((darkest - deepest) / 2, _SURELY_DARK), {}
+    for first, step in itertools.product(dark_views.tolist() if darkest > deepest + _DARK else [], (-1, 1)):
         for view in range(first + step, len(small) if step > 0 else -1, step):
-            if view in done or not darkest > deepest + _DARK or not np.nanmax(small[view]) > limit:
+            if view in dark_views or not np.nanmax(small[view]) > limit:
                 break
-            done.add(view)
             # The post's edge is blurred, and a reading of zero is masked already.
-            yield view, binary_dilation(~((-np.log(values[view]) if counts else values[view]) <= limit), iterations=2)
+            depths = -np.log(values[view]) if counts else values[view]
+            hidden[view] = binary_dilation(~(depths <= limit), iterations=2)
+    return hidden
 
 
 def stray_note(strays: dict[str, np.ndarray]) -> str:
