@@ -75,12 +75,15 @@ def find_indications(fit: Result) -> list[Indication]:
         if fit.mixed_shares is None:
             scores *= np.abs(filtered) > _PURE_EDGE * ndimage.morphological_gradient(_merged(even, factor), 5) / factor
         for score, voxels in _peaks(scores, filtered, least, factor, even.shape):
-            expected = float(even[voxels].mean())
+            expected, excess = float(even[voxels].mean()), float((departure[voxels] + whole[voxels]).mean())
+            # Nothing is emptier than empty, so that is a streak or a ring.
+            if isinstance(fit.model.operator, Projector) and expected + excess / 2 < min(means[0], 0) and excess < 0:
+                continue
             found.append(
                 Indication(
                     centre=[float(each.mean()) for each in voxels],
                     volume=float(voxels[0].size),
-                    level=expected + float((departure[voxels] + whole[voxels]).mean()),
+                    level=expected + excess,
                     expected=expected,
                     score=score,
                     probability=math.exp(-2 * trials * ndtr(-score)),

@@ -1,8 +1,12 @@
 """Warnings that say where the classes do not explain a scan."""
 
+import math
+
 from inference.results.indications import Indication
 
 _NAMED = 3
+# Of the grid's width: where the rim begins.
+_RIM = 0.4
 
 
 def place_doubts(found: list[Indication]) -> list[str]:
@@ -15,6 +19,12 @@ def place_doubts(found: list[Indication]) -> list[str]:
     if rest := len(found[_NAMED:]):
         sentences.append(f"The classes do not explain {rest} more place{'s' * (rest > 1)}: indications() lists all.")
     return sentences
+
+
+def within_the_rim(found: list[Indication], shape: tuple[int, ...]) -> list[Indication]:
+    """An object that overruns the field leaves false ones at the rim."""
+    middle = [(size - 1) / 2 for size in shape[-2:]]
+    return [each for each in found if math.dist(each.centre[-2:], middle) < _RIM * shape[-1]]
 
 
 def recorded(found: list[Indication]) -> dict[str, list[dict]]:

@@ -23,6 +23,10 @@ _MOST_ROWS, _LEAST_COLUMNS = 16, 16
 _COVERED = 0.15
 # Without an object, means over so many columns scatter as the noise does: within this factor, and these sds at most.
 _BLOCK, _AS_NOISE, _HIGHEST = 4, 1.4, 7
+OVERRUNS = (
+    "The object overruns the field of view, so the class means and the rim are unreliable: "
+    "scan it whole, or give --class-means."
+)
 EMPTY = "The scan is empty, as its views show only noise: check that the sample was in the beam, and --rows."
 
 
@@ -75,10 +79,7 @@ def _of_a_scan(fit: Result, others: list[str]) -> Iterator[str]:
         yield f"{account}, and {cause}." if size > 2 * noise else f"The scan is not explained well: {cause}."
         return
     if overruns:
-        yield (
-            "The object overruns the field of view, so the class means and the rim are unreliable: "
-            "scan it whole, or give --class-means."
-        )
+        yield OVERRUNS
     else:
         yield from offset_doubts(fit)
     remedy = "" if fit.model.physics else ", and leave out --quick"

@@ -9,8 +9,8 @@ from gmp_model import ResultWarning
 from inference.results.indications import find_indications
 from inference.results.posterior import Posterior
 from inference.scrutiny.classes import class_doubts
-from inference.scrutiny.places import place_doubts, recorded
-from inference.scrutiny.residuals import EMPTY, residual_doubts
+from inference.scrutiny.places import place_doubts, recorded, within_the_rim
+from inference.scrutiny.residuals import EMPTY, OVERRUNS, residual_doubts
 
 _is_put_off = ContextVar("is_put_off", default=False)
 
@@ -22,12 +22,13 @@ def scrutinised(posterior: Posterior, places: bool = False) -> Posterior:
     """
     if _is_put_off.get():
         return posterior
+    indications = find_indications(posterior) if places else []
     of_classes = list(class_doubts(posterior))
-    if places:
-        posterior = posterior.replace(attrs=posterior.attrs | recorded(indications := find_indications(posterior)))
-        # A spare class spoils what lies around it, and "more" would contradict "fewer".
-        of_classes += [] if any("fewer --classes" in each for each in of_classes) else place_doubts(indications)
-    found = residual_doubts(posterior, of_classes)
+    # A spare class spoils what lies around it, and "more" would contradict "fewer".
+    of_places = [] if any("fewer --classes" in each for each in of_classes) else place_doubts(indications)
+    found = residual_doubts(posterior, of_classes + of_places)
+    # A mistake that accounts for the other doubts has taken their place.
+    are_told, found = set(of_places) & set(found), [each for each in found if each not in of_places]
     if not (posterior.converged or posterior.warnings or EMPTY in found):
         if posterior.groups["posterior"].attrs.get("sampling") != "mcmc":
             found.append(
@@ -36,6 +37,10 @@ def scrutinised(posterior: Posterior, places: bool = False) -> Posterior:
         elif not found:
             # Any other fault would be the likelier cause, and more draws no remedy for it.
             found.append(f"The chains disagree about the answer: {posterior.stop_reason}.")
+    if are_told:
+        found += place_doubts(within_the_rim(indications, posterior.shape) if OVERRUNS in found else indications)
+    if places:
+        posterior = posterior.replace(attrs=posterior.attrs | recorded(indications))
     found = list(dict.fromkeys([*posterior.warnings, *found]))
     for sentence in found:
         warnings.warn(sentence, ResultWarning, stacklevel=3)

@@ -209,6 +209,5 @@ def test_small_pores_in_a_noisy_volume_are_features_or_indications():
     places = np.concatenate([table[["x", "y", "z"]] for table in (found, fit.indications())])
     # Those of over four voxels, each of which stands many sds out of the noise.
     gaps = [np.linalg.norm(places - part.centre, axis=1).min() for part in truth.parts if part.volume > 4]
-    print(np.round(gaps, 1), fit.indications())
     assert max(gaps) < 2
     assert found[found["probability"] > 0.9]["true_volume"].notna().all()
