@@ -201,7 +201,7 @@ def test_a_calibration_of_the_wrong_shape_is_refused(calibration):
         fit_scan(scan.scan, 3, physics=Physics(calibration=calibration))
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_small_pores_in_a_noisy_volume_are_features_or_indications():
     truth = speckled_scan(48, 2000, cone=True, seed=3)
     fit = fit_scan(truth.scan, 3, physics=Physics())

@@ -17,7 +17,7 @@ def test_a_part_vouches_for_one_find_of_its_own_material_nearby():
     np.testing.assert_array_equal(found, [np.nan, 12, np.nan, np.nan])
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_likely_pores_are_real_and_their_intervals_hold():
     tables = []
     for seed, photons in zip(range(100, 112, 2), (2000, 6000, 20_000) * 2, strict=True):
