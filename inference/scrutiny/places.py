@@ -12,7 +12,7 @@ _RIM = 0.4
 def place_doubts(found: list[Indication]) -> list[str]:
     """One for each of the clearest, and one for the rest."""
     sentences = [
-        f"Something at {_place(each)}, {2 * each.radius:.0f} voxels across, has a level of {each.level:.3g} where "
+        f"Something at {_place(each)}, {_width(each)} across, has a level of {each.level:.3g} where "
         f"the classes give {each.expected:.3g}: look there, and if it is another material, try more --classes."
         for each in found[:_NAMED]
     ]
@@ -30,6 +30,10 @@ def within_the_rim(found: list[Indication], shape: tuple[int, ...]) -> list[Indi
 def recorded(found: list[Indication]) -> dict[str, list[dict]]:
     """For a result's `attrs`."""
     return {"indications": [each._asdict() for each in found]}
+
+
+def _width(indication: Indication) -> str:
+    return f"{width} voxels" if (width := round(2 * indication.radius)) > 1 else "one voxel"
 
 
 def _place(indication: Indication) -> str:
