@@ -28,8 +28,9 @@ _FAINTEST = 0.02
 _CLIP = 6
 # The noise's variance is averaged over about so many entries of each of so many probes.
 _WINDOW, _PROBES = 900, 2
-# Pure voxels leave the blur and the partial volume of an edge unexplained, by up to this share of its step.
-_PURE_EDGE = 0.35
+# Pure voxels leave the blur and the partial volume of an edge unexplained, by up to this share of its step, and
+# over this sd in voxels.
+_PURE_EDGE, _PURE_BLUR = 0.35, 0.7
 _LEAST_PEERS, _MOST_PEERS, _MOST = 40, 50_000, 200
 
 
@@ -62,6 +63,7 @@ def find_indications(fit: Result) -> list[Indication]:
     means = np.sort(fit.class_means)
     ranks = np.argsort(np.argsort(fit.class_means)).astype(np.uint8)[np.asarray(fit.labels)]
     faintest = _FAINTEST * (np.diff(means).min() if len(means) > 1 else abs(means[0]))
+    is_pure = fit.mixed_shares is None
     trials = sum(_merged(even, factor).size for factor, _ in _FILTERS)
     least, found = -ndtri(_CHANCE / trials / 2), []
     for factor, width in _FILTERS:
@@ -71,8 +73,10 @@ def find_indications(fit: Result) -> list[Indication]:
             ndimage.gaussian_filter(_merged(each, factor), width, mode="nearest", truncate=3)
             for each in (departure + searched, *probes)
         )
-        scores = _scores(filtered, noises, ranks, factor, width) * (np.abs(filtered) > faintest)
-        if fit.mixed_shares is None:
+        scores = _scores(filtered, noises, ranks, factor, width + _PURE_BLUR * is_pure / factor) * (
+            np.abs(filtered) > faintest
+        )
+        if is_pure:
             scores *= np.abs(filtered) > _PURE_EDGE * ndimage.morphological_gradient(_merged(even, factor), 5) / factor
         for score, voxels in _peaks(scores, filtered, least, factor, even.shape):
             expected, excess = float(even[voxels].mean()), float((departure[voxels] + whole[voxels]).mean())

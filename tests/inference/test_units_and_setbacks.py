@@ -100,7 +100,8 @@ def test_a_bad_checkpoint_or_ctrl_c_still_stops_the_run(monkeypatch, tmp_path, e
 def test_slabs_fall_back_too_and_carry_the_warnings_of_their_readings(monkeypatch, tmp_path):
     fail_with_physics(monkeypatch, MemoryError())
     light = 5e4 * np.exp(-sinogram(THREE_MATERIALS, ANGLES, 48))[:, None] * np.ones((12, 1))
-    views, flats = RNG.poisson(light) + 7000, RNG.poisson(5e4, (10, 12, 48)) + 7000
+    rng = np.random.default_rng(0)
+    views, flats = rng.poisson(light) + 7000, rng.poisson(5e4, (10, 12, 48)) + 7000
     views[0] = flats[0]
     with pytest.warns(ResultWarning):
         fit = fit_scan_in_slabs(Scan(views, ANGLES, flats=flats), 3, tmp_path / "r.nc", physics=Physics())
