@@ -13,8 +13,8 @@ from gmp_model.operators import ConeBeam
 from gmp_model.operators.separable import mirror_filtered
 
 # Four energies, as standard scores of the log attenuation, whose shares of the photons are inferred.
-_ENERGIES = np.array([-1.5, -0.5, 0.5, 1.5]) / math.sqrt(1.25)
-NUM_ENERGIES = len(_ENERGIES)
+ENERGIES = np.array([-1.5, -0.5, 0.5, 1.5]) / math.sqrt(1.25)
+NUM_ENERGIES = len(ENERGIES)
 # In pixels: three sds of the widest blur that the prior makes likely.
 BLUR_REACH = 5
 # In squared pixels, the variance of where light falls within a pixel. That is a twelfth, but the step between two
@@ -41,7 +41,7 @@ def hardening_by_class(response: Response, class_means: Array) -> Array:
 def log_attenuation_stds(response: Response, class_means: Array) -> Array:
     """Over the inferred spectrum. The data fix these far better than `hardening` and `spectrum` apart."""
     shares = jax.nn.softmax(response["spectrum"])
-    return hardening_by_class(response, class_means) * jnp.sqrt(shares @ _ENERGIES**2 - (shares @ _ENERGIES) ** 2)
+    return hardening_by_class(response, class_means) * jnp.sqrt(shares @ ENERGIES**2 - (shares @ ENERGIES) ** 2)
 
 
 def readings(
@@ -61,7 +61,7 @@ def signal(paths: list[Array], response: Response, class_means: Array, deviation
     if "hardening" in response:
         shares, by_class = jax.nn.softmax(response["spectrum"]), hardening_by_class(response, class_means)
         # The deviations harden as the average class does.
-        rates = jnp.exp(jnp.append(by_class, by_class.mean())[:, None] * _ENERGIES)
+        rates = jnp.exp(jnp.append(by_class, by_class.mean())[:, None] * ENERGIES)
         rates /= (rates @ shares)[:, None]
         depths = [sum(rate * path for rate, path in zip(each, [*paths, deviation], strict=True)) for each in rates.T]
         # Relative to the energy that is attenuated least, so that nothing overflows.

@@ -49,6 +49,11 @@ class Lattice:
         }
 
     @property
+    def is_volume(self) -> bool:
+        """Whether a site has neighbours along three axes."""
+        return sum(map(any, zip(*self.offsets, strict=True))) == 3
+
+    @property
     def default_granularity(self) -> float:
         """A gamma that allows for the number of neighbours in an image, a thin stack or a volume."""
         centre = [size // 2 for size in self.shape]
@@ -57,9 +62,8 @@ class Lattice:
             for step, weight in self.offsets.items()
             if all(0 <= at + by < size for at, by, size in zip(centre, step, self.shape, strict=True))
         )
-        is_volume = sum(map(any, zip(*self.offsets, strict=True))) == 3
         pulls = _DEFAULT_PULL if self.cells == 1 else _CELL_PULL
-        return pulls[self.neighbourhood][is_volume] / total if total else 0.0
+        return pulls[self.neighbourhood][self.is_volume] / total if total else 0.0
 
     @property
     def total_weight(self) -> float:

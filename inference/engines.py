@@ -257,7 +257,7 @@ def fit_with_physics(model: GaussMarkovPotts, data: Any, mask: ArrayLike | None,
     memory.check_fits(model.operator, model.num_classes, physics=True, cells=physics.cells)
     if model.granularity == "auto" and model.cells.count > 1:
         # Only draws show the granularity of cells, so VBA alone must first have some.
-        model, asked = model.replace(granularity=None), replace(asked, learned=asked.learned._replace(granularity=True))
+        model, asked = model.replace(granularity=None), replace(asked, learns_granularity=True)
         if asked.effort is None:
             with unscrutinised():
                 trial = replace(asked, effort=usual_effort(model.operator), checkpoint=None, callback=None)

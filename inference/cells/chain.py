@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from inference.cells import fields as smooth
-from inference.cells import forward, gaussian, hamiltonian, noise, parameters
+from inference.cells import forward, gaussian, hamiltonian, noise, parameters, ridges
 from inference.cells.hamiltonian import Guide
 from inference.cells.labels import Labels
 from inference.cells.moves import Proposer
@@ -25,10 +25,11 @@ from inference.cells.state import Matter, Point, Target
 
 # The warm-up tunes each move towards this acceptance.
 _WANTED_ACCEPTANCE = 0.7
-_ACCEPTANCES = "field_acceptance", "parameter_acceptance", "std_acceptance"
+_ACCEPTANCES = "field_acceptance", "spectrum_acceptance", "std_acceptance", "level_acceptance"
 # Sweeps are corrected unless the linearisation errs by more than this many nats over the whole of one, as a root mean
 # square. Most would then be rejected.
 _MOST_ERROR = 1.0
+_MOMENTUM = 0.75
 
 
 class Pace(NamedTuple):
@@ -40,6 +41,8 @@ class Pace(NamedTuple):
     field_interval: int
     """The fields move in one draw of so many."""
     may_correct: bool
+    moves_modes: bool = True
+    """Whether the fields' broadest modes move with the parameters."""
 
 
 @dataclasses.dataclass
@@ -48,14 +51,16 @@ class Tuning:
 
     guide: Guide
     logs: Any
-    """Of the trajectory's step, and of the two Newton proposals' damping."""
-    parameter_curvature: Any = None
+    """Of the trajectory's step, the damping of the spectrum's and the sds' proposals, and the levels' relaxation."""
+    ridge_curvature: Any = None
     std_curvature: Any = None
     about: Any = None
     """The paths about which sweeps are linearised: the mean of the warm-up's latest.
 
     About the present paths, every sweep would err the same way, and drive level and volume along their ridge.
     """
+    velocity: Any = 0.0
+    """Of the levels."""
     corrects: Any = False
     errors: Any = ()
     """Of the latest sweeps' linearisation."""
@@ -68,13 +73,18 @@ class Chain:
         self.target, self.pace, self.point, self.labels, self.noise, self.rng = target, pace, point, labels, fitted, rng
         self.matter: Matter = forward.with_deviations(target.setting, point, labels.matter())
         self.residual: Any = forward.residuals(target.setting, point, self.matter.paths)
-        self.tuning = Tuning(Guide(None, None, None, None), np.log([0.3, 1.0, 1.0]))
+        self.tuning = Tuning(Guide(None, None, None, None), np.log([0.3, 30.0, 1.0, ridges.MOST_RELAXATION]))
         self.errors: Any = noise.errors_of(target.setting.problem, self.residual)
-        self.stats = dict.fromkeys(_ACCEPTANCES, math.nan)
+        self.stats = dict.fromkeys((*_ACCEPTANCES, "parameter_acceptance"), math.nan)
 
     @property
     def weights(self) -> np.ndarray:
         return self.noise.weights(self.target.setting.problem)
+
+    def retarget(self, target: Target) -> None:
+        """To a model that differs only in its granularity."""
+        self.target = target
+        self.labels.retarget(target)
 
     def disperse(self) -> None:
         """From VBA's means to a state like a draw."""
@@ -82,12 +92,11 @@ class Chain:
         self.point = hamiltonian.dispersed(self.target.setting, self.point, self.tuning.guide, self.rng)
         self.matter = forward.with_deviations(self.target.setting, self.point, self.matter)
 
-    def step(self, number: int, num_warmup: int) -> None:
-        """Make draw `number`, counted from the start of the warm-up."""
-        tuning, is_warming, is_greedy = self.tuning, number < num_warmup, number < num_warmup // 2
-        stages = 4 if self.pace.may_correct else 2
-        if number in {num_warmup * stage // stages for stage in range(stages)}:
-            self._measure_curvatures()
+    def step(self, number: int, num_warmup: int, is_dropped: bool = False) -> None:
+        """Make draw `number`, counted from the start of the warm-up. One that `is_dropped` need not be exact."""
+        tuning, is_warming, is_early = self.tuning, number < num_warmup, number < num_warmup // 2
+        if number in (0, num_warmup // 2, num_warmup * 7 // 8):
+            self._measure_curvatures(self.pace.moves_modes and not is_early)
         if is_warming or tuning.about is None:
             paths, count = np.asarray(self.matter.paths), 2 + max(number - num_warmup // 2, 0)
             tuning.about = paths if tuning.about is None else tuning.about + (paths - tuning.about) / count
@@ -97,21 +106,32 @@ class Chain:
             tuning.corrects = False
 
         self._move_labels(is_warming)
-        # The hardening's own numbers need short steps, which would hold back the others.
-        moves_hardening, moves_fields = number % 2 == 1, number % self.pace.field_interval == 0
-        self._move_parameters(moves_hardening, is_greedy)
+        # Far from its mode, a Newton proposal is rejected however much it climbs.
+        is_greedy, interval = is_warming or is_dropped, self.pace.field_interval
+        turn, before = number % (2 * interval), self.point.parameters
+        moves_fields, moves_spectrum = turn % interval == 0, turn == 2 * interval - 1
+        levels = ridges.LEVELS._replace(relaxation=math.exp(tuning.logs[3]))
+        self.stats["level_acceptance"] = self._move_parameters(levels, is_greedy)
+        if number < num_warmup * 3 // 4:
+            self._hasten(self.point.parameters - before)
+        if moves_spectrum:
+            whole = ridges.Kind((), damping=math.exp(tuning.logs[1]))
+            self.stats["spectrum_acceptance"] = self._move_parameters(whole, is_greedy)
+        if turn == interval - 1:
+            self.stats["parameter_acceptance"] = self._move_parameters(ridges.WITH_FIELDS, is_greedy)
         if moves_fields:
             if number < num_warmup * 3 // 4:
                 tuning.guide = tuning.guide.about(self.target.setting, self.point)
-            self._move_fields(is_greedy)
+            self._move_fields(is_early)
         problem = self.target.setting.problem
         self.errors = noise.errors_of(problem, self.residual)
         self.noise = noise.draw(problem, self.errors, self.noise, self.rng, is_greedy)
-        if is_warming:
+        if is_greedy:
             misses = np.nan_to_num([self.stats[name] - _WANTED_ACCEPTANCE for name in _ACCEPTANCES])
-            rates = np.array([moves_fields, -3 * moves_hardening, -2 * moves_fields])
-            rates = rates / math.sqrt(1 + number / self.pace.field_interval / 4)
-            tuning.logs = np.clip(tuning.logs + rates * misses, [-7, -3, -3], [math.log(np.pi / 4), 12, 12])
+            rates = np.array([moves_fields, -6 * moves_spectrum, -2 * moves_fields, 0.3 * (not is_early)])
+            rates = rates / math.sqrt(1 + number / interval / 4)
+            most = math.log(np.pi / 4), 12, 12, math.log(ridges.MOST_RELAXATION)
+            tuning.logs = np.clip(tuning.logs + rates * misses, [-7, -3, -3, -2], most)
 
     def log_density(self) -> float:
         """With the noise's precisions integrated out and the fields in sds, less a constant."""
@@ -138,43 +158,36 @@ class Chain:
         else:
             self.labels = before
 
-    def _move_parameters(self, with_hardening: bool, is_greedy: bool) -> None:
-        target, weights, prior = self.target, self.weights, self.target.prior
-        of_hardening = parameters.is_of_hardening(target)
-        if not (free := target.is_free & (with_hardening | ~of_hardening)).any():
-            return
+    def _move_parameters(self, kind: ridges.Kind, is_greedy: bool) -> float:
+        """Returns the probability of acceptance."""
+        now = ridges.Place(self.point, self.matter.paths, self.residual)
+        given = self.matter, self.weights, self.tuning.ridge_curvature, kind, self.rng, is_greedy
+        moved = ridges.move(self.target, now, *given)
+        self.point, paths, self.residual = moved.kept
+        self.matter = self.matter._replace(paths=paths)
+        return moved.acceptance
 
-        def density(values: np.ndarray) -> tuple[float, np.ndarray, Any]:
-            whole = self.point.parameters.copy()
-            whole[free] = values
-            point = self.point._replace(parameters=whole)
-            residual, gradient = forward.parameter_gradient(target.setting, point, self.matter.paths, weights)
-            gradient = np.asarray(gradient, float) - (whole - prior.centre) / np.square(prior.std)
-            return self._log_prior(point) - forward.misfit(residual, weights), gradient[free], (point, residual)
+    def _hasten(self, step: np.ndarray) -> None:
+        """Carry the levels on as they were going, as Polyak's heavy ball does. This is not exact, and only warms up.
 
-        curvature = self.tuning.parameter_curvature[np.ix_(free, free)]
-        precisions = parameters.proper_stds(target)[free] ** -2
-        # Damping first shortens the steps that only the prior limits, along which the density is least Gaussian.
-        damping = (
-            with_hardening
-            * math.exp(self.tuning.logs[1])
-            * (of_hardening[free] * precisions + 1e-6 * np.diag(curvature))
+        In a fine-pored volume, each step takes labels and levels only a few per cent of the way along their ridge.
+        """
+        now, push = self.point.parameters, _MOMENTUM * self.tuning.velocity
+        push = push * (
+            parameters.named_mask(self.target, "means", "blur_variance") & (now + push > self.target.prior.least)
         )
-        least, most = (np.asarray(bound)[free] for bound in (prior.least, prior.most))
-        proposer = Proposer.of(curvature + np.diag(precisions), damping, least, most)
-        moved = proposer.move(density, np.asarray(self.point.parameters, float)[free], self.rng, is_greedy)
-        self.point, self.residual = moved.kept
-        if with_hardening:
-            self.stats["parameter_acceptance"] = moved.acceptance
+        self.point, self.tuning.velocity = self.point._replace(parameters=(now + push).astype(now.dtype)), push + step
+        self.residual = forward.residuals(self.target.setting, self.point, self.matter.paths)
 
     def _move_fields(self, is_greedy: bool) -> None:
         setting, weights = self.target.setting, self.weights
         angle = math.exp(self.tuning.logs[0])
         count = min(math.ceil(np.pi / 2 / angle), self.pace.leapfrogs)
-        given = self.tuning.guide, angle * self.rng.uniform(0.7, 1), count, self.rng
+        given = self.tuning.guide, angle * self.rng.uniform(0.5, 1), count, self.rng
         outcome, self.stats["field_acceptance"] = hamiltonian.move(setting, self.point, self.matter, weights, *given)
         self.point = outcome.point
-        outcome = self._scale_fields(outcome, weights, is_greedy)
+        if not (is_greedy and self.target.has_fine_pores):
+            outcome = self._scale_fields(outcome, weights, is_greedy)
         self.matter = self.matter._replace(
             paths=np.concatenate([np.asarray(self.matter.paths)[:-1], [outcome.deviation]])
         )
@@ -240,21 +253,19 @@ class Chain:
         class_stds = np.where(self.target.has_free_std, values[-1], point.class_stds)
         return point._replace(field_stds=values[: point.field_stds.size], class_stds=class_stds)
 
-    def _measure_guide(self) -> None:
+    def _measure_guide(self) -> gaussian.Linear:
+        """With the mean of the noise's precisions, as each draw of them is soon forgotten."""
         setting = self.target.setting
-        linear = gaussian.linear_model(setting, self.point, self.matter, self.weights)
+        weights = noise.update(setting.problem, self.errors, float(self.noise.rate)).weights(setting.problem)
+        linear = gaussian.linear_model(setting, self.point, self.matter, weights)
         self.tuning.guide = Guide.of(setting, self.point, linear)
+        return linear
 
-    def _measure_curvatures(self) -> None:
-        target, weights, free = self.target, self.weights, self.target.is_free
-        self._measure_guide()
+    def _measure_curvatures(self, with_modes: bool) -> None:
+        target, weights = self.target, self.weights
         self.residual = forward.residuals(target.setting, self.point, self.matter.paths)
-        gram = parameters.gram(target, self.point.parameters, self.matter.paths, weights)
-        if (place := target.setting.named(np.arange(free.size)).get("hardening")) is not None:
-            # The readings follow its square, which adds a curvature that is all there is near zero.
-            gradient = forward.parameter_gradient(target.setting, self.point, self.matter.paths, weights)[1]
-            gram[place, place] += abs(float(np.asarray(gradient)[place])) / (self.point.parameters[place] + 1e-4)
-        self.tuning.parameter_curvature = gram
+        given = self.point, self.matter, np.asarray(self._measure_guide().weights), with_modes
+        self.tuning.ridge_curvature = ridges.curvature_at(target, *given)
 
         stds, scales = self._stds(self.point), target.field_scales(np.asarray(self.point.means, float))
         if target.has_free_std.any():

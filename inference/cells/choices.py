@@ -10,7 +10,6 @@ from scipy import ndimage
 from gmp_model import GaussMarkovPotts
 from gmp_model.cells import USUAL_CELLS, Cells
 from gmp_model.scans.robust import noise_level
-from inference.cells.potts_fit import LEAST_SHARE, MOST_SHARE
 from inference.cells.start import interior_levels
 from inference.cells.state import Target, build_target
 from inference.core import spectrum
@@ -28,10 +27,10 @@ _FAINT = 4.5
 # Set on five phantoms of whole voxels, which gave up to 0.74, and on eleven scans of cut ones, which gave 0.83 or more.
 _ON_THE_GRID, _MOST_ADDED = 0.76, 0.5
 # A stiff start closes fine pores, and what is learned from the rest keeps them closed for longer than a warm-up lasts.
-# So between these values of `_fineness`, the granularity begins, and is learned up to, these shares of the default.
+# So between these values of `_fineness`, the granularity begins at these shares of the default.
 # Set on the lab scans of seed 0 and the first half of the Ketton rock, with a faint tube in view.
 _FINENESS, _SAMPLE_SLICES = (0.02, 0.04), 48
-_FIRST_SHARES, _MOST_SHARES = {2: (1.0, 0.45), 3: (1.35, 0.45)}, (MOST_SHARE, LEAST_SHARE)
+_FIRST_SHARES = {2: (1.0, 0.45), 3: (1.35, 0.45)}
 # In a faint scan, noise passes for fineness, and so soft a start would fill it with specks.
 _FIRST_SHARES_IF_FAINT = {2: (1.0, 1.0), 3: (1.35, 0.75)}
 
@@ -44,25 +43,25 @@ def settled_target(model: GaussMarkovPotts, plain: Posed, first: Start, learns_g
         model = model.replace(class_means=np.where(np.arange(levels.size) == air, 0, model.known_means))
     residual = np.asarray(plain.problem.data - plain.problem.forward(first.volume))
     contrast = np.diff(np.sort(levels)).min(initial=np.inf) * np.sqrt(float(filters.diagonal))
-    is_clear, is_sharp = (contrast > _FAINT * each for each in _misfit_and_noise(plain.problem, residual))
+    is_clear = bool(contrast > _FAINT * _noise(plain.problem, residual))
     if physics.shares and physics.cells is None:
         is_pure = _follows_the_grid(plain.problem, first, residual, levels)
-        physics = dataclasses.replace(physics, cells=1 if is_pure else _cells(model, is_sharp))
-    model, most = model.replace(physics=physics), MOST_SHARE
+        physics = dataclasses.replace(physics, cells=1 if is_pure else _cells(model, is_clear))
+    model, is_fine = model.replace(physics=physics), 0.0
     if learns_granularity and (split := sum(factor > 1 for factor in model.cells.factors)) in _FIRST_SHARES:
         fineness = _fineness(np.asarray(first.labels), split)
         share = np.interp(fineness, _FINENESS, (_FIRST_SHARES if is_clear else _FIRST_SHARES_IF_FAINT)[split])
-        most = float(np.interp(fineness * is_clear, _FINENESS, _MOST_SHARES))
+        is_fine = float(np.interp(fineness, _FINENESS, (0, 1)))
         model = model.replace(granularity=share * model.lattice.default_granularity)
-    return dataclasses.replace(build_target(model, plain, filters), most_share=most)
+    return dataclasses.replace(build_target(model, plain, filters), has_fine_pores=is_fine, is_clear=is_clear)
 
 
-def _misfit_and_noise(problem: Problem, residual: np.ndarray) -> tuple[float, float]:
-    """Of a reading of weight one. The second passes over what changes slowly from view to view, as rings do."""
+def _noise(problem: Problem, residual: np.ndarray) -> float:
+    """Of a reading of weight one. It passes over what changes slowly from view to view, as rings do."""
     weights = np.asarray(problem.weights)
     scaled = np.where(weights > 0, np.sqrt(weights) * residual, np.nan)
     misfit = float(np.sqrt(np.nanmean(scaled**2, dtype=float)))
-    return misfit, min(misfit, noise_level(scaled, axis=0) or misfit) if len(scaled) > 2 else misfit
+    return min(misfit, noise_level(scaled, axis=0) or misfit) if len(scaled) > 2 else misfit
 
 
 def _follows_the_grid(problem: Problem, first: Start, residual: np.ndarray, levels: np.ndarray) -> bool:
@@ -72,12 +71,12 @@ def _follows_the_grid(problem: Problem, first: Start, residual: np.ndarray, leve
     return bool(after - before < min(_ON_THE_GRID * unrelated, _MOST_ADDED * before))
 
 
-def _cells(model: GaussMarkovPotts, is_sharp: bool) -> int:
+def _cells(model: GaussMarkovPotts, is_clear: bool) -> int:
     """To a voxel's side."""
     finer = Cells.of(model.operator, USUAL_CELLS + 1)
     is_small_slice = sum(factor > 1 for factor in finer.factors) < 3 and math.prod(finer.shape) <= _MOST_FINE_CELLS
     needed = memory.estimate_bytes(model.operator, model.num_classes, physics=True, cells=USUAL_CELLS + 1)
-    return USUAL_CELLS + bool(is_sharp and is_small_slice and needed <= memory.available_bytes())
+    return USUAL_CELLS + bool(is_clear and is_small_slice and needed <= memory.available_bytes())
 
 
 def _fineness(labels: np.ndarray, ndim: int) -> float:

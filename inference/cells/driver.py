@@ -16,7 +16,6 @@ from inference.cells.choices import settled_target
 from inference.cells.effort import Effort
 from inference.cells.kernel.layout import build_layout
 from inference.cells.mixing import judge_mixing
-from inference.cells.potts_fit import Learned
 from inference.cells.sampling import Run
 from inference.cells.state import Target, pose_plainly
 from inference.core.prior_check import warn_of_misfit_priors
@@ -54,7 +53,7 @@ class Request:
     effort: Effort | None = None
     """None stops after VBA."""
     seed: int = 0
-    learned: Learned = Learned()  # noqa: RUF009
+    learns_granularity: bool = False
     attempt: Attempt = lambda work: work()
     """Of the draws. If they fail, the result is VBA's."""
 
@@ -76,7 +75,7 @@ class _Fit:
         warn_of_misfit_priors(plain)
         report("finding a start", 0)
         self.first = start_from(plain, asked.start, asked.support, self._heed_interrupt)
-        self.target: Target = settled_target(model, plain, self.first, asked.learned.granularity)
+        self.target: Target = settled_target(model, plain, self.first, asked.learns_granularity)
         self.layout = build_layout(self.target.model, float(plain.problem.gain))
         usual = _SWEEPS_BEFORE_DRAWS[plain.problem.is_large] if asked.effort else MAX_SWEEPS
         # A sweep that lowers the free energy is not taken, whatever the fall.
@@ -130,7 +129,7 @@ class _Fit:
         )
 
     def draw(self, ascent: Ascent, effort: Effort) -> Posterior:
-        run = Run(self.target, [ascent.state[0]], effort, self.asked.learned, self.asked.seed)
+        run = Run(self.target, [ascent.state[0]], effort, self.asked.learns_granularity, self.asked.seed)
         if self.stored:
             saving.restore_run(run, self.stored[0])
             self.stored = None
@@ -144,11 +143,11 @@ class _Fit:
                 if len(run.tallies[0]) < LEAST_DRAWS:
                     raise Interrupted(self.mean_field(ascent, Verdict(False, reason)))
                 raise Interrupted(
-                    result.of_draws(run.chains, run.tallies, **record, converged=False, stop_reason=reason)
+                    result.of_draws(run.target, run.chains, run.tallies, **record, converged=False, stop_reason=reason)
                 )
 
         run.finish(save_or_stop)
-        posterior = result.of_draws(run.chains, run.tallies, **record, converged=True, stop_reason="")
+        posterior = result.of_draws(run.target, run.chains, run.tallies, **record, converged=True, stop_reason="")
         draws = posterior.groups["posterior"]
         if effort.keeps_volumes:
             verdict = judge(draws, np.nan_to_num(posterior.groups["voxel_diagnostics"]["r_hat"].values, nan=1))

@@ -32,10 +32,10 @@ def usual_effort(operator: LinearOperator, num_draws: int | None = None) -> Effo
     work = math.prod(operator.shape) * views * (_POSES_COST if isinstance(operator, VectorBeam) else 1)
     may_correct = math.prod(operator.data_shape) <= _MOST_CORRECTED
     if work <= _SMALL:
-        chains, usual, pace = 2, 160, Pace(3, 6, 2, may_correct)
+        chains, usual, pace = 2, 160, Pace(2, 6, 2, may_correct)
     elif work <= _LARGE:
-        chains, usual, pace = 2, 60, Pace(2, 4, 3, may_correct)
+        chains, usual, pace = 2, 60, Pace(1, 4, 4, may_correct)
     else:
-        chains, usual, pace = 1, 32, Pace(1, 3, 4, False)
+        chains, usual, pace = 1, 24, Pace(1, 3, 4, False, False)
     draws = usual if num_draws is None else num_draws
     return Effort(chains, draws // 2, draws, min(draws, 50 if chains > 1 else 20), pace)

@@ -14,7 +14,7 @@ from inference.cells.state import Matter, Point, Setting
 from inference.core.by_class import ByClass
 
 # For differences. Every parameter has a scale near one, and they compile and run in a third of a Jacobian's time.
-_NUDGE = 0.01
+NUDGE = 0.01
 
 
 def class_deviations(setting: Setting, point: Point) -> ByClass:
@@ -74,9 +74,9 @@ def parameter_gradient(setting: Setting, point: Point, paths: Array, weights: Ar
     if not held:
         return residual, gradient
     # The derivative for a filter's taps takes several times as long as all the rest, and a proposal needs no exact one.
-    nudged = predict(setting, point.parameters, paths, {"blur_variance": held["blur_variance"] + _NUDGE / 10})
+    nudged = predict(setting, point.parameters, paths, {"blur_variance": held["blur_variance"] + NUDGE / 10})
     place = setting.named(np.arange(gradient.size))["blur_variance"]
-    return residual, gradient.at[place].set(jnp.sum(weights * residual * (nudged - predicted)) / (_NUDGE / 10))
+    return residual, gradient.at[place].set(jnp.sum(weights * residual * (nudged - predicted)) / (NUDGE / 10))
 
 
 @jax.jit
@@ -98,9 +98,9 @@ def differences(setting: Setting, parameters: Array, paths: Array) -> tuple[Arra
 
     # The first pass nudges nothing. One code serves all, so a number with no effect gets a column of exact zeros.
     def add_column(place: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-        nudged = predict(setting, parameters + _NUDGE * (jnp.arange(parameters.size) == place), paths)
+        nudged = predict(setting, parameters + NUDGE * (jnp.arange(parameters.size) == place), paths)
         predicted = jnp.where(place < 0, nudged, found[0])
-        return predicted, jax.lax.dynamic_update_index_in_dim(found[1], (nudged - predicted) / _NUDGE, place, 0)
+        return predicted, jax.lax.dynamic_update_index_in_dim(found[1], (nudged - predicted) / NUDGE, place, 0)
 
     blank = jnp.zeros_like(paths[0])
     columns = jnp.broadcast_to(blank, (parameters.size, *blank.shape))

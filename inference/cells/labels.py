@@ -46,8 +46,14 @@ class Labels:
         for k in range(model.num_classes):
             paths[..., k] = _path_lengths(target, labels == k)
         self._paths = self._with_margins(paths.reshape(*layout.geometry.detector, -1) / self._lengths)
-        self.log_prior = self._log_prior(labels)
-        """With the entropy of a mean field."""
+        self._tracked_prior: float | None = None
+
+    @property
+    def log_prior(self) -> float:
+        """With the entropy of a mean field. It is counted when it is first asked for, and sweeps then keep it."""
+        if self._tracked_prior is None:
+            self.recount()
+        return float(self._tracked_prior or 0)
 
     @property
     def labels(self) -> np.ndarray:
@@ -59,11 +65,16 @@ class Labels:
         return self._field
 
     def retarget(self, target: Target) -> None:
-        """To a model that differs only in its granularity and class weights. `recount` then mends the `log_prior`."""
-        change = (target.model.granularity - self.target.model.granularity) * np.eye(target.model.num_classes)
-        prior = {"couplings": self._field.couplings + change, "log_weights": np.log(target.model.label_weights)}
-        self.target, self._field = target, self._field._replace(**prior)
-        self.layout = self.layout._replace(field=self.layout.field._replace(**prior))
+        """A draw, to a model that differs only in its granularity."""
+        change = target.model.granularity - self.target.model.granularity
+        couplings, before = self._field.couplings + change * np.eye(target.model.num_classes), self.target.model
+        if self._tracked_prior is not None and before.granularity and self._is_plain_potts:
+            # Counting the pairs again would take as long as a sweep.
+            self._tracked_prior += change * (self._tracked_prior - self._of_single_cells()) / before.granularity
+        else:
+            self._tracked_prior = None
+        self.target, self._field = target, self._field._replace(couplings=couplings)
+        self.layout = self.layout._replace(field=self.layout.field._replace(couplings=couplings))
 
     def copy(self) -> "Labels":
         other = copy.copy(self)
@@ -77,7 +88,7 @@ class Labels:
 
     def restore(self, arrays: dict[str, Any]) -> None:
         self._field = self._field._replace(**{name: arrays[name] for name in ("labels", "rivals", "chances", "counts")})
-        self._paths, self.log_prior = arrays["paths"], float(arrays["log_prior"])
+        self._paths, self._tracked_prior = arrays["paths"], float(arrays["log_prior"])
 
     def soften(self) -> None:
         """Become a mean field, which is as yet sure of every label."""
@@ -98,7 +109,7 @@ class Labels:
                 for each in (field.labels, field.rivals)
             ]
             total += weight * chances @ (gains[0] + field.chances[others] / 2 * (gains[1] - gains[0]))
-        self.log_prior = float(total + np.sum(entr(chances) + entr(1 - chances)))
+        self._tracked_prior = float(total + np.sum(entr(chances) + entr(1 - chances)))
 
     def drawn(self, rng: np.random.Generator) -> "Labels":
         """A draw from a mean field."""
@@ -170,7 +181,8 @@ class Labels:
             direction = 1 if rng.random() < 0.5 else -1
             for bands in kernel.phases[::direction]:
                 totals += _sweep_bands(kernel, bands, direction, rng, hints, np.asarray(point.means, float))
-        self.log_prior += totals[1]
+        if self._tracked_prior is not None:
+            self._tracked_prior += totals[1]
         variances, gains = kernel.finish(), np.asarray(linear.gains)
         return Swept(totals[0], int(totals[2]), variances.reshape(gains.shape) * gains**2 if field.chances.size else 0)
 
@@ -183,14 +195,20 @@ class Labels:
         after = geometry.width - geometry.margin - geometry.detector[2]
         return np.pad(values, [(0, 0), (0, 0), (geometry.margin, after), (0, 0)])
 
+    @property
+    def _is_plain_potts(self) -> bool:
+        model = self.target.model
+        return np.allclose(self._field.couplings, model.granularity * np.eye(model.num_classes), rtol=1e-12, atol=0)
+
+    def _of_single_cells(self) -> float:
+        field, num_classes = self._field, self.target.model.num_classes
+        total = sum(field.counts[k::num_classes].sum(dtype=float) * each for k, each in enumerate(field.log_weights))
+        return total + (np.sum(field.counts * field.potentials, dtype=float) if field.potentials.size else 0)
+
     def _log_prior(self, labels: np.ndarray) -> float:
-        field, model = self._field, self.target.model
-        counts = field.counts.reshape(-1, model.num_classes)
-        total = counts.sum(axis=0, dtype=float) @ field.log_weights
-        if field.potentials.size:
-            total += np.sum(field.counts * field.potentials, dtype=float)
+        field, model, total = self._field, self.target.model, self._of_single_cells()
         for first, second, weight in model.lattice.pair_windows():
-            if np.array_equal(field.couplings, model.granularity * np.eye(model.num_classes)):
+            if self._is_plain_potts:
                 total += weight * model.granularity * np.count_nonzero(labels[first] == labels[second])
             else:
                 total += weight * field.couplings[labels[first], labels[second]].sum()

@@ -20,6 +20,11 @@ def judge_mixing(draws: xarray.Dataset) -> Convergence:
         return Convergence(False, f"{account} are too few to show that they have mixed; raise --draws")
     means, fractions = (draws[name].values[:, length % 2 :] for name in ("class_means", "volume_fractions"))
     values = np.concatenate([means, fractions], axis=-1)
+    if "granularity" in draws:
+        values, account = (
+            _given(draws["granularity"].values[:, length % 2 :], values),
+            f"{account} across the granularity's prior",
+        )
     halves = values.reshape(2 * num_chains, length // 2, -1)
     if not (varies := np.ptp(values, axis=(0, 1)) > 0).any():
         return Convergence(True, account)
@@ -34,3 +39,10 @@ def judge_mixing(draws: xarray.Dataset) -> Convergence:
     return Convergence(
         bool(agree), f"{account}. Those have not mixed, so their intervals are too narrow: raise --draws"
     )
+
+
+def _given(granularities: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Less their regression on the granularity, which differs between the legs by design."""
+    offsets = granularities - granularities.mean()
+    slopes = np.tensordot(offsets, values - values[0, 0]) / (np.sum(offsets**2) + 1e-20)
+    return values - offsets[..., None] * slopes

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_triangular
 from scipy.special import log_ndtr, ndtri_exp
 
 Density = Callable[[np.ndarray], tuple[float, np.ndarray, Any]]
@@ -29,13 +30,18 @@ class Proposer(NamedTuple):
     most: np.ndarray
 
     @classmethod
-    def of(cls, curvature: np.ndarray, damping: np.ndarray, least: np.ndarray, most: np.ndarray) -> "Proposer":
-        """`damping` is added to the diagonal of the `curvature`, and shortens the steps."""
+    def of(
+        cls, curvature: np.ndarray, damping: np.ndarray, least: np.ndarray, most: np.ndarray, relaxation: float = 1.0
+    ) -> "Proposer":
+        """`damping` is added to the diagonal of the `curvature`, and shortens the steps.
+
+        A `relaxation` between one and two lengthens them beyond the mode, with less noise.
+        """
         scales = (np.diag(curvature) + damping) ** -0.5
-        curvature, extra = curvature * np.outer(scales, scales), np.diag(damping * scales**2 + 1e-9)
-        inverse = np.linalg.inv(curvature + extra)
-        root = np.linalg.cholesky(inverse + inverse @ extra @ inverse)
-        return cls(inverse * np.outer(scales, scales), scales[:, None] * root, least, most)
+        curvature, extra = curvature * np.outer(scales, scales), damping * scales**2 + 1e-9
+        inverse = np.linalg.inv(curvature + np.diag(extra))
+        root = np.linalg.cholesky(relaxation * ((2 - relaxation) * inverse + relaxation * (inverse * extra) @ inverse))
+        return cls(relaxation * inverse * np.outer(scales, scales), scales[:, None] * root, least, most)
 
     def move(self, density: Density, place: np.ndarray, rng: np.random.Generator, is_greedy: bool = False) -> Moved:
         """`is_greedy`, for an early warm-up, also takes any step that climbs."""
@@ -53,7 +59,8 @@ class Proposer(NamedTuple):
     def _walk(self, mean: np.ndarray, uniforms: Any, given: Any) -> tuple[np.ndarray, float]:
         """The place that `uniforms` pick, or the `given` one, and its log density less a constant."""
         scores, total = np.zeros(mean.size), 0.0
-        for index, row in enumerate(self.root):
+        bounded = np.flatnonzero(np.isfinite(self.least) | np.isfinite(self.most)).max(initial=-1) + 1
+        for index, row in enumerate(self.root[:bounded]):
             centre, std = mean[index] + row @ scores, row[index]
             low, high = (self.least[index] - centre) / std, (self.most[index] - centre) / std
             # The lower tail is the one that can be computed far out.
@@ -64,5 +71,9 @@ class Proposer(NamedTuple):
                 scores[index] = side * ndtri_exp(np.logaddexp(below, mass + np.log1p(-uniforms[index])))
             else:
                 scores[index] = (given[index] - centre) / std
-            total -= scores[index] ** 2 / 2 + mass
-        return np.clip(mean + self.root @ scores, self.least, self.most), total
+            total -= mass
+        if given is None:
+            scores[bounded:] = ndtri_exp(np.log1p(-uniforms[bounded:]))
+        else:
+            scores[bounded:] = solve_triangular(self.root, given - mean, lower=True, check_finite=False)[bounded:]
+        return np.clip(mean + self.root @ scores, self.least, self.most), float(total - scores @ scores / 2)

@@ -40,10 +40,11 @@ def proper_stds(target: Target) -> Any:
     return np.where(np.isinf(prior.std), (prior.most - prior.least) / 12**0.5, prior.std)
 
 
-def is_of_hardening(target: Target) -> np.ndarray:
+def named_mask(target: Target, *names: str) -> np.ndarray:
+    """Which of the parameters belong to these sites."""
     found = np.zeros(target.is_free.size, bool)
     for name, own in target.setting.named(found).items():
-        own[...] = name in ("hardening", "hardening_shares", "spectrum")
+        own[...] = name in names
     return found
 
 
@@ -59,20 +60,21 @@ def stride_of(data: Any) -> int:
     return max(1, min(data.size // _ENOUGH_READINGS, len(data) // 3))
 
 
-def gram(target: Target, parameters: np.ndarray, paths: Any, weights: np.ndarray, stride: int = 1) -> np.ndarray:
+def gram(target: Target, parameters: np.ndarray, paths: Any, weights: np.ndarray, stride: int) -> np.ndarray:
     """Gauss and Newton's Hessian of the data, from every so many views."""
     columns = forward.differences(target.setting, as_array(parameters), as_array(np.asarray(paths)[:, ::stride]))[1]
-    return gram_of(target, columns, stride * weights[::stride])
+    return gram_of(np.asarray(columns), stride * weights[::stride]) * np.outer(target.is_free, target.is_free)
 
 
-def gram_of(target: Target, columns: Any, weights: np.ndarray) -> np.ndarray:
+def gram_of(columns: Any, weights: np.ndarray) -> np.ndarray:
     total = np.zeros((len(columns),) * 2)
     # View by view, so that no copy of the columns is held in double precision.
     for part in np.array_split(np.arange(len(weights)), min(1 + weights.size // 2**16, len(weights))):
         window = slice(part[0], part[-1] + 1)
-        rows = (np.asarray(columns)[:, window] * np.sqrt(weights[window], dtype=float)).reshape(len(columns), -1)
+        roots = np.sqrt(weights[window], dtype=float)
+        rows = np.stack([(column[window] * roots).ravel() for column in columns])
         total += rows @ rows.T
-    return total * np.outer(target.is_free, target.is_free)
+    return total
 
 
 def refit(target: Target, start: np.ndarray, prior: Prior, paths: Any, data: Any, weights: np.ndarray) -> np.ndarray:

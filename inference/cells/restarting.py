@@ -10,7 +10,6 @@ from inference.cells import result, start
 from inference.cells.choices import settled_target
 from inference.cells.effort import Effort
 from inference.cells.kernel.layout import build_layout
-from inference.cells.potts_fit import Learned
 from inference.cells.sampling import Run
 from inference.cells.state import pose_plainly
 from inference.results.posterior import Posterior
@@ -27,8 +26,11 @@ def chains_from(
     layout = build_layout(target.model, float(plain.problem.gain))
     with ThreadPoolExecutor(min(num_threads(), len(firsts))) as pool:
         states = list(pool.map(lambda first: start.begin(target, layout, first, lambda _: between()), firsts))
-    run = Run(target, states, effort._replace(num_chains=len(states)), Learned(), seed)
+    run = Run(target, states, effort._replace(num_chains=len(states)), False, seed)
     del states
     run.finish(lambda _: between())
     record = {"engine": "", "settings": {}, "converged": False, "stop_reason": ""}
-    return [result.of_draws([chain], [tally], **record) for chain, tally in zip(run.chains, run.tallies, strict=True)]
+    return [
+        result.of_draws(target, [chain], [tally], **record)
+        for chain, tally in zip(run.chains, run.tallies, strict=True)
+    ]

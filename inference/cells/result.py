@@ -93,8 +93,8 @@ def of_mean_field(target: Target, state: vba.State, **record: Any) -> Posterior:
     return _posterior(target, found, order, groups, True, record)
 
 
-def of_draws(chains: list[Chain], tallies: list[Tally], **record: Any) -> Posterior:
-    target, last, count = chains[0].target, chains[0], sum(map(len, tallies))
+def of_draws(target: Target, chains: list[Chain], tallies: list[Tally], **record: Any) -> Posterior:
+    last, count = chains[0], sum(map(len, tallies))
     model, unit = target.model, np.float32(target.posed.units.volume)
     traces = {name: np.array([each.traces[name] for each in tallies]) for name in tallies[0].traces}
     moments = jax.tree.map(lambda *parts: sum(map(np.asarray, parts)) / count, *(each.moments for each in tallies))
@@ -147,6 +147,8 @@ def _posterior(target: Target, found: _Found, order: np.ndarray, groups: dict, i
     instrument = _instrument(target, traces, order)
     for name, values in {} if is_vba else instrument.items():
         draws[name] = ("chain", "draw", CLASS_DIM)[: values.ndim], values
+    if np.ptp(traces.get("granularity", 0)):
+        draws["granularity"] = ("chain", "draw"), traces["granularity"]
     if physics and physics.offsets:
         groups["instrument"] = xarray.Dataset({"offsets": (data_dims(model.operator)[1:], units.data * found.offsets)})
     unit = found.means.dtype.type(units.volume)
@@ -203,9 +205,9 @@ def _account(target: Target, found: _Found, instrument: dict[str, np.ndarray], o
     }
     lines = {}
     if physics.shares:
-        lines["cells"] = (
-            f"{' x '.join(map(str, model.cells.factors))} a voxel, at a granularity of {model.granularity:.2f}"
-        )
+        drawn = np.ravel(traces.get("granularity", model.granularity))
+        ends = " to ".join(dict.fromkeys(f"{each:.2f}" for each in (drawn.min(), drawn.max())))
+        lines["cells"] = f"{' x '.join(map(str, model.cells.factors))} a voxel, at a granularity of {ends}"
     if physics.blur:
         lines["blur"] = f"sd {told['blur_std']:.2f} pixels"
     if physics.axis:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from inference.cells import potts_fit, tally
+from inference.cells import tally
 from inference.cells.chain import Tuning
 from inference.cells.hamiltonian import Guide
 from inference.cells.kernel.layout import Layout
@@ -34,9 +34,10 @@ def to_state(target: Target, layout: Layout, arrays: Arrays) -> State:
 
 
 def of_run(run: Run) -> Arrays:
-    found: dict[str, Any] = {"asked": _asked(run), "done": run.done, "potts": potts_fit.numbers_of(run.target.model)}
+    found: dict[str, Any] = {"asked": _asked(run), "done": run.done, "granularity": run.target.model.granularity}
     for number, (chain, record) in enumerate(zip(run.chains, run.tallies, strict=True)):
         own: dict[str, Any] = of_state(chain) | {"paths": chain.matter.paths, "residual": chain.residual}
+        own["granularity"] = chain.target.model.granularity
         own |= {"rng": json.dumps(chain.rng.bit_generator.state), "stats": json.dumps(chain.stats, default=float)}
         own |= {f"guide.{name}": value for name, value in chain.tuning.guide._asdict().items()}
         own |= {f"tuning.{name}": value for name, value in vars(chain.tuning).items() if name != "guide"}
@@ -52,10 +53,10 @@ def restore_run(run: Run, arrays: Arrays) -> None:
     if not stored or stored["asked"].item() != _asked(run):
         return
     run.done = int(stored["done"])
-    if any(run.learned):
-        run.retarget(stored["potts"])
+    run.retarget(float(stored["granularity"]))
     for number, (chain, record) in enumerate(zip(run.chains, run.tallies, strict=True)):
         own = _within(stored, str(number))
+        chain.retarget(run.target.with_granularity(float(own["granularity"])))
         chain.labels.restore(_within(own, "labels"))
         chain.point, chain.noise = Point(**_within(own, "point")), Noise(**_within(own, "noise"))
         chain.matter, chain.residual = Matter(chain.labels.matter().shares, own["paths"]), own["residual"]
@@ -73,7 +74,7 @@ def start_from_shares(arrays: Arrays) -> Start:
 
 
 def _asked(run: Run) -> str:
-    return json.dumps([run.effort, run.learned, run.seed])
+    return json.dumps([run.effort, run.is_learned, run.seed])
 
 
 def _within(arrays: Arrays, part: str) -> Arrays:

@@ -34,7 +34,7 @@ from inference.start import Start
 
 # These were set on the lab scans of seeds 0 to 3, with the measured scans in view.
 # The rounds, and in each the solver's steps, the probe's and the mean field's sweeps; for small and large problems.
-_EFFORTS = {False: (8, 10, 10, 4), True: (5, 6, 4, 2)}
+_EFFORTS = {False: (8, 10, 10, 4), True: (4, 6, 4, 1)}
 # The first volume's errors are few and smooth, not many and independent, so it counts as about this many readings.
 _FIRST_READINGS = 300
 # The sd of the share of a voxel on an edge, given its neighbours' shares.
@@ -218,7 +218,9 @@ def _widest_fields(target: Target, means: np.ndarray, room: np.ndarray) -> np.nd
     limits, data = 2 * target.field_scales(np.asarray(means, float)) + 1e-7, target.posed.data
     for number, field in enumerate(target.setting.fields):
         if field.is_shading:
-            limits[number] = limits[number] * room[field.material] + 1e-7
+            # The mean field closes fine pores, and shading that took their place would keep them closed.
+            is_porous = target.has_fine_pores * (target.model.known_means[field.material] != 0)
+            limits[number] = limits[number] * room[field.material] * (1 - 0.98 * is_porous) + 1e-7
         elif (field.site, field.length) == ("offsets", 0):
             by_readings = widest_offsets(data.reshape(len(data), -1, data.shape[-1])) / target.posed.units.data
             limits[number] = min(limits[number], by_readings + 1e-7)

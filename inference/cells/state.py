@@ -81,8 +81,9 @@ class Target:
     setting: Setting
     prior: Prior
     """Of the `Point.parameters`, each part as a vector."""
-    most_share: float = np.inf
-    """Of the default granularity, that the warm-up may learn."""
+    has_fine_pores: float = 0.0
+    is_clear: bool = False
+    """To guide the start and the warm-up: how full of fine pores it is, up to one, and that they are not noise."""
 
     @property
     def model(self) -> GaussMarkovPotts:
@@ -107,6 +108,9 @@ class Target:
     @property
     def widest_std(self) -> float:
         return (self.model.physics.widest_std or np.inf) / self.posed.units.volume  # type: ignore[union-attr]
+
+    def with_granularity(self, granularity: float) -> "Target":
+        return dataclasses.replace(self, posed=self.posed._replace(model=self.model.replace(granularity=granularity)))
 
     def field_scales(self, means: np.ndarray) -> np.ndarray:
         """Those of the half-normal priors of the fields' sds."""

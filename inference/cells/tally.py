@@ -48,6 +48,7 @@ class Tally:
         self.moments = _first(*new) if self.moments is None else _added(self.moments, *new)
         row = jax.device_get(figures) | chain.stats | {"lp": chain.log_density()}
         row |= {name: getattr(point, name) for name in ("parameters", "class_stds", "field_stds")}
+        row["granularity"] = target.model.granularity
         row["noise_std"] = noise.std_of(target.posed, chain.noise)
         if len(self) in self.kept:
             row["cells"] = packed(chain.labels.labels, target.model.num_classes)

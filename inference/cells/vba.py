@@ -95,7 +95,10 @@ def fit_continuous(
         is_pinned = np.isclose(now, prior.least, atol=1e-3) | np.isclose(now, prior.most, atol=1e-3)
     is_held = is_pinned | ~target.is_free
     precisions = np.asarray(prior.std) ** -2
-    inverse = gaussian.parameter_inverse(parameters.gram_of(target, columns, weights), precisions + 1e12 * is_held)
+    inverse = gaussian.parameter_inverse(
+        parameters.gram_of(np.asarray(columns), weights) * np.outer(target.is_free, target.is_free),
+        precisions + 1e12 * is_held,
+    )
     stds = voxel_stds(point, matter.shares)
     of_fields = smooth.for_each_coefficient(setting.fields, np.asarray(point.field_stds) ** -2.0, np)
     priors = Unknowns(_inverse_variance(stds, on_edges), as_array(precisions), as_array(of_fields))

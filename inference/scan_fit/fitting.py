@@ -236,7 +236,7 @@ def _start(model: GaussMarkovPotts, found: Corrected, solver: Solver, like: Post
             measured = {"scales": posed.units.scales} if like is None else {}
         included, labels = with_inclusions(model, data, volume, labels)
     settings = {"num_classes": model.num_classes, "granularity": model.granularity}
-    # Cells have no broad class that would gather stray voxels, and learn their own weights.
+    # Cells have no broad class that would gather stray voxels.
     settings |= {} if included is model or model.cells.count > 1 else {"class_weights": included.class_weights}
     return {"volume": volume, "labels": labels, "origin": origin, "settings": settings, "choices": choices} | measured
 

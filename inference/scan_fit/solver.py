@@ -13,7 +13,6 @@ from gmp_model.declaration import refuse_physics
 from gmp_model.physics_sites import response_priors
 from inference.cells.driver import Attempt, Request
 from inference.cells.effort import usual_effort
-from inference.cells.potts_fit import Learned
 from inference.core.problem import pose
 from inference.engines import JMAP, VBA, Gibbs, fit_with_physics
 from inference.exploration import OutlinePrior
@@ -128,12 +127,11 @@ class Solver:
         return posterior.replace(attrs=posterior.attrs | record)
 
     def _request(self, model: GaussMarkovPotts, start: Any, attempt: Attempt) -> Request:
-        """What the model leaves open of its Potts prior is learned, unless the user's own terms would confound it."""
+        """A granularity that the model leaves open is learned, unless the user's own terms would confound it."""
         has_terms = (
             any(not isinstance(term, OutlinePrior | OpaqueParts) for term in model.terms)
             or model.known_labels is not None
         )
-        is_free = model.cells.count > 1 and not has_terms
         return Request(
             start=start,
             max_sweeps=self.max_sweeps,
@@ -142,7 +140,7 @@ class Solver:
             resume=self.resume,
             effort=None if self.draws == 0 else usual_effort(model.operator, self.draws),
             seed=self.seed or 0,
-            learned=Learned(is_free and model.granularity is None, is_free and model.class_weights is None),
+            learns_granularity=model.cells.count > 1 and model.granularity is None and not has_terms,
             attempt=attempt,
         )
 

@@ -24,8 +24,9 @@ from gmp_model import (
     Priors,
     VectorBeam,
 )
+from gmp_model.physics import HARDENING_SCALE, SPECTRUM_SCALE
 from inference import JMAP, VBA, Gibbs, load, refine
-from inference.cells import noise, start, tally, vba
+from inference.cells import noise, ridges, start, tally, vba
 from inference.cells.chain import Chain, Pace
 from inference.cells.choices import settled_target
 from inference.cells.kernel.layout import build_layout
@@ -116,7 +117,15 @@ def test_a_move_of_each_site_changes_the_density_as_numpyro_has_it():
 
     moves = {
         "labels": (lambda: chain._move_labels(False), lambda: chain.labels.labels),
-        "parameters": (lambda: chain._move_parameters(True, False), lambda: chain.point.parameters),
+        "parameters": (lambda: chain._move_parameters(ridges.Kind((), damping=300), False), lambda: chain.point[0]),
+        "levels": (
+            lambda: chain._move_parameters(ridges.LEVELS._replace(relaxation=1.3), False),
+            lambda: chain.point.means[1:],
+        ),
+        "modes": (
+            lambda: chain._move_parameters(ridges.WITH_FIELDS, False),
+            lambda: chain.point.coefficients[: chain.target.setting.fields[3].window.stop],
+        ),
         "fields": (lambda: chain._move_fields(False), lambda: np.append(chain.point.white, chain.point.field_stds)),
         "noise": (move_noise, lambda: np.append(chain.noise.rate, chain.noise.precisions)),
     }
@@ -126,6 +135,24 @@ def test_a_move_of_each_site_changes_the_density_as_numpyro_has_it():
             move()
         assert (values() != before).mean() > (0.01 if name == "labels" else 0.7), name
         assert chains_density(chain) - ours == pytest.approx(declared_density(chain) - theirs, abs=0.01), name
+
+
+def test_moves_along_the_ridges_leave_the_priors_of_what_the_data_do_not_see():
+    """The hardening moves in other coordinates, and the offsets by their modes. A wrong Jacobian would show here."""
+    model = GaussMarkovPotts(
+        SLICE, 2, class_means=[0, 0.06], noise_std=300.0, physics=Physics.only("hardening", "offsets")
+    )
+    chain, drawn = new_chain(model, *scene(SLICE, 2)), []
+    chain._measure_curvatures(True)
+    for _ in range(1500):
+        for kind in (ridges.Kind((), damping=1), ridges.WITH_FIELDS):
+            chain._move_parameters(kind, False)
+        named = chain.target.setting.named(chain.point.parameters)
+        drawn.append([named["hardening"], named["spectrum"][0] ** 2, chain.point.coefficients[:14].sum() ** 2 / 14])
+    drawn = np.array(drawn, float)[None]
+    expected = [stats.halfnorm(scale=HARDENING_SCALE).mean(), SPECTRUM_SCALE**2, 1]
+    assert (np.abs(drawn.mean(axis=(0, 1)) - expected) < 4 * mcse_mean(drawn)).all()
+    assert (mcse_mean(drawn) < 0.1 * np.array(expected)).all()
 
 
 def variants():
@@ -261,6 +288,13 @@ def test_a_result_keeps_its_draws_and_its_sites(drawn, tmp_path):
     assert stored.to_arviz().posterior["volume"].shape == (2, 24, 10, 10) and "R-hat" in stored.summary()
 
 
+def test_the_chains_cover_the_prior_of_a_granularity_that_is_not_given(drawn):
+    *_, fit = drawn
+    values, counts = np.unique(fit.groups["posterior"]["granularity"], return_counts=True)
+    assert counts.tolist() == [12] * 4 and values[1] < fit.model.granularity < values[2]
+    assert f"granularity of {values[0]:.2f} to {values[-1]:.2f}" in fit.summary()
+
+
 def test_pooled_chains_have_the_moments_of_their_mixture(drawn):
     rng, drawn = np.random.default_rng(0), drawn[-1]
     others = [
@@ -328,11 +362,11 @@ def test_a_fit_that_was_stopped_goes_on_to_the_same_result(drawn, stopped_at, tm
     model, data, given, whole = drawn
     solver, step, made = Solver(draws=24, checkpoint=tmp_path / "c.npz", resume=True), Chain.step, []
 
-    def counted(chain, number, num_warmup):
+    def counted(chain, number, *rest):
         made.append(number)
         if made.count(stopped_at) == 1 and number == stopped_at:
             signal.raise_signal(signal.SIGINT)
-        step(chain, number, num_warmup)
+        step(chain, number, *rest)
 
     monkeypatch.setattr(Chain, "step", counted)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -341,7 +375,7 @@ def test_a_fit_that_was_stopped_goes_on_to_the_same_result(drawn, stopped_at, tm
     signal.signal(signal.SIGINT, previous)
     assert not stop.value.posterior.converged
     np.testing.assert_allclose(solver.run(model, data, given).mean, whole.mean, atol=1e-6)
-    assert len(made) == 2 * 36
+    assert len(made) == 2 * (12 + 24 + 3)
 
 
 def drawn_from_its_prior(noise_std, seed):
