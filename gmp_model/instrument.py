@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import ndtr
 
 from gmp_model.operators import ConeBeam
 from gmp_model.operators.separable import mirror_filtered
@@ -20,6 +21,10 @@ BLUR_REACH = 5
 # In squared pixels, the variance of where light falls within a pixel. That is a twelfth, but the step between two
 # pixels understates the slope at a sharp edge. Set on a simulated frame with thin walls, and on lab scans of seed 0.
 _APERTURE = 1 / 8
+# The mean chord in a pixel that a round part just covers, over that in the next.
+_JUST_COVERED = 1 / (2**1.5 - 1)
+SCATTER_WIDTHS = (1 / 24, 1 / 6)
+"""The sds of the Gaussians over which light is scattered, as shares of the detector's width."""
 
 
 Response = dict[str, Array]
@@ -28,7 +33,8 @@ Response = dict[str, Array]
 `blur_variance` is in squared pixels, for all axes of the detector or for each.
 `axis_shift` in columns, and `air_level` is added to every reading.
 `hardening` is the sd of the densest class's log attenuation over a flat spectrum, and `hardening_shares` each
-other class's share of that. `spectrum` is the log of each energy's share. `aperture` is no site, but a constant.
+other class's share of that. `spectrum` is the log of each energy's share. `fringes` is in squared pixels, and
+`scatter` the share of the light at each of the `SCATTER_WIDTHS`. `aperture` and `light_floor` are constants, not sites.
 """
 
 
@@ -79,6 +85,8 @@ def _averaged(light: Array, response: Response) -> Array:
     if "aperture" not in response:
         return light
     logs, squares = jnp.log(light + 1e-30), jnp.zeros(())
+    if "light_floor" in response:
+        return jnp.exp(sum((_past_an_edge(logs, axis) for axis in range(1, light.ndim)), start=logs))
     for axis in range(1, light.ndim):
         steps = jnp.pad(jnp.diff(logs, axis=axis) ** 2, [(int(each == axis),) * 2 for each in range(light.ndim)])
         before, after = (jax.lax.slice_in_dim(steps, at, at + light.shape[axis], axis=axis) for at in (0, 1))
@@ -86,16 +94,59 @@ def _averaged(light: Array, response: Response) -> Array:
     return light * (1 + response["aperture"] * squares / 2)
 
 
+def _past_an_edge(logs: Array, axis: int) -> Array:
+    """The log of what a pixel gains, however steep the rise, if a round part's shadow begins within it.
+
+    A chord grows as the root of its distance from the tangent. So the pixel's depth, between those of its neighbours,
+    says how much of it is covered. On a straight ramp this gives the variance of `_APERTURE` to within a half.
+    """
+    padded = jnp.pad(logs, [(int(each == axis),) * 2 for each in range(logs.ndim)], "edge")
+    before, after = (jax.lax.slice_in_dim(padded, at, at + logs.shape[axis], axis=axis) for at in (0, 2))
+    depth = jnp.maximum(jnp.maximum(before, after) - logs, 0)
+    covered = jnp.minimum(((depth + 1e-3) / (jnp.abs(after - before) + 1e-3) / _JUST_COVERED) ** 0.8, 1)
+    return jnp.logaddexp(jnp.log(jnp.maximum(1 - covered, 1e-30)) + depth, jnp.log(covered) + depth - depth / covered)
+
+
 def spread(arriving: Array, response: Response) -> Array:
     """The `signal`, moved by the axis's shift and blurred. This is linear."""
     if "axis_shift" in response:
         arriving = _shifted(arriving, response["axis_shift"])
-    return blurred(arriving, response["blur_variance"]) if "blur_variance" in response else arriving
+    if "blur_variance" not in response:
+        return arriving
+    return blurred(arriving, response["blur_variance"], response.get("fringes"))
 
 
 def read_out(detected: Array, arriving: Array, response: Response, transmission: bool) -> Array:
-    """The readings of a signal that has been `spread`. The floor is for the kernel's slight ringing behind metal."""
-    return -jnp.log(jnp.maximum(detected, arriving / 4 + 1e-30)) if _is_light(response, transmission) else detected
+    """The readings of a signal that has been `spread`."""
+    if not _is_light(response, transmission):
+        return detected
+    # The kernel rings slightly behind metal.
+    detected = jnp.maximum(detected, arriving / 4 + 1e-30)
+    if (shares := response.get("scatter")) is not None:
+        detected = (1 - shares.sum()) * detected + sum(map(jnp.multiply, shares, broadly_blurred(arriving)))
+    return -jnp.log(detected + response.get("light_floor", 0))
+
+
+def broadly_blurred(light: Any) -> list[Any]:
+    """Each view under each of the `SCATTER_WIDTHS`, for NumPy or JAX. Beyond the detector, it is as at its edge."""
+    found = []
+    for width in SCATTER_WIDTHS:
+        *rows, columns = (_gaussian_rows(size, width * light.shape[-1]) for size in light.shape[1:])
+        found.append(rows[0] @ (light @ columns.T) if rows else light @ columns.T)
+    return found
+
+
+@cache
+def _gaussian_rows(size: int, std: float) -> np.ndarray:
+    faces = np.concatenate([[-np.inf], np.arange(size - 1) + 0.5, [np.inf]])
+    rows = np.diff(ndtr((faces - np.arange(size)[:, None]) / std), axis=1)
+    # Tinier entries would give subnormal numbers, which are slow.
+    return np.where(rows < 1e-8, 0, rows).astype(np.float32)
+
+
+def slopes_along_rows(readings: Array) -> Array:
+    """How the readings follow a small shift of their view towards later columns."""
+    return -jnp.gradient(readings, axis=-1)  # type: ignore[operator]
 
 
 def _is_light(response: Response, transmission: bool) -> bool:
@@ -121,17 +172,23 @@ def cell_spread(model: Any) -> Any:
     return jnp.minimum(pixels_a_voxel(operator) / side, 1) ** 2 / 6 * jnp.array(resolved)
 
 
-def beyond_cells(response: Response, own_spread: Any) -> Response:
-    """With the blur that is left to apply after the cells' own, and the pixels' aperture."""
+def beyond_cells(response: Response, own_spread: Any, light_floor: Any = None) -> Response:
+    """With the blur that is left to apply after the cells' own, and the constants."""
     if "blur_variance" not in response:
         return response
-    return response | {"blur_variance": response["blur_variance"] - own_spread, "aperture": jnp.asarray(_APERTURE)}
+    constants = {"aperture": jnp.asarray(_APERTURE)} | ({} if light_floor is None else {"light_floor": light_floor})
+    return response | {"blur_variance": response["blur_variance"] - own_spread} | constants
 
 
-def blurred(data: Array, variances: Array | float) -> Array:
-    """Each view, under a Gaussian blur. The detector's edges are mirrors, which makes this its own adjoint."""
+def blurred(data: Array, variances: Array | float, fringes: Array | None = None) -> Array:
+    """Each view, under a Gaussian blur. The detector's edges are mirrors, which makes this its own adjoint.
+
+    `fringes` times the second difference is taken off along each axis, as in the transport-of-intensity equation.
+    """
     frequencies = (np.arange(32) + 0.5) * np.pi / 32
-    waves = np.cos(np.arange(-BLUR_REACH, BLUR_REACH + 1)[:, None] * frequencies)
+    waves: Any = np.cos(np.arange(-BLUR_REACH, BLUR_REACH + 1)[:, None] * frequencies)
+    if fringes is not None:
+        waves = waves * (1 + fringes * (2 - 2 * np.cos(frequencies)))
     kernels = jnp.exp(-jnp.broadcast_to(variances, data.ndim - 1)[:, None] * frequencies**2 / 2) @ waves.T
     return mirror_filtered(data, list(kernels / kernels.sum(axis=1, keepdims=True)))
 

@@ -11,9 +11,13 @@ from gmp_model.errors import InputError
 # The scales of the priors. Each leaves room for a poor laboratory scanner, and is the sd of a normal or half-normal.
 BLUR_VARIANCE_SCALE = 1.0  # squared pixels
 HARDENING_SCALE = 0.4  # the sd of a log attenuation over the spectrum; a factor of 4 across it is 0.5
+MOST_HARDENING = 0.65  # a factor of 6: more would stand in for the shapes of thin parts
 LEAST_HARDENING_SHARE = 0.3  # of the densest material's: what hardens in a metal hardens in a plastic too
 SPECTRUM_SCALE = 0.4  # the log of an energy's share
 AXIS_SCALE = 0.3  # columns
+MOTION_SCALE = 0.1  # columns: what is left of each view's shift once the views are aligned
+FRINGE_SCALE = 3.0  # squared pixels
+SCATTER_SCALE = 0.1  # of the light
 OFFSET_SCALE = 0.02  # line integrals, and so relative gains
 AIR_LEVEL_SCALE = 0.05  # likewise
 SHADING_SCALE = 0.05  # the range of the class means
@@ -23,6 +27,8 @@ WIDEST_STD = 0.05
 """Wider deviations of single voxels would stand in for fine pores, as they pay nothing for their edges."""
 MOST_CELLS = 8
 PARTS = ("shares", "blur", "hardening", "axis", "offsets", "air", "shading")
+FURTHER_PARTS = {"fringes": "blur", "scatter": "blur", "motion": "axis"}
+"""Those that most scans lack, each with the part that it extends."""
 # Offsets are a sum of fields that are smooth over so many pixels, and shading over so many voxels.
 OFFSET_LENGTHS, SHADING_LENGTHS = (0.0, 2.0, 8.0), (3.0, 12.0)
 
@@ -47,6 +53,12 @@ class Physics:
             offsets and the air. None takes it from the data.
         widest_std: the most that the classes' inferred sd may be. None is `WIDEST_STD` contrasts, or no limit if the
             priors give `class_rate`.
+        fringes: near-field phase contrast puts a bright and a dark fringe at every edge.
+        scatter: some of the light is spread over much of the detector.
+        motion: each view is shifted along the rows by a fraction of a column. These three extend `blur` or `axis`.
+            None leaves one out, unless `fit_scan` finds that the scan shows it.
+        light_floor: a transmission that was added to every reading before its log was taken, so that a count of zero
+            is a reading too. `fit_scan` does that where counts are few.
     """
 
     shares: bool = True
@@ -61,13 +73,17 @@ class Physics:
     cells: int | None = None
     reading_scale: float | None = None
     widest_std: float | None = None
+    fringes: bool | None = None
+    scatter: bool | None = None
+    motion: bool | None = None
+    light_floor: float | None = None
 
     @classmethod
     def only(cls, *parts: str) -> "Physics":
         """With the named `parts` on, and the others off."""
         for part in parts:
-            checks.one_of("A part of the physics", part, PARTS)
-        return cls(**dict[str, Any]({name: name in parts for name in PARTS}))
+            checks.one_of("A part of the physics", part, [*PARTS, *FURTHER_PARTS])
+        return cls(**dict[str, Any]({name: name in parts for name in PARTS} | dict.fromkeys(parts, True)))
 
     @property
     def needs_a_scanner(self) -> bool:
@@ -78,6 +94,17 @@ class Physics:
             if not isinstance(value := getattr(self, name), bool):
                 raise InputError(f"{name} in Physics must be True or False, not {value!r}.")
         object.__setattr__(self, "hardening", self.hardening and self.transmission)
+        for name, base in FURTHER_PARTS.items():
+            if not isinstance(value := getattr(self, name), bool | None):
+                raise InputError(f"{name} in Physics must be True, False or None, not {value!r}.")
+            if value and not getattr(self, base):
+                raise InputError(f"{name} in Physics extends {base}. Switch that on too.")
+        if self.light_floor is not None:
+            checks.real_number("light_floor", self.light_floor, above=0)
+        if (self.scatter or self.light_floor) and not (self.blur and self.transmission):
+            raise InputError(
+                "scatter and light_floor act on light. Switch on blur and transmission, or leave them out."
+            )
         if self.cells is not None:
             object.__setattr__(self, "cells", checks.whole_number("cells", self.cells, 1))
             if self.cells > (MOST_CELLS if self.shares else 1):

@@ -11,7 +11,17 @@ from jax import Array
 from gmp_model import handlers, sites
 from gmp_model import physics as priors
 from gmp_model.errors import InputError
-from gmp_model.instrument import NUM_ENERGIES, Response, beyond_cells, cell_spread, field_shape, readings, smooth_field
+from gmp_model.instrument import (
+    NUM_ENERGIES,
+    SCATTER_WIDTHS,
+    Response,
+    beyond_cells,
+    cell_spread,
+    field_shape,
+    readings,
+    slopes_along_rows,
+    smooth_field,
+)
 
 
 class Prior(NamedTuple):
@@ -28,7 +38,9 @@ class Prior(NamedTuple):
         elif np.isinf(self.least):
             each = dist.Normal(jnp.asarray(self.centre), self.std)
         else:
-            each = dist.TruncatedNormal(jnp.asarray(self.centre), self.std, low=self.least)
+            each = dist.TruncatedNormal(
+                jnp.asarray(self.centre), self.std, low=self.least, high=None if np.isinf(self.most) else self.most
+            )
         return each.to_event(self.centre.ndim)
 
 
@@ -73,6 +85,9 @@ def volume_and_readings(model: Any, labels: Array, class_means: Array, class_std
     paths = [mean * cells.project(operator, each) / unit for mean, each in zip(class_means, members, strict=True)]
     deviation = operator.forward(volume - even) / unit
     expected = readings(paths, _response(model), class_means, deviation, physics.transmission)
+    if physics.motion:
+        shifts = _fields("view_shifts", (num_views,), (0.0,), priors.MOTION_SCALE)
+        expected += shifts.reshape(-1, *[1] * len(detector)) * slopes_along_rows(expected)
     if physics.offsets:
         expected += _fields("offsets", tuple(detector), priors.OFFSET_LENGTHS, priors.OFFSET_SCALE)
     if physics.air:
@@ -95,13 +110,17 @@ def response_priors(physics: priors.Physics, num_classes: int) -> dict[str, Prio
     zero, found = np.zeros(()), {}
     if physics.blur:
         found["blur_variance"] = Prior(zero, priors.BLUR_VARIANCE_SCALE, 0)
+    if physics.fringes:
+        found["fringes"] = Prior(zero, priors.FRINGE_SCALE, 0)
+    if physics.scatter:
+        found["scatter"] = Prior(np.zeros(len(SCATTER_WIDTHS)), priors.SCATTER_SCALE, 0, 1 / len(SCATTER_WIDTHS))
     if physics.axis:
         found["axis_shift"] = Prior(zero, priors.AXIS_SCALE)
     if physics.air:
         found["air_level"] = Prior(zero, priors.AIR_LEVEL_SCALE)
     if physics.hardening:
         least = priors.LEAST_HARDENING_SHARE
-        found["hardening"] = Prior(zero, priors.HARDENING_SCALE, 0)
+        found["hardening"] = Prior(zero, priors.HARDENING_SCALE, 0, priors.MOST_HARDENING)
         found["hardening_shares"] = Prior(np.full(num_classes, (1 + least) / 2), np.inf, least, 1)
         found["spectrum"] = Prior(np.zeros(NUM_ENERGIES), priors.SPECTRUM_SCALE)
     for name, value in (physics.calibration or {}).items():
@@ -116,7 +135,7 @@ def response_priors(physics: priors.Physics, num_classes: int) -> dict[str, Prio
 def _response(model: Any) -> Response:
     found = response_priors(model.physics, model.num_classes)
     response = {name: jnp.asarray(numpyro.sample(name, prior.distribution())) for name, prior in found.items()}
-    return beyond_cells(response, cell_spread(model))
+    return beyond_cells(response, cell_spread(model), model.physics.light_floor)
 
 
 def _fields(name: str, shape: tuple[int, ...], lengths: tuple[float, ...], scale: Any) -> Array:

@@ -10,14 +10,14 @@ import numpy as np
 from gmp_model.errors import InputError
 from gmp_model.model import ARRAY_FIELDS, GaussMarkovPotts
 from gmp_model.operators import LinearOperator
-from gmp_model.physics import Physics
+from gmp_model.physics import FURTHER_PARTS, Physics
 from gmp_model.priors import Priors
 from gmp_model.terms import Potentials, StoredTerm, checked_potentials
 
 # Settings that earlier releases lack are not written at their defaults, so that their checkpoints still match.
 _LEFT_OUT = (
     ("transmission", True),
-    *((name, None) for name in ("cells", "reading_scale", "widest_std")),
+    *((name, None) for name in ("cells", "reading_scale", "widest_std", "light_floor", *FURTHER_PARTS)),
 )
 
 

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 from pydantic import TypeAdapter, ValidationError
 
 from gmp_model import InputError, Priors
-from gmp_model.physics import PARTS
+from gmp_model.physics import FURTHER_PARTS, PARTS
 from gmp_model.priors import CLASS_FIELDS
 
 
@@ -56,7 +56,7 @@ PREPARING = {
     **dict.fromkeys(("weights", "stripes"), FLAG),
     "beam_hardening": Kind(Literal["auto", "none"] | list[float], '"auto", "none" or a list of coefficients'),
 }
-_PART: Any = _choice(*PARTS)
+_PART: Any = _choice(*PARTS, *FURTHER_PARTS)
 PHYSICS = Kind(
     Literal["all", "none"] | GenericAlias(list, _PART.annotation), f'"all", "none" or a list of {_PART.description}'
 )

@@ -83,7 +83,7 @@ def without_drift(
                 image = np.where(
                     (stored < full_scale(stored)) & (own_beam > 0), np.log((image - dark) / own_beam), np.nan
                 )
-            image = image if shifts is None else _shifted(image, shifts[at])
+            image = image if shifts is None else shifted(image, shifts[at])
             images.append((dark + beam * np.exp(image) if counts else image)[kept].astype(np.float32))
         return np.stack(images)
 
@@ -110,7 +110,7 @@ def _has_drifted(scan: Scan, sets: np.ndarray) -> bool:
     return has_changed and np.shape(with_true_frames(scan).scan.flats) == scan.flats.shape
 
 
-def _shifted(image: np.ndarray, shift: np.ndarray) -> np.ndarray:
+def shifted(image: np.ndarray, shift: np.ndarray) -> np.ndarray:
     """By Lanczos's kernel, as shorter ones blur edges and smooth the noise. A reading is NaN if its nearest was."""
     known = np.isfinite(image)
     if not known.all():

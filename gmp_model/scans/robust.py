@@ -40,10 +40,16 @@ def thinned(values: np.ndarray, most: int = 128) -> np.ndarray:
     return values[tuple(slice(None, None, -(-size // most)) for size in values.shape)]
 
 
+def some_lines(readings: np.ndarray, most: int = 512) -> np.ndarray:
+    """Evenly spaced detector rows of all the views, as (line, column)."""
+    lines = readings.reshape(-1, readings.shape[-1])
+    return lines[np.unique(np.linspace(0, len(lines) - 1, most).astype(int))]
+
+
 def bridged(lines: np.ndarray) -> np.ndarray:
     """Each line with its NaNs interpolated, for a filter's sake. The readings themselves stay masked."""
-    columns, filled = np.arange(lines.shape[1]), np.zeros(lines.shape)
-    for line, values in zip(filled, lines, strict=True):
+    columns, filled = np.arange(lines.shape[-1]), np.zeros(lines.shape)
+    for line, values in zip(filled.reshape(-1, columns.size), lines.reshape(-1, columns.size), strict=True):
         if (known := np.isfinite(values)).any():
             line[:] = np.interp(columns, columns[known], values[known])
     return filled

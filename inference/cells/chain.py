@@ -14,7 +14,9 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
+from gmp_model.physics import SHADING_LENGTHS
 from inference.cells import fields as smooth
 from inference.cells import forward, gaussian, hamiltonian, noise, parameters, ridges
 from inference.cells.hamiltonian import Guide
@@ -29,6 +31,8 @@ _ACCEPTANCES = "field_acceptance", "spectrum_acceptance", "std_acceptance", "lev
 # Sweeps are corrected unless the linearisation errs by more than this many nats over the whole of one, as a root mean
 # square. Most would then be rejected.
 _MOST_ERROR = 1.0
+# So many lines of cells are swept across metal in each draw, and each is corrected.
+_METAL_LINES = 3
 _MOMENTUM = 0.75
 
 
@@ -61,6 +65,9 @@ class Tuning:
     """
     velocity: Any = 0.0
     """Of the levels."""
+    metal_lines: Any = None
+    """The lines of cells that pass near metal."""
+    holds_hardening: Any = False
     corrects: Any = False
     errors: Any = ()
     """Of the latest sweeps' linearisation."""
@@ -92,11 +99,32 @@ class Chain:
         self.point = hamiltonian.dispersed(self.target.setting, self.point, self.tuning.guide, self.rng)
         self.matter = forward.with_deviations(self.target.setting, self.point, self.matter)
 
+    def trade_hardening_for_shading(self) -> None:
+        """Begin with hardly any hardening, and keep to that in the first half of the warm-up."""
+        target, point, fields = self.target, self.point, self.target.setting.fields
+        scaled, is_solid = point.scaled(fields, np), target.model.known_means != 0
+        is_raised = [
+            field.is_shading and is_solid[field.material] and field.length == max(SHADING_LENGTHS) for field in fields
+        ]
+        stds = np.where(is_raised, target.field_scales(np.asarray(point.means, float)), point.field_stds).astype(
+            scaled.dtype
+        )
+        least = np.where(
+            parameters.named_mask(target, "hardening"), parameters.search_prior(target).least, point.parameters
+        )
+        coefficients = scaled / smooth.for_each_coefficient(fields, stds, np)
+        self.point = point._replace(parameters=least.astype(scaled.dtype), coefficients=coefficients, field_stds=stds)
+        self.tuning.holds_hardening = True
+        self._measure_curvatures(True)
+        for _ in range(3):
+            self._move_parameters(ridges.WITH_FIELDS, True)
+
     def step(self, number: int, num_warmup: int, is_dropped: bool = False) -> None:
         """Make draw `number`, counted from the start of the warm-up. One that `is_dropped` need not be exact."""
         tuning, is_warming, is_early = self.tuning, number < num_warmup, number < num_warmup // 2
         if number in (0, num_warmup // 2, num_warmup * 7 // 8):
-            self._measure_curvatures(self.pace.moves_modes and not is_early)
+            tuning.holds_hardening = tuning.holds_hardening and is_early
+            self._measure_curvatures(self.pace.moves_modes and (tuning.holds_hardening or not is_early))
         if is_warming or tuning.about is None:
             paths, count = np.asarray(self.matter.paths), 2 + max(number - num_warmup // 2, 0)
             tuning.about = paths if tuning.about is None else tuning.about + (paths - tuning.about) / count
@@ -141,25 +169,36 @@ class Chain:
         return of_data + self.labels.log_prior - squares / 2 + self._log_prior(point)
 
     def _move_labels(self, is_warming: bool) -> None:
-        tuning, weights, setting = self.tuning, self.weights, self.target.setting
-        before, anchor = (self.labels.copy(), None) if tuning.corrects else (self.labels, self.residual)
-        given = self.point, self.matter, weights, self.rng, self.pace.sweeps
-        swept = self.labels.sweep(*given, about=tuning.about, residual=anchor)
+        tuning = self.tuning
+        error, changes = self._sweep(tuning.corrects, tuning.corrects and not is_warming)
+        if is_warming and tuning.corrects:
+            tuning.errors = (*tuning.errors, error)
+        self.stats |= {"linearisation_error": error, "label_changes": changes}
+        if self.target.metal is not None and self.pace.may_correct:
+            if tuning.metal_lines is None:
+                is_near = ndimage.binary_dilation(self.labels.labels == self.target.metal, iterations=3)
+                tuning.metal_lines = np.flatnonzero(is_near.any(axis=-1))
+            for line in self.rng.permutation(tuning.metal_lines)[:_METAL_LINES]:
+                self._sweep(True, True, int(line))
+
+    def _sweep(self, is_reversible: bool, is_corrected: bool, line: int | None = None) -> tuple[float, int]:
+        """Of all cells, or of one `line`. Returns the linearisation's error, and how many labels changed."""
+        weights, setting = self.weights, self.target.setting
+        before, anchor = self.labels.copy() if is_corrected else self.labels, None if is_reversible else self.residual
+        given = self.point, self.matter, weights, self.rng, self.pace.sweeps if line is None else 1
+        swept = self.labels.sweep(*given, about=self.tuning.about, residual=anchor, line=line)
         matter = self.labels.matter()
         residual = forward.residuals(setting, self.point, matter.paths)
         error = forward.misfit(self.residual, weights) - forward.misfit(residual, weights) - swept.gain
-        is_corrected = tuning.corrects and not is_warming
-        if is_warming and tuning.corrects:
-            tuning.errors = (*tuning.errors, error)
-        is_accepted = not is_corrected or math.log1p(-self.rng.random()) < error
-        self.stats |= {"linearisation_error": error, "label_changes": swept.changes * is_accepted}
-        if is_accepted:
-            self.matter, self.residual = matter, residual
-        else:
+        if is_corrected and math.log1p(-self.rng.random()) >= error:
             self.labels = before
+            return error, 0
+        self.matter, self.residual = matter, residual
+        return error, swept.changes
 
     def _move_parameters(self, kind: ridges.Kind, is_greedy: bool) -> float:
         """Returns the probability of acceptance."""
+        kind = kind._replace(held=ridges.LEVELS.held) if self.tuning.holds_hardening else kind
         now = ridges.Place(self.point, self.matter.paths, self.residual)
         given = self.matter, self.weights, self.tuning.ridge_curvature, kind, self.rng, is_greedy
         moved = ridges.move(self.target, now, *given)

@@ -31,6 +31,8 @@ _ON_THE_GRID, _MOST_ADDED = 0.76, 0.5
 # Set on the lab scans of seed 0 and the first half of the Ketton rock, with a faint tube in view.
 _FINENESS, _SAMPLE_SLICES = (0.02, 0.04), 48
 _FIRST_SHARES = {2: (1.0, 0.45), 3: (1.35, 0.45)}
+# The line integral through one cell, beyond which linearised sweeps would eat a material away. Set on discs with pins.
+_DEEP_CELL = 0.08
 # In a faint scan, noise passes for fineness, and so soft a start would fill it with specks.
 _FIRST_SHARES_IF_FAINT = {2: (1.0, 1.0), 3: (1.35, 0.75)}
 
@@ -45,7 +47,9 @@ def settled_target(model: GaussMarkovPotts, plain: Posed, first: Start, learns_g
     contrast = np.diff(np.sort(levels)).min(initial=np.inf) * np.sqrt(float(filters.diagonal))
     is_clear = bool(contrast > _FAINT * _noise(plain.problem, residual))
     if physics.shares and physics.cells is None:
-        is_pure = _follows_the_grid(plain.problem, first, residual, levels)
+        is_pure = not (physics.fringes or physics.light_floor) and _follows_the_grid(
+            plain.problem, first, residual, levels
+        )
         physics = dataclasses.replace(physics, cells=1 if is_pure else _cells(model, is_clear))
     model, is_fine = model.replace(physics=physics), 0.0
     if learns_granularity and (split := sum(factor > 1 for factor in model.cells.factors)) in _FIRST_SHARES:
@@ -53,7 +57,15 @@ def settled_target(model: GaussMarkovPotts, plain: Posed, first: Start, learns_g
         share = np.interp(fineness, _FINENESS, (_FIRST_SHARES if is_clear else _FIRST_SHARES_IF_FAINT)[split])
         is_fine = float(np.interp(fineness, _FINENESS, (0, 1)))
         model = model.replace(granularity=share * model.lattice.default_granularity)
-    return dataclasses.replace(build_target(model, plain, filters), has_fine_pores=is_fine, is_clear=is_clear)
+    found = {"has_fine_pores": is_fine, "is_clear": is_clear, "metal": _metal(model, plain.units.volume * levels)}
+    return dataclasses.replace(build_target(model, plain, filters), **found)  # type: ignore[arg-type]
+
+
+def _metal(model: Any, levels: np.ndarray) -> int | None:
+    if not model.physics.light_floor or len(levels) < 3:
+        return None
+    depth = levels.max() * model.operator.voxel_size / model.cells.factors[-1]
+    return int(levels.argmax()) if depth > _DEEP_CELL else None
 
 
 def _noise(problem: Problem, residual: np.ndarray) -> float:

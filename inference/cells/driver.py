@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from gmp_model import GaussMarkovPotts, InputError
-from inference.cells import result, saving, start, vba
+from inference.cells import cupping, result, saving, start, vba
 from inference.cells.choices import settled_target
 from inference.cells.effort import Effort
 from inference.cells.kernel.layout import build_layout
@@ -129,7 +129,11 @@ class _Fit:
         )
 
     def draw(self, ascent: Ascent, effort: Effort) -> Posterior:
+        is_ambiguous = cupping.could_be_a_gradient(self.target, ascent.state[0])
         run = Run(self.target, [ascent.state[0]], effort, self.asked.learns_granularity, self.asked.seed)
+        # Chains cross slowly between the two explanations, so half of them begin in each.
+        for chain in run.chains[1::2] if is_ambiguous else ():
+            chain.trade_hardening_for_shading()
         if self.stored:
             saving.restore_run(run, self.stored[0])
             self.stored = None
@@ -148,6 +152,7 @@ class _Fit:
 
         run.finish(save_or_stop)
         posterior = result.of_draws(run.target, run.chains, run.tallies, **record, converged=True, stop_reason="")
+        posterior.attrs["physics"]["could_be_a_gradient"] = is_ambiguous
         draws = posterior.groups["posterior"]
         if effort.keeps_volumes:
             verdict = judge(draws, np.nan_to_num(posterior.groups["voxel_diagnostics"]["r_hat"].values, nan=1))

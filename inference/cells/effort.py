@@ -7,7 +7,7 @@ from gmp_model import LinearOperator, Projector, VectorBeam
 from inference.cells.chain import Pace
 
 # In voxel-views: up to the first a draw costs little beside calling it, and beyond the second every draw is dear.
-_SMALL, _LARGE = 2**21, 2**26
+_SMALL, _LARGE = 2**22, 2**26
 # A correction is of the whole sweep, which with more readings than this it would mostly reject.
 _MOST_CORRECTED = 2**15
 # A projection by free poses takes about so many times as long as one on a circular orbit.
@@ -34,7 +34,7 @@ def usual_effort(operator: LinearOperator, num_draws: int | None = None) -> Effo
     if work <= _SMALL:
         chains, usual, pace = 2, 160, Pace(2, 6, 2, may_correct)
     elif work <= _LARGE:
-        chains, usual, pace = 2, 60, Pace(1, 4, 4, may_correct)
+        chains, usual, pace = 2, 60, Pace(2 if len(operator.shape) < 3 else 1, 4, 3, may_correct)
     else:
         chains, usual, pace = 1, 24, Pace(1, 3, 4, False, False)
     draws = usual if num_draws is None else num_draws

@@ -1,4 +1,4 @@
-"""The smooth fields: detector offsets, the level of air and shading. All their coefficients go as one vector."""
+"""The smooth fields: offsets, the level of air, the views' shifts and shading. Their coefficients go as one vector."""
 
 import math
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ class Field(NamedTuple):
     """Standard normal coefficients, smoothed over `length`. One sd scales them all."""
 
     site: str
-    """"offsets", "air" or "shading_K": the sum that it is part of."""
+    """"offsets", "air", "view_shifts" or "shading_K": the sum that it is part of."""
     length: float
     shape: tuple[int, ...]
     start: int
@@ -52,6 +52,7 @@ def fields_of(model: GaussMarkovPotts) -> Fields:
     num_views, *detector = model.operator.data_shape
     wanted = [("offsets", length, tuple(detector)) for length in priors.OFFSET_LENGTHS] * physics.offsets
     wanted += [("air", 0.0, (num_views,))] * physics.air
+    wanted += [("view_shifts", 0.0, (num_views,))] * bool(physics.motion)
     for k in range(model.num_classes * physics.shading):
         wanted += [(f"shading_{k}", length, model.operator.shape) for length in priors.SHADING_LENGTHS]
     found: list[Field] = []
@@ -90,6 +91,15 @@ def on_data(fields: Fields, scaled: Array, shape: tuple[int, ...]) -> Array:
         return air
     # As a product, since the transpose of a broadcast is a sum along the first axis, at which XLA is slow.
     return air + (jnp.ones((shape[0], 1)) @ total(fields, scaled, "offsets").reshape(1, -1)).reshape(shape)
+
+
+def of_motion(fields: Fields, scaled: Array, slopes: Array) -> Array:
+    """What the views' shifts add to readings that have these `slopes` along the rows."""
+    return jnp.reshape(total(fields, scaled, "view_shifts"), (-1, *[1] * (slopes.ndim - 1))) * slopes
+
+
+def has_motion(fields: Fields) -> bool:
+    return any(field.site == "view_shifts" for field in fields)
 
 
 def by_class(fields: Fields, scaled: Array, num_classes: int) -> ByClass:

@@ -32,7 +32,9 @@ def with_deviations(setting: Setting, point: Point, matter: Matter) -> Matter:
 
 def _signal(setting: Setting, parameters: Array, paths: Any, held: Any = None) -> tuple[Array, instrument.Response]:
     """`held` are values by name, in place of those among the `parameters`."""
-    response = instrument.beyond_cells(setting.named(parameters) | (held or {}), setting.cell_spread)
+    response = instrument.beyond_cells(
+        setting.named(parameters) | (held or {}), setting.cell_spread, setting.light_floor
+    )
     means = response.pop("means")
     *lengths, deviation = (setting.unit * path for path in paths)
     integrals = [mean * length for mean, length in zip(means, lengths, strict=True)]
@@ -47,15 +49,17 @@ def predict(setting: Setting, parameters: Array, paths: Any, held: Any = None) -
     return instrument.read_out(detected, arriving, response, setting.transmission) / setting.unit
 
 
-def without_offsets(setting: Setting, point: Point) -> Array:
-    """The data that `predict` is to explain."""
-    data = setting.problem.data
-    return data - smooth.on_data(setting.fields, point.scaled(setting.fields), data.shape)
+def left_by(setting: Setting, point: Point, predicted: Array) -> Array:
+    """The residuals, once the offsets, the air and the views' shifts are added to what is `predicted`."""
+    data, scaled = setting.problem.data, point.scaled(setting.fields)
+    if smooth.has_motion(setting.fields):
+        predicted += smooth.of_motion(setting.fields, scaled, instrument.slopes_along_rows(predicted))
+    return data - smooth.on_data(setting.fields, scaled, data.shape) - predicted
 
 
 @jax.jit
 def residuals(setting: Setting, point: Point, paths: Any) -> Array:
-    return without_offsets(setting, point) - predict(setting, point.parameters, paths)
+    return left_by(setting, point, predict(setting, point.parameters, paths))
 
 
 def misfit(residual: Any, weights: Any) -> float:
@@ -69,7 +73,7 @@ def parameter_gradient(setting: Setting, point: Point, paths: Array, weights: Ar
     """The residuals, and the gradient of the log likelihood."""
     held = {name: value for name, value in setting.named(point.parameters).items() if name == "blur_variance"}
     predicted, backward = jax.vjp(lambda parameters: predict(setting, parameters, paths, held), point.parameters)
-    residual = without_offsets(setting, point) - predicted
+    residual = left_by(setting, point, predicted)
     (gradient,) = backward(weights * residual)
     if not held:
         return residual, gradient
@@ -166,7 +170,7 @@ def linearise(
     return Linearised(
         jnp.stack(slopes, axis=-1),
         gains,
-        without_offsets(setting, point) - predicted if residual is None else residual,
+        left_by(setting, point, predicted) if residual is None else residual,
         spread_along(-2, {name: value for name, value in response.items() if name != "axis_shift"}),
         spread_along(-1, response),
         None if are_alike else jnp.stack(class_deviations(setting, point).parts, axis=-1),

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmp_model.instrument import beyond_cells, blurred, pixels_a_voxel
+from gmp_model.instrument import beyond_cells, blurred, pixels_a_voxel, slopes_along_rows
 from gmp_model.linear_solver import conjugate_gradients, dot
 from inference.cells import fields as smooth
 from inference.cells import forward
@@ -38,7 +38,10 @@ class Linear(NamedTuple):
     weights: Array
     """The noise precisions."""
     slope: Array | float
-    blur: Array | None
+    blur: tuple[Array, Array | None] | None
+    """Its variances, and the fringes."""
+    row_slopes: Array | None
+    """How the readings follow their view's shift."""
     squares_kept: Array
     """The share of a voxel's squared projection that the blur leaves."""
     spectrum: Array
@@ -56,21 +59,26 @@ class Linear(NamedTuple):
         return problem.adjoint(self._blurred(self.slope * self.weights * residual))
 
     def _blurred(self, data: Array) -> Array:
-        return data if self.blur is None else blurred(data, self.blur)
+        return data if self.blur is None else blurred(data, *self.blur)
 
 
 @jax.jit
 def linear_model(setting: Setting, point: Point, matter: Matter, weights: Array) -> Linear:
     problem, slope = setting.problem, forward.deviation_slope(setting, point.parameters, matter.paths)
-    blur = beyond_cells(setting.named(point.parameters), setting.cell_spread).get("blur_variance")
+    response, row_slopes = beyond_cells(setting.named(point.parameters), setting.cell_spread), None
+    blur = (response["blur_variance"], response.get("fringes")) if "blur_variance" in response else None
+    if smooth.has_motion(setting.fields):
+        row_slopes = slopes_along_rows(forward.predict(setting, point.parameters, matter.paths))
     shape = problem.lattice.shape
     kept, gain = jnp.ones(()), jnp.sum(weights * slope**2) / jnp.sum(problem.weights) * setting.filters.spectrum
     if blur is not None:
         # A voxel off the axis, whose shadow falls between pixels as most do.
         shadow = problem.forward(problem.zeros().at[tuple(3 * size // 8 for size in shape)].set(1))
-        kept = (jnp.sum(blurred(shadow, blur) ** 2) + 1e-20) / (jnp.sum(shadow**2) + 1e-20)
+        kept = (jnp.sum(blurred(shadow, *blur) ** 2) + 1e-20) / (jnp.sum(shadow**2) + 1e-20)
         squares = (2 * np.pi) ** 2 * (np.fft.fftfreq(shape[-2])[:, None] ** 2 + np.fft.rfftfreq(shape[-1]) ** 2)
-        gain *= jnp.exp(-jnp.maximum(blur[-1], 0) * squares / pixels_a_voxel(problem.geometry) ** 2)
+        squares = squares / pixels_a_voxel(problem.geometry) ** 2
+        gain *= jnp.exp(-jnp.maximum(blur[0][-1], 0) * squares)
+        gain *= (1 + response.get("fringes", 0) * jnp.minimum(squares, 4)) ** 2
     curvature, rows = problem.adjoint_squared(kept * weights * slope**2), weights.reshape(len(weights), -1)
 
     def curvature_of(field: Field) -> Array:
@@ -78,6 +86,8 @@ def linear_model(setting: Setting, point: Point, matter: Matter, weights: Array)
             share = matter.shares.parts[field.material]
             # Along a ray, the voxels under one bump add up.
             each = curvature * share**2 * jnp.minimum(3.5 * field.length, problem.coherence)
+        elif field.site == "view_shifts":
+            each = (weights * jnp.square(row_slopes)).reshape(len(weights), -1).sum(axis=1)  # type: ignore[arg-type]
         else:
             # XLA sums along a first axis far more slowly than it multiplies.
             each = (jnp.ones(len(rows)) @ rows).reshape(field.shape) if field.site == "offsets" else rows.sum(axis=1)
@@ -87,7 +97,7 @@ def linear_model(setting: Setting, point: Point, matter: Matter, weights: Array)
     scaled = point.scaled(setting.fields)
     shading = smooth.shading(setting.fields, scaled, problem.known_means)
     is_whole = shading.map(jnp.equal, smooth.by_class(setting.fields, scaled, problem.num_classes))
-    return Linear(weights, slope, blur, kept, gain, curvature, of_fields, matter.shares * is_whole)
+    return Linear(weights, slope, blur, row_slopes, kept, gain, curvature, of_fields, matter.shares * is_whole)
 
 
 class System(NamedTuple):
@@ -112,6 +122,8 @@ def _effect(setting: Setting, system: System, unknowns: Unknowns) -> Array:
     shading = system.linear.shaded * smooth.by_class(setting.fields, unknowns.fields, problem.num_classes)
     bent = (unknowns.parameters @ columns.reshape(len(columns), -1)).reshape(columns.shape[1:])
     on_data = smooth.on_data(setting.fields, unknowns.fields, problem.data.shape)
+    if system.linear.row_slopes is not None:
+        on_data += smooth.of_motion(setting.fields, unknowns.fields, system.linear.row_slopes)
     return system.linear.forward(problem, unknowns.voxels + shading.over_classes()) + on_data + bent
 
 

@@ -24,6 +24,8 @@ from inference.core.by_class import ByClass
 from inference.core.problem import Problem
 
 _NO_HINTS = np.zeros(0, np.float32)
+# With its slopes so many times as steep, no change of a cell is accepted.
+_HELD = 1e4
 
 
 class Swept(NamedTuple):
@@ -154,16 +156,20 @@ class Labels:
         residual: Array | None = None,
         hints: np.ndarray = _NO_HINTS,
         stiffness: float = 1.0,
+        line: int | None = None,
     ) -> Swept:
         """`count` sweeps under the readings as they are linearised `about` some paths, by default the present ones.
 
         A mean field takes `hints`, as the kernel does, and a start may weaken the couplings by a `stiffness` below one.
         With `about` alone the sweep is reversible. With the true `residual` too, only the slopes are taken there.
         A volume whose sweep need not be reversible is swept by columns, which is far quicker.
+        Cells enter and leave a class of metal only where a single `line` is swept.
         """
         target, layout, geometry = self.target, self.layout, self.layout.geometry
         are_alike = not (target.model.physics.shading or np.ptp(point.class_stds))  # type: ignore[union-attr]
         linear = forward.linearise(target.setting, point, matter.paths, about, residual, are_alike)
+        if target.metal is not None and line is None:
+            linear = linear._replace(slopes=linear.slopes.at[..., target.metal].multiply(_HELD))
         is_reversible = about is not None and residual is None
         self._paths[..., geometry.margin : geometry.margin + geometry.detector[2], -1] = (
             np.asarray(matter.paths)[-1].reshape(geometry.detector) / layout.lengths
@@ -179,7 +185,7 @@ class Labels:
             kernel.begin_sweep()
             # A sweep that is as likely to run backwards is reversible.
             direction = 1 if rng.random() < 0.5 else -1
-            for bands in kernel.phases[::direction]:
+            for bands in kernel.phases[::direction] if line is None else [[(line, line + 1)]]:
                 totals += _sweep_bands(kernel, bands, direction, rng, hints, np.asarray(point.means, float))
         if self._tracked_prior is not None:
             self._tracked_prior += totals[1]

@@ -18,6 +18,8 @@ _ENOUGH_READINGS = 15_000
 # never return. Its most is a factor of five across the spectrum: more would stand in for the shapes of small parts.
 _SOUGHT = {
     "blur_variance": (0.25, 0, 6),
+    "fringes": (0.5, 0, 30),
+    "scatter": (0.02, 0, 0.3),
     "axis_shift": (0, -1, 1),
     "hardening": (0.15, 0.02, 0.6),
     "hardening_shares": (0.5, 0, 1),

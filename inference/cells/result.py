@@ -172,7 +172,11 @@ def _posterior(target: Target, found: _Found, order: np.ndarray, groups: dict, i
 def _instrument(target: Target, traces: dict[str, np.ndarray], order: np.ndarray) -> dict[str, np.ndarray]:
     """The draws of its numbers that the data can fix."""
     named = _named(target, traces)
-    found: dict[str, np.ndarray] = {name: named[name] for name in ("axis_shift", "air_level") if name in named}
+    found: dict[str, np.ndarray] = {
+        name: named[name] for name in ("axis_shift", "air_level", "fringes") if name in named
+    }
+    if "scatter" in named:
+        found["scatter"] = named["scatter"].sum(axis=-1)
     if "blur_variance" in named:
         found["blur_std"] = np.sqrt(named["blur_variance"])
     if "hardening" in named:
@@ -210,6 +214,10 @@ def _account(target: Target, found: _Found, instrument: dict[str, np.ndarray], o
         lines["cells"] = f"{' x '.join(map(str, model.cells.factors))} a voxel, at a granularity of {ends}"
     if physics.blur:
         lines["blur"] = f"sd {told['blur_std']:.2f} pixels"
+    if physics.fringes:
+        lines["fringes"] = f"{told['fringes']:.2f} squared pixels"
+    if physics.scatter:
+        lines["scatter"] = f"{told['scatter']:.1%} of the light"
     if physics.axis:
         lines["axis"] = f"{told['axis_shift']:+.2f} columns from where it was taken to be"
     if physics.hardening:

@@ -100,6 +100,7 @@ def move(
             )
         value, gradient, place = _at(target, moved, paths, weights)
         value += straight.log_jacobian(values) - whole[size:] @ whole[size:] / 2
+        value -= np.inf if (values > target.prior.most + 1e-6).any() else 0
         return value, np.concatenate([straight.gradient(values, gradient), *of_modes])[free], place
 
     precisions = np.pad(straight.prior_stds() ** -2, more, constant_values=1)
@@ -107,7 +108,7 @@ def move(
     dampings = kind.damping * precisions * np.pad(parameters.named_mask(target, "hardening_shares", "spectrum"), more)
     least, most = (
         np.pad(bound, more, constant_values=end)[free]
-        for bound, end in ((target.prior.least, -np.inf), (target.prior.most, np.inf))
+        for bound, end in ((target.prior.least, -np.inf), (straight.most(), np.inf))
     )
     proposer = Proposer.of(curvature[np.ix_(free, free)], dampings[free], least, most, kind.relaxation)
     return proposer.move(density, first[free], rng, is_greedy)
@@ -156,6 +157,10 @@ class _Straightening:
         """Takes the columns of `forward.differences` to the straightened parameters."""
         nudged = [self.from_parameters(each) for each in values + forward.NUDGE * np.eye(values.size)]
         return np.linalg.inv((np.array(nudged) - self.from_parameters(values)).T / forward.NUDGE)
+
+    def most(self) -> np.ndarray:
+        """The hardening's bound is no longer one of a box, and is left to the density."""
+        return np.where(np.arange(self.target.is_free.size) == self.own, np.inf, self.target.prior.most)
 
     def prior_stds(self) -> np.ndarray:
         stds = parameters.proper_stds(self.target)

@@ -20,7 +20,7 @@ def site_values(target: Target, point: Point, volume: np.ndarray, noise: Noise, 
     for field, std in zip(setting.fields, point.field_stds, strict=True):
         site = names.get(field.site, field.site)
         found[f"{site}_over_{field.length:g}"] = field.own(point.coefficients)
-        unit = units.volume if field.is_shading else float(setting.unit)
+        unit = units.volume if field.is_shading else 1.0 if site == "view_shifts" else float(setting.unit)
         found[f"{site}_stds"] = np.append(found.get(f"{site}_stds", []), unit * std)
     if not model.has_known_noise:
         found["noise_precision"] = np.asarray(noise.precisions) / units.noise**2

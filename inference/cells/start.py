@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.ndimage import shift
+from scipy import ndimage
 
 from gmp_model import physics as priors
 from gmp_model.cells import Cells
@@ -47,6 +47,8 @@ _THICK = 0.6
 _CAUTION = 10.0
 # The first sweeps have this share of the granularity, so that small pores can appear.
 _FIRST_STIFFNESS = 0.7
+# Metal is smoothed over this sd in voxels, and its outline is tried at each of these levels.
+_METAL_SMOOTHING, _METAL_OUTLINES = 1.2, np.linspace(0.6, 0.12, 13)
 
 
 def begin(target: Target, layout: Layout, start: Start, report: Callable[[float], object]) -> State:
@@ -101,6 +103,8 @@ def _first_state(target: Target, layout: Layout, start: Start) -> State:
     weights = fitted.weights(problem) * (_FIRST_READINGS / float(problem.num_measurements))
     guess, prior = parameters.first_guess(target, means), parameters.search_prior(target)
     guess = parameters.refit(target, guess, prior, labels.matter().paths, problem.data, weights)
+    if target.metal is not None:
+        labels, guess = _with_metal_fitted(target, labels, guess, weights)
 
     # Shading starts ample, so that a faint layer is not first put down to the instrument. Within a material, fine
     # shading would take the place of the broad.
@@ -112,7 +116,7 @@ def _first_state(target: Target, layout: Layout, start: Start) -> State:
         if field.is_shading:
             is_air = model.known_means[field.material] == 0
             stds[number] /= 8 if field.length < max(priors.SHADING_LENGTHS) and not is_air else 2
-        else:
+        elif field.site != "view_shifts":
             stds[number] = min(stds[number], noise_std / 5)
     class_stds = model.known_stds / target.posed.units.volume
     if target.has_free_std.any():
@@ -120,6 +124,31 @@ def _first_state(target: Target, layout: Layout, start: Start) -> State:
         class_stds[target.has_free_std] = min(np.sqrt(rate / shape), 0.999 * target.widest_std)
     parts = guess, class_stds, np.zeros(model.operator.shape), np.zeros(smooth.count(setting.fields)), stds
     return State(Point(*(part.astype(problem.data.dtype) for part in parts)), labels, fitted)
+
+
+def _with_metal_fitted(
+    target: Target, labels: Labels, guess: np.ndarray, weights: np.ndarray
+) -> tuple[Labels, np.ndarray]:
+    """The best of some smooth outlines of the metal, whose cells weigh too much to find it one by one."""
+    problem, cells, prior = target.setting.problem, labels.labels, parameters.search_prior(target)
+    metal = target.metal
+    if (cells == metal).all() or not (cells == metal).any():
+        return labels, guess
+    widths = _METAL_SMOOTHING * np.array(target.model.cells.factors)
+    nearness = ndimage.gaussian_filter((cells == metal).astype(np.float32), widths)
+    # The metal's blur is no material, so what lies beyond that reaches up to the outline.
+    beyond = cells[tuple(ndimage.distance_transform_edt(nearness > 0.02, return_distances=False, return_indices=True))]
+    best = np.inf, labels, guess
+    for level in _METAL_OUTLINES:
+        trial = Labels(target, labels.layout, np.where(nearness > level * min(nearness.max() / 0.8, 1), metal, beyond))
+        paths = trial.matter().paths
+        found = parameters.refit(target, best[2], prior, paths, problem.data, weights)
+        residual = np.asarray(problem.data - forward.predict(target.setting, as_array(found), paths))
+        best = min(
+            best, (float(np.nansum(np.sqrt(weights) * np.abs(residual))), trial, found), key=lambda each: each[0]
+        )
+    best[1].soften()
+    return best[1:]
 
 
 def first_cells(target: Target, start: Start, means: np.ndarray) -> np.ndarray:
@@ -235,6 +264,6 @@ def _odd_share(target: Target, offsets: np.ndarray) -> float:
     """
     projector: Any = target.model.operator
     by = [0] * (offsets.ndim - 1) + [2 * projector.center - (offsets.shape[-1] - 1)]
-    mirrored = shift(offsets[..., ::-1].astype(float), by, order=1, cval=np.nan)
+    mirrored = ndimage.shift(offsets[..., ::-1].astype(float), by, order=1, cval=np.nan)
     both = np.nansum(offsets**2 + mirrored**2)
     return min(1.5 * float(np.nansum((offsets - mirrored) ** 2) / both), 1) if both > 0 else 1.0

@@ -31,6 +31,7 @@ class Setting(eqx.Module):
     unit: Array
     """The line integral that one of the problem's units of data stands for."""
     cell_spread: Array
+    light_floor: Array | None
     transmission: bool = eqx.field(static=True)
     fields: Fields = eqx.field(static=True)
     sizes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
@@ -84,6 +85,8 @@ class Target:
     has_fine_pores: float = 0.0
     is_clear: bool = False
     """To guide the start and the warm-up: how full of fine pores it is, up to one, and that they are not noise."""
+    metal: int | None = None
+    """A class so dense that the readings are far from linear in even one of its cells."""
 
     @property
     def model(self) -> GaussMarkovPotts:
@@ -114,11 +117,9 @@ class Target:
 
     def field_scales(self, means: np.ndarray) -> np.ndarray:
         """Those of the half-normal priors of the fields' sds."""
-        of_shading, of_others = (
-            priors.SHADING_SCALE * shading_unit(means),
-            priors.OFFSET_SCALE / float(self.setting.unit),
-        )
-        return np.array([of_shading if field.is_shading else of_others for field in self.setting.fields])
+        scales = {"shading": priors.SHADING_SCALE * shading_unit(means), "view": priors.MOTION_SCALE}
+        of_readings = priors.OFFSET_SCALE / float(self.setting.unit)
+        return np.array([scales.get(field.site.partition("_")[0], of_readings) for field in self.setting.fields])
 
     def log_prior(self, parameters: np.ndarray, field_stds: np.ndarray) -> float:
         """Of these two, less a constant."""
@@ -151,6 +152,7 @@ def build_target(model: GaussMarkovPotts, plain: Posed, filters: spectrum.Respon
         filters,
         as_array(units.data / (physics.reading_scale or 1)),
         as_array(cell_spread(model)),
+        physics.light_floor and as_array(physics.light_floor),
         physics.transmission,
         smooth.fields_of(model),
         tuple((name, prior.centre.shape) for name, prior in found.items()),

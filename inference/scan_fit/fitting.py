@@ -12,6 +12,7 @@ from gmp_model import GaussMarkovPotts, InputError
 from gmp_model.scales import Scales, sharing_scales
 from gmp_model.scans import PreparedScan, Scan, ScanOptions
 from gmp_model.scans.account import account, length_unit
+from gmp_model.scans.fringes import fringe_strength, without_fringes
 from gmp_model.scans.geometry import plan_operator
 from gmp_model.scans.preparation import describe
 from inference.core.problem import pose_declared
@@ -21,8 +22,10 @@ from inference.runtime.checkpoint import stored_run
 from inference.runtime.progress import progress_bar
 from inference.scan_fit import likeness
 from inference.scan_fit.corrections import SHRINK, Corrected, corrected
-from inference.scan_fit.inclusions import with_inclusions
-from inference.scan_fit.metal import OpaqueParts, start_around_metal, starvation_doubts
+from inference.scan_fit.further_parts import is_open, shows_scatter, with_parts
+from inference.scan_fit.inclusions import with_bright_spots, with_inclusions
+from inference.scan_fit.metal import OpaqueParts, start_around_metal, starvation_doubts, with_deep_readings
+from inference.scan_fit.motion import find_shifts, with_views_moved
 from inference.scan_fit.setbacks import DRAWING, GOING_ON_QUICKLY, PHYSICS, Setbacks, with_warnings
 from inference.scan_fit.solver import Solver, falling_back_on
 from inference.scan_fit.stages import Found, Stages, run_key, stages_beside
@@ -127,12 +130,12 @@ def _fit_in_stages(
         prepared, hardening, outline = found
         # Pose and start.
         model, data = posed_on(prepared, model, scan), prepared.line_integrals
-        start = stages.once("start", lambda: _start(model, found, solver, like))
+        start = stages.once("start", lambda: _start(model, found, solver, like, options.center is not None))
     except InputError:
         if not solver.resume:
             stages.clear()
         raise
-    model = model.replace(**start["settings"])
+    model, data, notes = with_parts(model.replace(**start["settings"]), prepared, start)
     if like is not None and start["origin"] == "earlier result" and not model.terms:
         model = model.replace(terms=[likeness.edge_map(like)])
     if prepared.is_transmission and (opaque := OpaqueParts.of(model, data, start["labels"])):
@@ -142,7 +145,10 @@ def _fit_in_stages(
         air = int(np.bincount(start["labels"][~support]).argmax())
         model = model.replace(terms=[*model.terms, OutlinePrior.around(support, model.num_classes, air)])
     record = start["choices"] | describe(prepared, scan, options) | {"beam_hardening": hardening, "read": told}
-    if note := _ORIGINS.get(start["origin"]):
+    starvation = starvation_doubts(data) * prepared.is_transmission
+    model, data = with_deep_readings(model, data)
+    record |= {"view_shifts": start["shifts"].tolist()} if "shifts" in start else {}
+    for note in filter(None, [*notes, _ORIGINS.get(start["origin"])]):
         tell(note)
         record["notes"].append(note)
 
@@ -162,17 +168,17 @@ def _fit_in_stages(
         with unscrutinised(), sharing_scales(Scales(*start["scales"])) if "scales" in start else nullcontext():
             if (fit := setbacks.attempt(PHYSICS, run) if model.physics else run()) is None:
                 return None
-            is_open = has_draws(fit) and leaves_much_open(model.operator)
-            fit = _kept(fit, stages) if is_open else _refined(fit, solver, stages, setbacks)
+            explores = has_draws(fit) and leaves_much_open(model.operator)
+            fit = _kept(fit, stages) if explores else _refined(fit, solver, stages, setbacks)
         # Check, and explore. A mixture of optima has levels between the classes', which are no fault.
         fit = fit.replace(attrs=fit.attrs | record)
         fit = setbacks.improved(fit, "Checking the result", partial(scrutinised, places=True))
         # The file's doubts were issued as it was read.
         fit = with_warnings(
             fit.replace(warnings=(*scan.doubts, *fit.warnings)),
-            (*prepared.warnings, *starvation_doubts(data) * prepared.is_transmission),
+            (*prepared.warnings, *starvation),
         )
-        return setbacks.improved(fit, "The search for other optima", explored) if is_open else fit
+        return setbacks.improved(fit, "The search for other optima", explored) if explores else fit
     except Interrupted as stop:
         raise Interrupted(stop.posterior.replace(attrs=stop.posterior.attrs | record)) from None
 
@@ -214,9 +220,13 @@ def _begin(scan: Scan, options: ScanOptions, model: GaussMarkovPotts, solver: So
     return stages
 
 
-def _start(model: GaussMarkovPotts, found: Corrected, solver: Solver, like: Posterior | None) -> Found:
-    """A volume and its labels, and the settings that were chosen on the way."""
-    data, measured = found.prepared.line_integrals, {}
+def _start(
+    model: GaussMarkovPotts, found: Corrected, solver: Solver, like: Posterior | None, keeps_axis: bool
+) -> Found:
+    """A volume and its labels, and the settings and the further parts of the instrument that were found on the way."""
+    data, measured, shown = found.prepared.line_integrals, dict[str, Any](), dict[str, Any]()
+    if is_open(model, "fringes") and (strength := fringe_strength(data)):
+        data, shown["fringes"] = without_fringes(data, strength), True
     with progress_bar(None) as report:
         model, start, choices = resolve(model, data, None, report)
         report("finding a start", 0)
@@ -232,13 +242,22 @@ def _start(model: GaussMarkovPotts, found: Corrected, solver: Solver, like: Post
             volume, labels, origin = best_start(posed, start, found.outline)
             if start is None and (around := start_around_metal(plain, straight, volume)) is not None:
                 volume, labels = around
+            elif is_open(model, "motion") and (shifts := find_shifts(plain, straight, volume, keeps_axis)) is not None:
+                straight, weights = with_views_moved(straight, plain.noise_weights, shifts)
+                volume, labels, origin = best_start(
+                    pose_declared(plain.replace(noise_weights=weights), straight), start, None
+                )
+                measured["shifts"], shown["motion"] = shifts, True
             # The fit poses the same data again.
-            measured = {"scales": posed.units.scales} if like is None else {}
+            measured |= {"scales": posed.units.scales} if like is None else {}
+        volume = with_bright_spots(model, straight, volume, labels)
         included, labels = with_inclusions(model, data, volume, labels)
+    if is_open(model, "scatter") and shows_scatter(model, straight, volume, labels):
+        shown["scatter"] = True
     settings = {"num_classes": model.num_classes, "granularity": model.granularity}
-    # Cells have no broad class that would gather stray voxels.
-    settings |= {} if included is model or model.cells.count > 1 else {"class_weights": included.class_weights}
-    return {"volume": volume, "labels": labels, "origin": origin, "settings": settings, "choices": choices} | measured
+    settings |= {} if included is model else {"class_weights": included.class_weights}
+    chosen = {"origin": origin, "settings": settings, "choices": choices, "parts": list(shown)}
+    return {"volume": volume, "labels": labels} | chosen | measured
 
 
 def _refined(fit: Posterior, solver: Solver, stages: Stages, setbacks: Setbacks) -> Posterior:

@@ -3,14 +3,28 @@
 import jax.numpy as jnp
 import numpy as np
 
-from gmp_model import GaussMarkovPotts
+from gmp_model import GaussMarkovPotts, Projector
+from gmp_model.scans.robust import bridged, spread, thinned
 from inference.core.problem import pose_declared
 from inference.start.thresholds import segment
 
-# Fewer than a 2 x 2 x 2 block may be a streak.
-_LEAST_VOXELS = 8
+# Fewer may be a streak.
+_LEAST_VOXELS = 4
+# In sds of back-projection's own scatter about the start: a spot that stands out less is not brought back.
+_CLEAR = 10
 # The share of the grid below which a material wins no class. Set on the cone-beam cylinder's beads.
 _RARE = 1e-3
+
+
+def with_bright_spots(model: GaussMarkovPotts, data: np.ndarray, volume: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """A start's `volume`, with what back-projection shows far above its levels. Annealing draws such spots down."""
+    if not (_may_have_inclusions(model) and isinstance(model.operator, Projector)):
+        return volume
+    seen = np.asarray(model.operator.filtered_back_projection(bridged(data)))
+    least = max(_far_out(_common_levels(volume, labels)), _CLEAR * spread(thinned(seen - volume)))
+    if not 0 < np.mean(seen > least) < _RARE:
+        return volume
+    return np.where(seen > least, np.maximum(seen, volume), volume)
 
 
 def with_inclusions(
@@ -18,17 +32,11 @@ def with_inclusions(
 ) -> tuple[GaussMarkovPotts, np.ndarray]:
     """The model and a start's labels, with the last class given to dense inclusions if `volume` shows any.
 
-    That class also gets a small prior weight. It is broad, so it would otherwise gather every stray voxel.
+    That class also gets a small prior weight. It would otherwise gather every stray voxel, or stand in for thin walls.
     """
-    if (
-        model.num_classes < 3
-        or model.class_means is not None
-        or model.class_weights is not None
-        or model.names_its_classes
-    ):
+    if not _may_have_inclusions(model):
         return model, labels
-    common = [np.median(volume[labels == k]) for k in np.unique(labels) if np.mean(labels == k) > _RARE]
-    far_out = volume > max(common) + 2 * np.ptp(common)
+    far_out = volume > _far_out(common := _common_levels(volume, labels))
     if len(common) < 2 or not _LEAST_VOXELS <= far_out.sum() < _RARE * volume.size:
         return model, labels
     others = pose_declared(GaussMarkovPotts(model.operator, model.num_classes - 1), data)
@@ -38,3 +46,16 @@ def with_inclusions(
     inside = far_out & (volume > (max(common) + np.quantile(volume[far_out], 0.9)) / 2)
     weights = [1.0] * (model.num_classes - 1) + [_RARE]
     return model.replace(class_weights=weights), np.where(inside, model.num_classes - 1, labels)
+
+
+def _may_have_inclusions(model: GaussMarkovPotts) -> bool:
+    is_free = model.class_means is None and model.class_weights is None and not model.names_its_classes
+    return model.num_classes > 2 and is_free
+
+
+def _common_levels(volume: np.ndarray, labels: np.ndarray) -> list[float]:
+    return [float(np.median(volume[labels == k])) for k in np.unique(labels) if np.mean(labels == k) > _RARE]
+
+
+def _far_out(common: list[float]) -> float:
+    return max(common) + 2 * float(np.ptp(common))

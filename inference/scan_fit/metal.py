@@ -3,10 +3,13 @@
 The metal is cut out of a first volume, and the rest is started again without the rays that cross it.
 """
 
+import dataclasses
+
 import numpy as np
 from scipy import ndimage
 
 from gmp_model import ClassMap, GaussMarkovPotts
+from gmp_model.scans.robust import allowing_gaps, spread
 from inference.core.problem import pose_declared
 from inference.start import start_in_users_units
 
@@ -22,6 +25,12 @@ _STARVED = 0.005
 _MARGIN = 2
 # What an opaque voxel pays for being anything but the metal.
 _OPAQUE_NATS = 30.0
+# With fewer counts than the first, the log of a count is far from Gaussian. The second is then added to each count,
+# in the readings and in the model. A count of zero so says what Poisson's likelihood would: that under two were due.
+_FEW_COUNTS, _ADDED_COUNTS = 10, 2
+# Where line integrals rise by more than the first from pixel to pixel, the model cannot say how a pixel averages its
+# light. Its error grows by the second for each unit of the rise, up to the third. Set on simulated discs with pins.
+_STEEP, _APERTURE_ERROR, _STEEPEST = 0.3, 0.1, 2.0
 
 
 class OpaqueParts(ClassMap):
@@ -45,6 +54,34 @@ def starvation_doubts(data: np.ndarray) -> list[str]:
         f"Something stops the beam in {count:,} readings, so the densest class's mean is only a lower bound, and "
         "what lies inside it is unseen: use a harder beam or a longer exposure."
     ]
+
+
+def with_deep_readings(model: GaussMarkovPotts, data: np.ndarray) -> tuple[GaussMarkovPotts, np.ndarray]:
+    """The model and the readings for a scan in which something all but stops the beam. Any other is left as it is."""
+    physics, weights = model.physics, model.noise_weights
+    if not (physics and physics.blur and physics.transmission and np.ndim(weights)) or physics.light_floor:
+        return model, data
+    if not np.nanmax(data) > _DEEP:
+        return model, data
+    # For Poisson counts, the variance of a line integral in air is the transmission of one count.
+    count = max(spread(np.diff(data, 2, axis=0) * np.sqrt(weights[1:-1])) ** 2 / 6, 1e-9)
+    is_dark = _starved(data)
+    light, floor = np.where(is_dark, 0, np.exp(-data)), _ADDED_COUNTS * count
+    if np.nanmin(light) < _FEW_COUNTS * count:
+        weights = np.where(np.isnan(light), weights, (light + floor) ** 2 / (light + count / 2))
+        model, data = (
+            model.replace(physics=dataclasses.replace(physics, light_floor=float(floor))),
+            -np.log(light + floor),
+        )
+    with allowing_gaps():
+        steps = np.nanmax(
+            [np.abs(np.gradient(data, axis=axis)) for axis in range(1, data.ndim) if data.shape[axis] > 1], axis=0
+        )
+    steps = ndimage.maximum_filter(np.nan_to_num(steps), (1, *[3] * (data.ndim - 1)))
+    unresolved = _APERTURE_ERROR * np.minimum(np.maximum(steps - _STEEP, 0), _STEEPEST)
+    return model.replace(noise_weights=(1 / (1 / weights + unresolved**2 / count)).astype(np.float32)), data.astype(
+        np.float32
+    )
 
 
 def start_around_metal(

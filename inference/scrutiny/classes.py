@@ -12,6 +12,8 @@ from inference.results.result import Result
 # All are set on the faults and the sound scans of `validation.faults` with seeds 0 and 1, and on the measured scans.
 # Of the range of the class means: how far below zero one may lie, and of the larger of two: how near they may be.
 _NEGATIVE, _ALIKE = 0.1, 0.08
+# A line integral across the whole grid.
+_FAINT_SHADOW = 0.2
 # The share of a class that must lie between two others, or in specks, for it to be nothing else.
 _MOSTLY = 0.7
 _LARGEST_SPECK, _LEAST_SPECKS = 2, 12
@@ -38,8 +40,11 @@ def class_doubts(fit: Result) -> Iterator[str]:
     if (empty := np.flatnonzero(sizes < 1)).size:
         yield f"Class {empty[0]} is empty, so try fewer --classes."
         return
+    # Beside metal, a whole body has under a hundredth of the range. In CT it still casts a shadow.
+    operator = fit.model.operator
+    unseen = _FAINT_SHADOW / (operator.voxel_size * fit.shape[-1]) if isinstance(operator, Projector) else np.inf
     for a, b in itertools.pairwise(np.argsort(means)):
-        is_alike = means[b] - means[a] < max(_ALIKE * np.abs(means[[a, b]]).max(), span / 100)
+        is_alike = means[b] - means[a] < max(_ALIKE * np.abs(means[[a, b]]).max(), min(span / 100, unseen))
         if is_alike and is_free[[a, b]].any():
             yield f"Classes {a} and {b} have nearly the same mean, so they may be one material: try fewer --classes."
             return

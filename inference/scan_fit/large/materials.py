@@ -38,7 +38,7 @@ def survey(model: GaussMarkovPotts, draft: Draft, slabs: list[Slab], levels: np.
             for k in range(flat.num_classes)
         ]
         levels = np.where(np.isnan(model.known_means), found, model.known_means)
-        weights = weights if model.cells.count > 1 else flat.class_weights
+        weights = flat.class_weights
     counts = [np.bincount(nearest(draft.slices([z]), levels).ravel(), minlength=len(levels)) for z in range(size)]
     by_slab = np.array([np.sum(counts[slab.kept_slices], axis=0) for slab in slabs])
     return {"levels": levels, "class_weights": weights, "counts": by_slab}
