@@ -15,10 +15,11 @@ _SEEDS = range(10, 15)
 
 
 def warnings_of(kind: str, seed: int, physics: Physics | None) -> tuple[str, ...]:
-    """A refusal counts as one."""
+    """A refusal counts as one, and so does a note that views were moved back."""
     with warnings.catch_warnings(action="ignore", category=ResultWarning):
         try:
-            return fit_scan(*faulty_scan(kind, seed), physics=physics).warnings
+            fit = fit_scan(*faulty_scan(kind, seed), physics=physics)
+            return (*fit.warnings, *(note.lower() for note in fit.attrs["notes"] if "Moved them" in note))
         except InputError as refusal:
             return (str(refusal),)
 

@@ -63,10 +63,11 @@ def reconstruct(
     from inference import load
     from inference.runtime import memory
     from inference.scan_fit import Solver
+    from inference.scrutiny import advising
 
     if quick and (cells, draws) != (None, None):
         raise InputError("--quick has no cells and no draws. Leave out --quick, or --cells and --draws.")
-    with memory.limited(max_memory):
+    with memory.limited(max_memory), advising("leave out --quick" * quick):
         with joined(distributed, coordinator, processes, process_id) as leads:
             means, earlier = _known_means(class_means), None if like is None else load(like)
             num_classes = _count_classes(classes, means, earlier)
@@ -82,7 +83,7 @@ def reconstruct(
             solver = Solver(max_sweeps=max_sweeps, refine=refine, checkpoint=checkpoint, resume=resume, draws=draws)
             parts = {name: given[name] for name in ("views", "rows", "columns")}
             job = _Job(
-                opened, options, solver, earlier, result, tiff, parts, " Leave out --quick for ones that hold." * quick
+                opened, options, solver, earlier, result, tiff, parts, " Leave out --quick for better ones." * quick
             )
             way = job.choose_way(
                 num_classes, quick, cells=cells, monochromatic=monochromatic, class_means=means, granularity=gamma

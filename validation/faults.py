@@ -22,7 +22,7 @@ FAULTS = {
     "overrun": "overruns",
     "motion": "moved",
 }
-"""Each with a word that the true warning holds."""
+"""Each with a word that the true warning holds, or the note that says how it was put right."""
 SOUND = ("sound", "sound fan", "zingers", "uneven angles")
 _PHOTONS, _SIZE, _VIEWS = 10_000, 64, 60
 

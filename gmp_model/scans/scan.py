@@ -39,6 +39,7 @@ class Scan:
             The slices then run against the rows, so that the part is not mirrored.
         doubts: what the file says of its geometry that is not allowed for, as warnings.
         has_readings: False for a geometry file that has no images beside it.
+        is_monochromatic: whether the file says that the beam has one energy. The command then infers no hardening.
     """
 
     readings: Any
@@ -66,6 +67,7 @@ class Scan:
     axis_is_rough: bool = False
     is_mirrored: bool = False
     doubts: tuple[str, ...] = ()
+    is_monochromatic: bool = False
 
     def replace(self, **changes: Any) -> "Scan":
         return dataclasses.replace(self, **changes)

@@ -3,37 +3,32 @@
 | move | of |
 |---|---|
 | Metropolis sweeps under the linearised readings, corrected by the true likelihood | the labels |
-| a Newton proposal | the class means with the blur, hardening, axis and air, along whose ridge they trade |
+| an overrelaxed Newton proposal | the class means with the blur, axis and air, which trade with the labels' volumes |
+| Newton proposals | those with the hardening and the fields' broadest modes, or with the spectrum |
 | Hamiltonian Monte Carlo | the white field and the smooth fields |
 | one move with the fields' values held, and one that scales them | the sds of those fields |
 | a Newton proposal, then conjugate draws | the noise's rate and precisions |
 """
 
-import dataclasses
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from gmp_model.physics import SHADING_LENGTHS
 from inference.cells import fields as smooth
-from inference.cells import forward, gaussian, hamiltonian, noise, parameters, ridges
+from inference.cells import forward, gaussian, hamiltonian, noise, ridges, warmup
 from inference.cells.hamiltonian import Guide
 from inference.cells.labels import Labels
-from inference.cells.moves import Proposer
+from inference.cells.moves import Moved, Proposer
 from inference.cells.noise import Noise
 from inference.cells.state import Matter, Point, Target
 
-# The warm-up tunes each move towards this acceptance.
-_WANTED_ACCEPTANCE = 0.7
-_ACCEPTANCES = "field_acceptance", "spectrum_acceptance", "std_acceptance", "level_acceptance"
 # Sweeps are corrected unless the linearisation errs by more than this many nats over the whole of one, as a root mean
 # square. Most would then be rejected.
 _MOST_ERROR = 1.0
 # So many lines of cells are swept across metal in each draw, and each is corrected.
 _METAL_LINES = 3
-_MOMENTUM = 0.75
 
 
 class Pace(NamedTuple):
@@ -49,30 +44,6 @@ class Pace(NamedTuple):
     """Whether the fields' broadest modes move with the parameters."""
 
 
-@dataclasses.dataclass
-class Tuning:
-    """What the warm-up adapts. It is fixed for the draws."""
-
-    guide: Guide
-    logs: Any
-    """Of the trajectory's step, the damping of the spectrum's and the sds' proposals, and the levels' relaxation."""
-    ridge_curvature: Any = None
-    std_curvature: Any = None
-    about: Any = None
-    """The paths about which sweeps are linearised: the mean of the warm-up's latest.
-
-    About the present paths, every sweep would err the same way, and drive level and volume along their ridge.
-    """
-    velocity: Any = 0.0
-    """Of the levels."""
-    metal_lines: Any = None
-    """The lines of cells that pass near metal."""
-    holds_hardening: Any = False
-    corrects: Any = False
-    errors: Any = ()
-    """Of the latest sweeps' linearisation."""
-
-
 class Chain:
     """`point`, `labels` and `noise` are its state. `matter` and `residual` follow from them."""
 
@@ -80,9 +51,9 @@ class Chain:
         self.target, self.pace, self.point, self.labels, self.noise, self.rng = target, pace, point, labels, fitted, rng
         self.matter: Matter = forward.with_deviations(target.setting, point, labels.matter())
         self.residual: Any = forward.residuals(target.setting, point, self.matter.paths)
-        self.tuning = Tuning(Guide(None, None, None, None), np.log([0.3, 30.0, 1.0, ridges.MOST_RELAXATION]))
+        self.tuning = warmup.Tuning(Guide(None, None, None, None))
         self.errors: Any = noise.errors_of(target.setting.problem, self.residual)
-        self.stats = dict.fromkeys((*_ACCEPTANCES, "parameter_acceptance"), math.nan)
+        self.stats = dict.fromkeys(warmup.DIALS, math.nan)
 
     @property
     def weights(self) -> np.ndarray:
@@ -101,20 +72,7 @@ class Chain:
 
     def trade_hardening_for_shading(self) -> None:
         """Begin with hardly any hardening, and keep to that in the first half of the warm-up."""
-        target, point, fields = self.target, self.point, self.target.setting.fields
-        scaled, is_solid = point.scaled(fields, np), target.model.known_means != 0
-        is_raised = [
-            field.is_shading and is_solid[field.material] and field.length == max(SHADING_LENGTHS) for field in fields
-        ]
-        stds = np.where(is_raised, target.field_scales(np.asarray(point.means, float)), point.field_stds).astype(
-            scaled.dtype
-        )
-        least = np.where(
-            parameters.named_mask(target, "hardening"), parameters.search_prior(target).least, point.parameters
-        )
-        coefficients = scaled / smooth.for_each_coefficient(fields, stds, np)
-        self.point = point._replace(parameters=least.astype(scaled.dtype), coefficients=coefficients, field_stds=stds)
-        self.tuning.holds_hardening = True
+        self.point, self.tuning.holds_hardening = warmup.with_shading_for_hardening(self.target, self.point), True
         self._measure_curvatures(True)
         for _ in range(3):
             self._move_parameters(ridges.WITH_FIELDS, True)
@@ -137,29 +95,29 @@ class Chain:
         # Far from its mode, a Newton proposal is rejected however much it climbs.
         is_greedy, interval = is_warming or is_dropped, self.pace.field_interval
         turn, before = number % (2 * interval), self.point.parameters
-        moves_fields, moves_spectrum = turn % interval == 0, turn == 2 * interval - 1
-        levels = ridges.LEVELS._replace(relaxation=math.exp(tuning.logs[3]))
-        self.stats["level_acceptance"] = self._move_parameters(levels, is_greedy)
-        if number < num_warmup * 3 // 4:
-            self._hasten(self.point.parameters - before)
-        if moves_spectrum:
-            whole = ridges.Kind((), damping=math.exp(tuning.logs[1]))
-            self.stats["spectrum_acceptance"] = self._move_parameters(whole, is_greedy)
+        levels = ridges.LEVELS._replace(relaxation=tuning.dial("level_acceptance"))
+        made = {"level_acceptance": self._move_parameters(levels, is_greedy)}
+        if self.target.has_fine_pores and number < num_warmup * 3 // 4:
+            self.point = tuning.hastened(self.target, self.matter, self.point, self.point.parameters - before)
+            self.residual = forward.residuals(self.target.setting, self.point, self.matter.paths)
+        if turn == 2 * interval - 1:
+            whole = ridges.Kind((), damping=tuning.dial("spectrum_acceptance"))
+            made["spectrum_acceptance"] = self._move_parameters(whole, is_greedy)
         if turn == interval - 1:
-            self.stats["parameter_acceptance"] = self._move_parameters(ridges.WITH_FIELDS, is_greedy)
-        if moves_fields:
+            with_fields = ridges.WITH_FIELDS._replace(relaxation=tuning.dial("parameter_acceptance"))
+            made["parameter_acceptance"] = self._move_parameters(with_fields, is_greedy)
+        if turn % interval == 0:
             if number < num_warmup * 3 // 4:
                 tuning.guide = tuning.guide.about(self.target.setting, self.point)
-            self._move_fields(is_early)
+            made |= self._move_fields(is_early)
         problem = self.target.setting.problem
         self.errors = noise.errors_of(problem, self.residual)
         self.noise = noise.draw(problem, self.errors, self.noise, self.rng, is_greedy)
+        self.stats |= made
         if is_greedy:
-            misses = np.nan_to_num([self.stats[name] - _WANTED_ACCEPTANCE for name in _ACCEPTANCES])
-            rates = np.array([moves_fields, -6 * moves_spectrum, -2 * moves_fields, 0.3 * (not is_early)])
-            rates = rates / math.sqrt(1 + number / interval / 4)
-            most = math.log(np.pi / 4), 12, 12, math.log(ridges.MOST_RELAXATION)
-            tuning.logs = np.clip(tuning.logs + rates * misses, [-7, -3, -3, -2], most)
+            # Early on, the parameters are rejected for being far off, and not for the length of their steps.
+            of_parameters = "level_acceptance", "parameter_acceptance", "spectrum_acceptance"
+            tuning.adapt(made | dict.fromkeys(of_parameters * is_early, math.nan), number / interval)
 
     def log_density(self) -> float:
         """With the noise's precisions integrated out and the fields in sds, less a constant."""
@@ -206,36 +164,26 @@ class Chain:
         self.matter = self.matter._replace(paths=paths)
         return moved.acceptance
 
-    def _hasten(self, step: np.ndarray) -> None:
-        """Carry the levels on as they were going, as Polyak's heavy ball does. This is not exact, and only warms up.
-
-        In a fine-pored volume, each step takes labels and levels only a few per cent of the way along their ridge.
-        """
-        now, push = self.point.parameters, _MOMENTUM * self.tuning.velocity
-        push = push * (
-            parameters.named_mask(self.target, "means", "blur_variance") & (now + push > self.target.prior.least)
-        )
-        self.point, self.tuning.velocity = self.point._replace(parameters=(now + push).astype(now.dtype)), push + step
-        self.residual = forward.residuals(self.target.setting, self.point, self.matter.paths)
-
-    def _move_fields(self, is_greedy: bool) -> None:
+    def _move_fields(self, is_early: bool) -> dict[str, float]:
+        """Returns the probabilities of acceptance."""
         setting, weights = self.target.setting, self.weights
-        angle = math.exp(self.tuning.logs[0])
+        angle = self.tuning.dial("field_acceptance")
         count = min(math.ceil(np.pi / 2 / angle), self.pace.leapfrogs)
         given = self.tuning.guide, angle * self.rng.uniform(0.5, 1), count, self.rng
-        outcome, self.stats["field_acceptance"] = hamiltonian.move(setting, self.point, self.matter, weights, *given)
-        self.point = outcome.point
-        if not (is_greedy and self.target.has_fine_pores):
-            outcome = self._scale_fields(outcome, weights, is_greedy)
+        outcome, of_fields = hamiltonian.move(setting, self.point, self.matter, weights, *given)
+        self.point, of_stds = outcome.point, math.nan
+        # The shading would grow into the place of fine pores that have yet to open.
+        if self._stds(self.point).size and not (is_early and self.target.has_fine_pores):
+            _, outcome, of_stds = self._scale_fields(outcome, weights, is_early)
         self.matter = self.matter._replace(
             paths=np.concatenate([np.asarray(self.matter.paths)[:-1], [outcome.deviation]])
         )
         self.point, self.residual = self._with_new_stds(outcome.point), outcome.residual
+        return {"field_acceptance": of_fields, "std_acceptance": of_stds}
 
-    def _scale_fields(self, now: hamiltonian.Outcome, weights: np.ndarray, is_greedy: bool) -> hamiltonian.Outcome:
+    def _scale_fields(self, now: hamiltonian.Outcome, weights: np.ndarray, is_greedy: bool) -> Moved:
         """Move the sds with the coefficients held, which is what a field that the data hardly see needs."""
-        if not (stds := self._stds(now.point)).size:
-            return now
+        stds = self._stds(now.point)
         is_free, scales = self.target.has_free_std, self.target.field_scales(np.asarray(now.point.means, float))
 
         def density(values: np.ndarray) -> tuple[float, np.ndarray, Any]:
@@ -251,10 +199,8 @@ class Chain:
 
         curvature, most = self.tuning.std_curvature, np.full(stds.size, np.inf)
         most[scales.size :] = self.target.widest_std
-        proposer = Proposer.of(curvature, math.exp(self.tuning.logs[2]) * np.diag(curvature) / 3, 0 * stds, most)
-        moved = proposer.move(density, stds, self.rng, is_greedy)
-        self.stats["std_acceptance"] = moved.acceptance
-        return moved.kept
+        proposer = Proposer.of(curvature, self.tuning.dial("std_acceptance") * np.diag(curvature) / 3, 0 * stds, most)
+        return proposer.move(density, stds, self.rng, is_greedy)
 
     def _with_new_stds(self, point: Point) -> Point:
         """Draw the sds with the fields' values held, which is what a field that the data fix needs."""

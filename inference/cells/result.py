@@ -16,6 +16,7 @@ from inference.cells.chain import Chain
 from inference.cells.sites import site_values
 from inference.cells.state import Target
 from inference.cells.tally import Tally
+from inference.cells.warmup import DIALS
 from inference.results import cell_draws
 from inference.results.class_order import class_order, reordered, unless_known
 from inference.results.dims import CLASS_DIM, data_dims
@@ -25,7 +26,7 @@ from inference.results.sites import site_group
 from inference.results.voxel_groups import voxel_diagnostics, voxel_draws
 from inference.vba.result import measurement_fields
 
-_STATS = "lp", "label_changes", "linearisation_error", "parameter_acceptance", "field_acceptance", "std_acceptance"
+_STATS = "lp", "label_changes", "linearisation_error", *DIALS
 
 
 class _Found(NamedTuple):
@@ -212,6 +213,8 @@ def _account(target: Target, found: _Found, instrument: dict[str, np.ndarray], o
         drawn = np.ravel(traces.get("granularity", model.granularity))
         ends = " to ".join(dict.fromkeys(f"{each:.2f}" for each in (drawn.min(), drawn.max())))
         lines["cells"] = f"{' x '.join(map(str, model.cells.factors))} a voxel, at a granularity of {ends}"
+    if target.metal is not None:
+        lines["metal"] = "its outline moves little from the start's, so the interval of its volume is too narrow"
     if physics.blur:
         lines["blur"] = f"sd {told['blur_std']:.2f} pixels"
     if physics.fringes:

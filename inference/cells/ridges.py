@@ -32,8 +32,6 @@ class Kind(NamedTuple):
     relaxation: float = 1.0
 
 
-MOST_RELAXATION = 1.8
-"""Adler's (1981) overrelaxation, which nearly doubles the pace along the ridge of levels and volumes."""
 LEVELS = Kind(("hardening", "hardening_shares", "spectrum"))
 """What trades with the volumes of the labels."""
 WITH_FIELDS = Kind(("spectrum",), moves_modes=True, damping=10.0)

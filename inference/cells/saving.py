@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from inference.cells import tally
-from inference.cells.chain import Tuning
 from inference.cells.hamiltonian import Guide
 from inference.cells.kernel.layout import Layout
 from inference.cells.labels import Labels
@@ -15,6 +14,7 @@ from inference.cells.noise import Noise
 from inference.cells.sampling import Run
 from inference.cells.state import Matter, Point, Target
 from inference.cells.vba import State
+from inference.cells.warmup import Tuning
 from inference.core.arrays import as_array
 from inference.start import Start
 

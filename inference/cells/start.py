@@ -131,7 +131,7 @@ def _with_metal_fitted(
 ) -> tuple[Labels, np.ndarray]:
     """The best of some smooth outlines of the metal, whose cells weigh too much to find it one by one."""
     problem, cells, prior = target.setting.problem, labels.labels, parameters.search_prior(target)
-    metal = target.metal
+    metal: Any = target.metal
     if (cells == metal).all() or not (cells == metal).any():
         return labels, guess
     widths = _METAL_SMOOTHING * np.array(target.model.cells.factors)
@@ -189,11 +189,11 @@ def _with_thin_parts_held(prior: Prior, means: np.ndarray, shares: ByClass) -> P
 def _thin_contrasts(means: Array, shares: ByClass) -> tuple[Array, Array]:
     """Each class's contrast with what it mixes with, and its mixed voxels as far as it is thin."""
     mixed, even = (4 * shares * (1 - shares)).over_voxels(), (shares * ByClass(means)).over_classes()
-    return (4 * shares * (ByClass(means) - even)).over_voxels() / (mixed + 1e-6), mixed * (1 - _thickness(shares)) ** 2
+    return (4 * shares * (ByClass(means) - even)).over_voxels() / (mixed + 1e-6), mixed * (1 - thickness(shares)) ** 2
 
 
 @jax.jit
-def _thickness(shares: ByClass) -> Array:
+def thickness(shares: ByClass) -> Array:
     """For each class: zero if all of it lies on edges, and one if most does not."""
     inside = shares.map(lambda share: 1.0 * (_nearby(share) > 0.95)).over_voxels()
     return jnp.minimum(inside / (shares.over_voxels() + 1e-6) / _THICK, 1)
@@ -201,7 +201,7 @@ def _thickness(shares: ByClass) -> Array:
 
 def _room(shares: ByClass) -> np.ndarray:
     """How much of its prior's room each class has to vary. In thin parts that would be traded for their thickness."""
-    return np.asarray(_thickness(shares)) ** 3
+    return np.asarray(thickness(shares)) ** 3
 
 
 def _nearby(share: Array) -> Array:

@@ -26,6 +26,8 @@ _CHANCE = 0.005
 _FAINTEST = 0.02
 # In sds of the residuals. One wild reading makes a streak and not a spot.
 _CLIP = 6
+# Of the median weight: lighter readings count for less in the search.
+_WEAK = 0.05
 # The noise's variance is averaged over about so many entries of each of so many probes.
 _WINDOW, _PROBES = 900, 2
 # Pure voxels leave the blur and the partial volume of an edge unexplained, by up to this share of its step, and
@@ -117,6 +119,9 @@ def _back_projections(fit: Result) -> Iterator[np.ndarray]:
     limits = _CLIP * spread((residuals * roots)[roots > 0]) / (roots + np.float32(1e-20))
     clipped, rng = np.clip(residuals, -limits, limits), np.random.default_rng(0)
     is_scan = isinstance(operator, Projector)
+    if is_scan:
+        # Behind metal, the few counts' bias would be smeared into a spot.
+        clipped = clipped * np.minimum(roots**2 / (_WEAK * np.median(roots[roots > 0]) ** 2), 1)
 
     def back(data: np.ndarray) -> np.ndarray:
         if is_scan:

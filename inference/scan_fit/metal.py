@@ -61,10 +61,14 @@ def with_deep_readings(model: GaussMarkovPotts, data: np.ndarray) -> tuple[Gauss
     physics, weights = model.physics, model.noise_weights
     if not (physics and physics.blur and physics.transmission and np.ndim(weights)) or physics.light_floor:
         return model, data
-    if not np.nanmax(data) > _DEEP:
+    if len(data) < 3 or not np.nanmax(data) > _DEEP:
         return model, data
     # For Poisson counts, the variance of a line integral in air is the transmission of one count.
-    count = max(spread(np.diff(data, 2, axis=0) * np.sqrt(weights[1:-1])) ** 2 / 6, 1e-9)
+    bends, is_bright = (
+        np.diff(data, 2, axis=0) * np.sqrt(weights[1:-1]),
+        weights[1:-1] >= np.quantile(weights[1:-1], 0.7),
+    )
+    count = max(spread(bends[is_bright]) ** 2 / 6, 1e-9)
     is_dark = _starved(data)
     light, floor = np.where(is_dark, 0, np.exp(-data)), _ADDED_COUNTS * count
     if np.nanmin(light) < _FEW_COUNTS * count:

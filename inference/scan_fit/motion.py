@@ -12,7 +12,7 @@ from scipy.ndimage import gaussian_filter1d
 from gmp_model import GaussMarkovPotts
 from gmp_model.scans.drift import shifted
 from inference.core.problem import pose_declared
-from inference.scrutiny.causes import likely_cause
+from inference.scrutiny.causes import SHUFFLED, likely_cause
 from inference.start import start_in_users_units
 
 # The search begins if shifts explain this share of the start's squared residuals, beyond chance. It is believed if it
@@ -30,9 +30,12 @@ def find_shifts(model: GaussMarkovPotts, data: np.ndarray, volume: np.ndarray, k
     """
     operator: Any = model.operator
     step, first, explained = _matched(model, data, volume)
-    if explained < _SUSPECT + 2 * len(data) / data.size or likely_cause(operator, data, float):
+    if explained < _SUSPECT + 2 * len(data) / data.size:
         return None
-    shifts, misfit = np.zeros(len(data)), first
+    # Shifts can hide part of a mistake in the geometry. Views that jitter do look shuffled, though.
+    if likely_cause(operator, data, float) not in (None, SHUFFLED):
+        return None
+    shifts, misfit, moved = np.zeros(len(data)), first, data
     for _ in range(_MOST_ROUNDS):
         before, shifts = shifts, _without_translation(shifts + step, operator.angles_deg)
         shifts -= shifts.mean() * keeps_axis
@@ -41,7 +44,8 @@ def find_shifts(model: GaussMarkovPotts, data: np.ndarray, volume: np.ndarray, k
         moved, weights = with_views_moved(data, model.noise_weights, shifts)
         aligned = model.replace(noise_weights=weights)
         step, misfit, _ = _matched(aligned, moved, start_in_users_units(pose_declared(aligned, moved))[0])
-    return shifts if misfit < _MOST_LEFT * first and shifts.std() > _LEAST_SHIFT else None
+    is_cure = misfit < _MOST_LEFT * first and shifts.std() > _LEAST_SHIFT
+    return shifts if is_cure and not likely_cause(operator, moved, float) else None
 
 
 def with_views_moved(data: np.ndarray, weights: Any, shifts: np.ndarray) -> tuple[np.ndarray, Any]:

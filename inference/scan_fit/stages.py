@@ -112,8 +112,8 @@ def run_key(scan: Scan, options: ScanOptions, model: GaussMarkovPotts, solver: S
         digest.update(np.ascontiguousarray(array).data)
     unneeded = ("readings", "flats", "darks", "vectors", "name", "notes", "pixel_source", "angles_deg", "doubts")
     described = {field.name: getattr(scan, field.name) for field in dataclasses.fields(scan)}
-    # Stages from before these were known have neither.
-    described |= {name: described[name] or None for name in ("axis_is_rough", "is_mirrored")}
+    # Stages from before these were known have none of them.
+    described |= {name: described[name] or None for name in ("axis_is_rough", "is_mirrored", "is_monochromatic")}
     return {
         "format_version": FORMAT_VERSION,
         "in_slabs": in_slabs,

@@ -52,4 +52,5 @@ def usual_physics(scan: Scan, options: ScanOptions) -> Physics:
     """All of it, less what the orbit and `options` rule out."""
     if not scan.is_circular:
         return Physics.only("shares", "shading")
-    return Physics(offsets=options.stripes, hardening=options.beam_hardening in (None, "auto"))
+    hardens = options.beam_hardening == "auto" or (options.beam_hardening is None and not scan.is_monochromatic)
+    return Physics(offsets=options.stripes, hardening=hardens)

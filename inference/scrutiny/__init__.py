@@ -1,5 +1,6 @@
 """Reasons not to believe a result, found from the result alone."""
 
+from inference.scrutiny.remedies import advising
 from inference.scrutiny.verdict import scrutinised, unscrutinised
 
-__all__ = ["scrutinised", "unscrutinised"]
+__all__ = ["advising", "scrutinised", "unscrutinised"]

@@ -27,6 +27,7 @@ _ARCS = (60, 90, 120, 150, 180, 210, 240, 270, 315, 360, 450, 540, 720)
 _FANS = (1e-3, 0.12, 0.25, 0.45, 0.7)
 # A narrower one counts as parallel.
 _LEAST_FAN = 0.03
+SHUFFLED = "views at neighbouring angles are not alike, so the angles seem to be in another order: check --angles"
 
 
 class _Trial(NamedTuple):
@@ -86,7 +87,7 @@ def likely_cause(operator: Any, integrals: np.ndarray, unbinned: Callable[[float
         if misfit < _CLEARLY_BETTER * least:
             best, least = cure, misfit
     if (best is None or least > 0.03) and _are_shuffled(given):
-        return "views at neighbouring angles are not alike, so the angles seem to be in another order: check --angles"
+        return SHUFFLED
     return best
 
 

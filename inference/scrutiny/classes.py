@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from gmp_model import Projector
 from inference.results.result import Result
+from inference.scrutiny.remedies import and_with_physics
 
 # All are set on the faults and the sound scans of `validation.faults` with seeds 0 and 1, and on the measured scans.
 # Of the range of the class means: how far below zero one may lie, and of the larger of two: how near they may be.
@@ -55,8 +56,10 @@ def class_doubts(fit: Result) -> Iterator[str]:
     if _has_regions(fit):
         if len(labels) == len(fit.labels) and (spare := np.setdiff1d(np.flatnonzero(is_free), labels)).size:
             yield f"Class {spare[0]} fills the most of no voxel, so it may be only a skin: try fewer --classes."
-        yield from _shapes(labels, means, "" if fit.model.physics else ", and leave out --quick")
-        yield from missing_material(fit.mean[window], means, labels)
+        yield from _shapes(labels, means, and_with_physics(fit))
+        # Nothing bounds the level of what stops the beam.
+        most = means.max() if fit.model.physics and fit.model.physics.light_floor else np.inf
+        yield from missing_material(np.minimum(fit.mean[window], np.float32(most)), means, labels)
     elif fit.model.cells.count > 1:
         yield (
             f"At a granularity of {fit.model.granularity:.2g}, the classes mix freely within voxels, so their means "

@@ -17,7 +17,8 @@ def place_doubts(found: list[Indication]) -> list[str]:
         for each in found[:_NAMED]
     ]
     if rest := len(found[_NAMED:]):
-        sentences.append(f"The classes do not explain {rest} more place{'s' * (rest > 1)}: indications() lists all.")
+        places = f"{rest} more place{'s' * (rest > 1)}"
+        sentences.append(f"The classes do not explain {places}, which indications() lists: try more --classes.")
     return sentences
 
 

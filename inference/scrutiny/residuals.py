@@ -1,23 +1,27 @@
 """Whether a fit explains its data, and what it leaves."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gmp_model import Projector
 from gmp_model.scans.air import without_beam_changes
 from gmp_model.scans.axis import FULL_TURN, arc_covered
+from gmp_model.scans.fringes import fringe_strength
 from gmp_model.scans.robust import allowing_gaps, margins, noise_level, spread
 from inference.results.result import Result
 from inference.scrutiny.camera_offset import offset_doubts
 from inference.scrutiny.causes import likely_cause
+from inference.scrutiny.remedies import and_with_physics
 
 # Set as those of `classes` are. Each pair is a multiple of the noise and a share of the signal, both of which a
 # residual must pass: no model explains a very clean scan to its noise.
 _SUSPECT, _UNEXPLAINED, _PATTERN = (1.15, 0.003), (3.0, 0.02), (1.5, 0.015)
 # In sds: a larger residual counts as this large, so that zingers count for little.
 _CLIP = 5
+# In sds, and the share of the residuals beyond that which is told of. The noise's own tails put 0.1% there.
+_FAR, _MOST_FAR = 4, 0.01
 _MOST_ROWS, _LEAST_COLUMNS = 16, 16
 # Of the deepest line integral: the least at the detector's edge that is surely the object.
 _COVERED = 0.15
@@ -30,12 +34,18 @@ OVERRUNS = (
 EMPTY = "The scan is empty, as its views show only noise: check that the sample was in the beam, and --rows."
 
 
-def residual_doubts(fit: Result, others: list[str]) -> list[str]:
-    """With the `others`, unless a mistake is found that accounts for them."""
+class Findings(NamedTuple):
+    sentences: list[str]
+    is_the_cause: bool = False
+    """Whether they name a mistake that accounts for any other doubt."""
+
+
+def residual_doubts(fit: Result, is_suspect: bool) -> Findings:
+    """If the fit `is_suspect` for other reasons, the usual mistakes are tried however small its residuals."""
     if not isinstance(fit.model.operator, Projector) or fit.data.shape[-1] < _LEAST_COLUMNS:
-        return [*_of_any_data(fit), *others]
+        return Findings(list(_of_any_data(fit)))
     with allowing_gaps():
-        return list(_of_a_scan(fit, others))
+        return _of_a_scan(fit, is_suspect)
 
 
 def _of_any_data(fit: Result) -> Iterator[str]:
@@ -43,7 +53,7 @@ def _of_any_data(fit: Result) -> Iterator[str]:
         yield f"The residuals are {size:.1f} times the stated noise, so check that noise, the operator and the classes."
 
 
-def _of_a_scan(fit: Result, others: list[str]) -> Iterator[str]:
+def _of_a_scan(fit: Result, is_suspect: bool) -> Findings:
     num_views, *_, num_columns = fit.data.shape
 
     def some_rows(array: np.ndarray) -> np.ndarray:
@@ -54,8 +64,7 @@ def _of_a_scan(fit: Result, others: list[str]) -> Iterator[str]:
     integrals = np.where(fit.mask, integrals, np.nan)
     data, roots = some_rows(integrals), np.sqrt(some_rows(weights))
     if _shows_only_noise(data) and _shows_only_noise(np.asarray(integrals)):
-        yield EMPTY
-        return
+        return Findings([EMPTY], True)
     residuals = some_rows(fit.scaled_residuals) * fit.noise_std
     noise = fit.noise_std if fit.model.has_known_noise else _noise(data, roots)
     signal = _rms((data - np.nanmean(data)) * roots)
@@ -68,7 +77,7 @@ def _of_a_scan(fit: Result, others: list[str]) -> Iterator[str]:
     # Physics can take up much of a wrong geometry, but then shows it in other ways.
     found = fit.attrs.get("physics", {})
     is_strained = found.get("blur_std", 0) > 1.5 or abs(found.get("axis_shift", 0)) > 0.9
-    is_odd = others or overruns or is_strained or not fit.converged
+    is_odd = is_suspect or overruns or is_strained or not fit.converged
     operator: Any = fit.model.operator
 
     def unbinned(column: float) -> float:
@@ -76,13 +85,14 @@ def _of_a_scan(fit: Result, others: list[str]) -> Iterator[str]:
         return center + (column - operator.center) * fit.attrs.get("options", {}).get("bin", 1)
 
     if (is_odd or passes(size, _SUSPECT)) and (cause := likely_cause(operator, integrals, unbinned)):
-        yield f"{account}, and {cause}." if size > 2 * noise else f"The scan is not explained well: {cause}."
-        return
-    if overruns:
-        yield OVERRUNS
-    else:
-        yield from offset_doubts(fit)
-    remedy = "" if fit.model.physics else ", and leave out --quick"
+        named = f"{account}, and {cause}." if size > 2 * noise else f"The scan is not explained well: {cause}."
+        return Findings([named], True)
+    sentences, remedy = [OVERRUNS] if overruns else list(offset_doubts(fit)), and_with_physics(fit)
+    if not (fit.model.physics and fit.model.physics.fringes) and fringe_strength(data):
+        sentences.append(
+            "The edges have the bright fringes of phase contrast, which this fit leaves out and which raise the means "
+            f"of small parts: retrieve the phase first, or fit few enough --rows to do without slabs{remedy}."
+        )
     # What each pattern holds by chance is left in it, and is far below its limit.
     slopes = np.gradient(data, axis=2) * roots
     shifts = np.nansum(slopes * residuals, axis=(1, 2)) / (np.nansum(slopes**2, axis=(1, 2)) + 1e-300)
@@ -96,10 +106,16 @@ def _of_a_scan(fit: Result, others: list[str]) -> Iterator[str]:
     worst = max(patterns, key=lambda name: _rms(patterns[name]))
     # Zingers alone can move a view's mean, but leave the residuals at the noise.
     if num_views >= 8 and size > noise and passes(_rms(patterns[worst]), _PATTERN):
-        yield f"{account}, and {worst}."
+        sentences.append(f"{account}, and {worst}.")
     elif passes(size, _UNEXPLAINED):
-        yield f"{account}, so a material may be missing or the grid too small: try more --classes{remedy}."
-    yield from others
+        sentences.append(f"{account}, so a material may be missing or the grid too small: try more --classes{remedy}.")
+    elif (is_far := np.abs(residuals) > _FAR * max(noise, fit.noise_std)).mean() > _MOST_FAR:
+        view, column = (is_far.sum(axis=(1, other)).argmax() for other in (2, 0))
+        sentences.append(
+            f"{is_far.mean():.1%} of the residuals are beyond {_FAR} sds of the noise, most of all in view {view} and "
+            f"near column {unbinned(column):.0f}, so the error bars may be too small: look at them with gmp report."
+        )
+    return Findings(sentences)
 
 
 def _shows_only_noise(data: np.ndarray) -> bool:

@@ -12,6 +12,10 @@ from inference.scrutiny.classes import class_doubts
 from inference.scrutiny.places import place_doubts, recorded, within_the_rim
 from inference.scrutiny.residuals import EMPTY, OVERRUNS, residual_doubts
 
+_GRADIENT = (
+    "Beam hardening and a density that falls towards the middle explain this scan about equally, and give other class "
+    "means: if the beam has one energy, give --monochromatic; if the material is even, give --beam-hardening auto."
+)
 _is_put_off = ContextVar("is_put_off", default=False)
 
 
@@ -24,11 +28,10 @@ def scrutinised(posterior: Posterior, places: bool = False) -> Posterior:
         return posterior
     indications = find_indications(posterior) if places else []
     of_classes = list(class_doubts(posterior))
-    # A spare class spoils what lies around it, and "more" would contradict "fewer".
-    of_places = [] if any("fewer --classes" in each for each in of_classes) else place_doubts(indications)
-    found = residual_doubts(posterior, of_classes + of_places)
-    # A mistake that accounts for the other doubts has taken their place.
-    are_told, found = set(of_places) & set(found), [each for each in found if each not in of_places]
+    of_residuals = residual_doubts(posterior, bool(of_classes or indications))
+    found = list(of_residuals.sentences)
+    if not of_residuals.is_the_cause:
+        found += [*of_classes, *[_GRADIENT] * posterior.attrs.get("physics", {}).get("could_be_a_gradient", False)]
     if not (posterior.converged or posterior.warnings or EMPTY in found):
         if posterior.groups["posterior"].attrs.get("sampling") != "mcmc":
             found.append(
@@ -37,14 +40,20 @@ def scrutinised(posterior: Posterior, places: bool = False) -> Posterior:
         elif not found:
             # Any other fault would be the likelier cause, and more draws no remedy for it.
             found.append(f"The chains disagree about the answer: {posterior.stop_reason}.")
-    if are_told:
+    if not of_residuals.is_the_cause:
         found += place_doubts(within_the_rim(indications, posterior.shape) if OVERRUNS in found else indications)
     if places:
         posterior = posterior.replace(attrs=posterior.attrs | recorded(indications))
-    found = list(dict.fromkeys([*posterior.warnings, *found]))
+    found = without_contradictions([*posterior.warnings, *found])
     for sentence in found:
         warnings.warn(sentence, ResultWarning, stacklevel=3)
     return posterior.replace(warnings=tuple(found))
+
+
+def without_contradictions(sentences: list[str]) -> list[str]:
+    """Each once. A spare class spoils what lies around it, so the advice of fewer classes overrules that of more."""
+    has_spare = any("fewer --classes" in each for each in sentences)
+    return [each for each in dict.fromkeys(sentences) if not (has_spare and "more --classes" in each)]
 
 
 @contextmanager

@@ -24,7 +24,7 @@ from gmp_model import (
     Priors,
     VectorBeam,
 )
-from gmp_model.physics import HARDENING_SCALE, SPECTRUM_SCALE
+from gmp_model.physics import HARDENING_SCALE, MOST_HARDENING, SPECTRUM_SCALE
 from inference import JMAP, VBA, Gibbs, load, refine
 from inference.cells import noise, ridges, start, tally, vba
 from inference.cells.chain import Chain, Pace
@@ -106,8 +106,9 @@ def chains_density(chain):
     return total
 
 
-def test_a_move_of_each_site_changes_the_density_as_numpyro_has_it():
-    chain = new_chain(GaussMarkovPotts(SLICE, 3, granularity=0.5, physics=Physics(cells=2)), *scene(SLICE, 3))
+@pytest.mark.parametrize("more", [{}, {"fringes": True, "scatter": True, "motion": True, "light_floor": 0.01}])
+def test_a_move_of_each_site_changes_the_density_as_numpyro_has_it(more):
+    chain = new_chain(GaussMarkovPotts(SLICE, 3, granularity=0.5, physics=Physics(cells=2, **more)), *scene(SLICE, 3))
     for number in range(40):
         chain.step(number, 40)
 
@@ -150,7 +151,7 @@ def test_moves_along_the_ridges_leave_the_priors_of_what_the_data_do_not_see():
         named = chain.target.setting.named(chain.point.parameters)
         drawn.append([named["hardening"], named["spectrum"][0] ** 2, chain.point.coefficients[:14].sum() ** 2 / 14])
     drawn = np.array(drawn, float)[None]
-    expected = [stats.halfnorm(scale=HARDENING_SCALE).mean(), SPECTRUM_SCALE**2, 1]
+    expected = [stats.truncnorm(0, MOST_HARDENING / HARDENING_SCALE).mean() * HARDENING_SCALE, SPECTRUM_SCALE**2, 1]
     assert (np.abs(drawn.mean(axis=(0, 1)) - expected) < 4 * mcse_mean(drawn)).all()
     assert (mcse_mean(drawn) < 0.1 * np.array(expected)).all()
 

@@ -16,6 +16,11 @@ _AXES = {"theta": "view", "y": "row", "x": "column"}
 # Only sizes at the sample serve: the camera's own is before the optics.
 _PIXEL_SIZES = ("detector/actual_pixel_size_x", "detection_system/objective/resolution", "objective/resolution")
 _FOR_EACH_FRAME = re.compile(r"(image_key\w*|rotation_angle|theta)$")
+_ENERGY, _OF_THE_BEAM = (
+    re.compile(r"(monochromator/energy|beam/incident_energy)$"),
+    re.compile("monochromator/|source/"),
+)
+_BROAD = re.compile("pink|white|poly|tube|anode", re.IGNORECASE)
 _INSTRUMENT = "measurement/instrument/"
 
 
@@ -26,7 +31,7 @@ def read(path: Path, dataset: str | None) -> dict[str, Any]:
             if is_numeric(item) and item.ndim == 1 and _FOR_EACH_FRAME.search(key):
                 check_count(path, item.size, f"values of {key}")
         if "exchange" not in file and (found := nexus.read(path, items, dataset)):
-            return found
+            return _with_energy(found, items)
         if dataset is None and "exchange" in file:
             dataset = "exchange/data"
         name = (dataset or "").strip("/")
@@ -40,7 +45,20 @@ def read(path: Path, dataset: str | None) -> dict[str, Any]:
             and (key == name or not key.startswith(_INSTRUMENT))
         }
         found = recognise(path, variables, dataset)
-        return _data_exchange(path, file, file[name], found) if name.startswith("exchange") else found
+        return (
+            _with_energy(_data_exchange(path, file, file[name], found), items) if name.startswith("exchange") else found
+        )
+
+
+def _with_energy(found: dict[str, Any], items: dict[str, Any]) -> dict[str, Any]:
+    """A tube's voltage is filed in the same places, and a pink or white beam's mean energy too."""
+    has_energy = any(_ENERGY.search(key) and (number(item) or 0) > 0 for key, item in items.items())
+    settings = [item for key, item in items.items() if _OF_THE_BEAM.search(key) and isinstance(item, h5py.Dataset)]
+    is_broad = any(item.size == 1 and not is_numeric(item) and _BROAD.search(text(item[()])) for item in settings)
+    if not has_energy or is_broad or found.get("source_origin"):
+        return found
+    note = "The file gives the beam one energy, so it is taken not to harden. If it does, give --beam-hardening auto."
+    return found | {"is_monochromatic": True, "notes": [*found.get("notes", []), note]}
 
 
 def _data_exchange(path: Path, file: h5py.File, data: h5py.Dataset, found: dict[str, Any]) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from inference.scan_fit.stages import Found
 from inference.scrutiny.classes import class_doubts, missing_material
 from inference.scrutiny.places import place_doubts, recorded
 from inference.scrutiny.residuals import residual_doubts
+from inference.scrutiny.verdict import without_contradictions
 
 # A slab whose noise is this many times that of the first gets all the checks of its residuals too.
 _ODD_NOISE = 1.5
@@ -57,7 +58,8 @@ def doubts_of(fit: Posterior, is_first: bool, teaches_all: bool, usual_noise: fl
     elif fit.model.num_classes > 1:
         found += missing_material(fit.mean, fit.class_means, fit.labels)
     if is_first or fit.noise_std > _ODD_NOISE * usual_noise:
-        found = residual_doubts(fit, found)
+        of_residuals = residual_doubts(fit, bool(found))
+        found = of_residuals.sentences + found * (not of_residuals.is_the_cause)
     return [*fit.warnings, *found]
 
 
@@ -108,7 +110,7 @@ def summed_up(
         groups=groups,
         converged=all(each["converged"] for each in tallies.values()),
         stop_reason=f"{len(slabs)} slabs, of which the first {first.stop_reason}",
-        warnings=(*_warnings(slabs, tallies, volumes), *place_doubts(found)),
+        warnings=tuple(without_contradictions([*_warnings(slabs, tallies, volumes), *place_doubts(found)])),
     )
 
 
