@@ -23,7 +23,9 @@ def arrays_of(fit: Posterior) -> Arrays:
         for name, group in _kept_groups(fit).items()
         for key, each in group.items()
     }
-    return {name: getattr(fit, name) for name in _MOMENTS} | traces
+    # It may be pooled with a fit whose granularity varies.
+    held = {"posterior.granularity": np.full(len(traces["posterior.noise_std"]), fit.model.granularity)}
+    return {name: getattr(fit, name) for name in _MOMENTS} | held | traces
 
 
 def mixture(first: Arrays, second: Arrays, weight: float) -> Arrays:

@@ -124,7 +124,7 @@ def test_a_move_of_each_site_changes_the_density_as_numpyro_has_it(more):
             lambda: chain.point.means[1:],
         ),
         "modes": (
-            lambda: chain._move_parameters(ridges.WITH_FIELDS, False),
+            lambda: chain._move_parameters(ridges.WITH_FIELDS._replace(relaxation=0.1), False),
             lambda: chain.point.coefficients[: chain.target.setting.fields[3].window.stop],
         ),
         "fields": (lambda: chain._move_fields(False), lambda: np.append(chain.point.white, chain.point.field_stds)),
@@ -146,7 +146,7 @@ def test_moves_along_the_ridges_leave_the_priors_of_what_the_data_do_not_see():
     chain, drawn = new_chain(model, *scene(SLICE, 2)), []
     chain._measure_curvatures(True)
     for _ in range(1500):
-        for kind in (ridges.Kind((), damping=1), ridges.WITH_FIELDS):
+        for kind in (ridges.Kind((), damping=1), ridges.Kind(("hardening",)), ridges.WITH_FIELDS):
             chain._move_parameters(kind, False)
         named = chain.target.setting.named(chain.point.parameters)
         drawn.append([named["hardening"], named["spectrum"][0] ** 2, chain.point.coefficients[:14].sum() ** 2 / 14])
@@ -298,8 +298,11 @@ def test_the_chains_cover_the_prior_of_a_granularity_that_is_not_given(drawn):
 
 def test_pooled_chains_have_the_moments_of_their_mixture(drawn):
     rng, drawn = np.random.default_rng(0), drawn[-1]
+    # As restarts are, which hold the granularity.
+    held = drawn.groups | {"posterior": drawn.groups["posterior"].drop_vars("granularity")}
     others = [
         drawn.replace(
+            groups=held,
             label_probabilities=rng.dirichlet(np.ones(len(drawn.class_means)), drawn.mean.shape),
             conditional_means=drawn.conditional_means + shift,
             conditional_stds=drawn.conditional_stds * (1 + shift),
