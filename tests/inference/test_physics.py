@@ -57,7 +57,6 @@ def faulty():
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(reason="The prior moves edges by hundredths of a voxel, which the intervals do not allow for.")
 def test_the_intervals_of_a_lab_scans_fractions_hold(faulty):
     assert benchmark.scores(*faulty[::-1])["fractions held"] == 1
 
