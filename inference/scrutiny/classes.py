@@ -57,6 +57,8 @@ def class_doubts(fit: Result) -> Iterator[str]:
         if len(labels) == len(fit.labels) and (spare := np.setdiff1d(np.flatnonzero(is_free), labels)).size:
             yield f"Class {spare[0]} fills the most of no voxel, so it may be only a skin: try fewer --classes."
         yield from _shapes(labels, means, and_with_physics(fit))
+        if fit.mixed_shares is not None:
+            yield from _specks_of_cells(np.asarray(fit.mixed_shares[window]), labels, means)
         # Nothing bounds the level of what stops the beam.
         most = means.max() if fit.model.physics and fit.model.physics.light_floor else np.inf
         yield from missing_material(np.minimum(fit.mean[window], np.float32(most)), means, labels)
@@ -86,6 +88,17 @@ def _shapes(labels: np.ndarray, means: np.ndarray, remedy: str) -> Iterator[str]
                 f"Much of class {k} is lone specks, which may be noise or stand in for a faint material, "
                 f"so try other --classes{remedy}."
             )
+
+
+def _specks_of_cells(shares: np.ndarray, labels: np.ndarray, means: np.ndarray) -> Iterator[str]:
+    """Of the densest class, where there are lighter solids for which they could stand in."""
+    densest = int(means.argmax())
+    own, is_near = shares[..., densest], ndimage.maximum_filter(labels == densest, 3)
+    if len(means) > 2 and is_near.any() and own[~is_near].sum() > max(_MOSTLY * own.sum(), _LEAST_SPECKS):
+        yield (
+            f"Most of class {densest} lies in specks smaller than a voxel, which may stand in for a thin or uneven "
+            "wall, so believe only its features that the labels show too: a smaller --bin resolves more."
+        )
 
 
 def missing_material(volume: np.ndarray, means: np.ndarray, labels: np.ndarray) -> Iterator[str]:

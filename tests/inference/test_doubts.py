@@ -49,6 +49,12 @@ def denoised():
     return fit
 
 
+def with_dense_specks(fit):
+    """One small part of the last class, and a fifth of it in every voxel of the disc around that."""
+    fit = relabelled(fit, discs.image([(0, 0, 14, 1), (0, 0, 2, 1)], 40).astype(int))
+    return fit.replace(mixed_shares=np.array([[1, 0, 0], [0, 0.8, 0.2], [0, 0, 1]])[fit.labels])
+
+
 def relabelled(fit, labels):
     return fit.replace(label_probabilities=np.eye(3)[labels], conditional_means=np.ones((40, 40, 1)) * fit.class_means)
 
@@ -61,6 +67,7 @@ def relabelled(fit, labels):
         (lambda fit: relabelled(fit, discs.image([(0, 0, 14, 1), (0, 0, 13, 1)], 40).astype(int)), "1 is only a skin"),
         (lambda fit: relabelled(fit, np.where((np.indices((40, 40)) % 5).any(axis=0), fit.labels > 0, 2)), "specks"),
         (lambda fit: fit.replace(conditional_means=np.minimum(fit.conditional_means, 1.5)), "level near 1.5"),
+        (lambda fit: with_dense_specks(fit), "specks smaller than a voxel"),
         (lambda fit: fit.replace(converged=False), "did not converge"),
         (lambda fit: fit.replace(model=fit.model.replace(noise_std=0.005), noise_std=0.005), "times the stated noise"),
     ],
