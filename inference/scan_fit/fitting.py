@@ -146,7 +146,8 @@ def _fit_in_stages(
         model = model.replace(terms=[*model.terms, OutlinePrior.around(support, model.num_classes, air)])
     record = start["choices"] | describe(prepared, scan, options) | {"beam_hardening": hardening, "read": told}
     starvation = starvation_doubts(data) * prepared.is_transmission
-    model, data = with_deep_readings(model, data)
+    if scan.holds_counts(options.i0) and hardening is None:
+        model, data = with_deep_readings(model, data)
     record |= {"view_shifts": start["shifts"].tolist()} if "shifts" in start else {}
     for note in filter(None, [*notes, _ORIGINS.get(start["origin"])]):
         tell(note)

@@ -57,35 +57,35 @@ def starvation_doubts(data: np.ndarray) -> list[str]:
 
 
 def with_deep_readings(model: GaussMarkovPotts, data: np.ndarray) -> tuple[GaussMarkovPotts, np.ndarray]:
-    """The model and the readings for a scan in which something all but stops the beam. Any other is left as it is."""
+    """The model and the readings for counts that something all but stops. Any others are left as they are."""
     physics, weights = model.physics, model.noise_weights
     if not (physics and physics.blur and physics.transmission and np.ndim(weights)) or physics.light_floor:
         return model, data
     if len(data) < 3 or not np.nanmax(data) > _DEEP:
         return model, data
-    # For Poisson counts, the variance of a line integral in air is the transmission of one count.
-    bends, is_bright = (
-        np.diff(data, 2, axis=0) * np.sqrt(weights[1:-1]),
-        weights[1:-1] >= np.quantile(weights[1:-1], 0.7),
-    )
-    count = max(spread(bends[is_bright]) ** 2 / 6, 1e-9)
-    is_dark = _starved(data)
-    light, floor = np.where(is_dark, 0, np.exp(-data)), _ADDED_COUNTS * count
+    light, count = np.where(_starved(data), 0, np.exp(-data)), _one_count(data, weights)
     if np.nanmin(light) < _FEW_COUNTS * count:
-        weights = np.where(np.isnan(light), weights, (light + floor) ** 2 / (light + count / 2))
-        model, data = (
-            model.replace(physics=dataclasses.replace(physics, light_floor=float(floor))),
-            -np.log(light + floor),
-        )
-    with allowing_gaps():
-        steps = np.nanmax(
-            [np.abs(np.gradient(data, axis=axis)) for axis in range(1, data.ndim) if data.shape[axis] > 1], axis=0
-        )
-    steps = ndimage.maximum_filter(np.nan_to_num(steps), (1, *[3] * (data.ndim - 1)))
-    unresolved = _APERTURE_ERROR * np.minimum(np.maximum(steps - _STEEP, 0), _STEEPEST)
-    return model.replace(noise_weights=(1 / (1 / weights + unresolved**2 / count)).astype(np.float32)), data.astype(
-        np.float32
-    )
+        floor = _ADDED_COUNTS * count
+        # A weight is the light times the strength of its pixel's beam.
+        beams = np.divide(weights, light, out=np.ones_like(light), where=light > 0)
+        weights = np.where(np.isnan(light), weights, beams * (light + floor) ** 2 / (light + count / 2))
+        model, data = model.replace(physics=dataclasses.replace(physics, light_floor=floor)), -np.log(light + floor)
+    unresolved = _APERTURE_ERROR * np.clip(_steepness(data) - _STEEP, 0, _STEEPEST)
+    weights = 1 / (1 / weights + unresolved**2 / count)
+    return model.replace(noise_weights=weights.astype(np.float32)), data.astype(np.float32)
+
+
+def _one_count(data: np.ndarray, weights: np.ndarray) -> float:
+    """As a transmission. For Poisson counts, that is the variance of a line integral in air."""
+    bends, weights = np.diff(data, 2, axis=0), weights[1:-1]
+    return max(spread((bends * np.sqrt(weights))[weights >= np.quantile(weights, 0.7)]) ** 2 / 6, 1e-9)
+
+
+@allowing_gaps()
+def _steepness(data: np.ndarray) -> np.ndarray:
+    """The most that the readings rise from pixel to pixel, at or beside each."""
+    rises = [np.abs(np.gradient(data, axis=axis)) for axis in range(1, data.ndim) if data.shape[axis] > 1]
+    return ndimage.maximum_filter(np.nan_to_num(np.nanmax(rises, axis=0)), (1, *[3] * (data.ndim - 1)))
 
 
 def start_around_metal(

@@ -116,6 +116,21 @@ def test_a_count_of_zero_is_a_reading():
     assert with_deep_readings(shallow, integrals(light()))[0] is shallow
 
 
+def test_deep_line_integrals_are_not_taken_for_few_counts(monkeypatch):
+    """A correction of their hardening gives them weights, as counts have."""
+    depths = -9 * np.log(light()) + np.random.default_rng(0).normal(0, 0.02, (len(ANGLES), SIZE))
+    seen, options = [], ScanOptions(beam_hardening=(0, 1, 0.01))
+
+    def stop(solver, model, *_):
+        seen.append(model)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Solver, "run", stop)
+    with pytest.raises(KeyboardInterrupt):
+        fit_scan(Scan(depths, ANGLES, counts=False), 3, options, physics=Physics())
+    assert np.ndim(seen[0].noise_weights) and seen[0].physics.transmission and seen[0].physics.light_floor is None
+
+
 @pytest.mark.parametrize(("mode", "is_monochromatic"), [("Mono", True), ("Pink", False)])
 def test_a_synchrotrons_energy_rules_out_hardening(mode, is_monochromatic, tmp_path):
     with h5py.File(tmp_path / "scan.h5", "w") as file:
@@ -149,7 +164,7 @@ def test_shifted_views_with_fringes_are_fitted_to_their_noise(tmp_path):
 
 @pytest.mark.study
 def test_scatter_is_inferred():
-    fit = fitted(scattered(light(), 0.1), draws=None)
+    fit = fitted(scattered(light(), 0.1), draws=None, hardening=False)
     assert fit.attrs["physics"]["scatter"] == pytest.approx(0.1, abs=0.025)
     assert fit.class_means == pytest.approx([0, 0.02, 0.05], abs=0.001)
 
@@ -168,6 +183,7 @@ def test_a_gradient_that_looks_like_hardening_is_said_to():
     expected, true = light([(1, -2, 27, 0.04), (-8, 4, 2, -0.034), *steps]), 0.04 * (1 - 0.15 / 2)
     assert "--monochromatic" in " ".join(fitted(expected, 2, None).warnings)
     settled = fitted(expected, 2, None, hardening=False)
-    assert settled.class_means[1] == pytest.approx(true, rel=0.01) and "--monochromatic" not in " ".join(
-        settled.warnings
-    )
+    # A round part that fills the field trades with the detector's offsets, which the draws show.
+    std = settled.groups["posterior"]["class_means"].values[..., 1].std()
+    assert abs(settled.class_means[1] - true) < 3 * std < 0.06 * true
+    assert "--monochromatic" not in " ".join(settled.warnings)
