@@ -178,12 +178,10 @@ def test_a_pin_keeps_its_size_and_invents_no_pore():
 
 @pytest.mark.study
 def test_a_gradient_that_looks_like_hardening_is_said_to():
-    """The density falls by 15% towards the middle, in many small steps."""
-    steps = [(1, -2, 27 * np.sqrt(each), -0.15 * 0.04 / 30) for each in (np.arange(30) + 0.5) / 30]
-    expected, true = light([(1, -2, 27, 0.04), (-8, 4, 2, -0.034), *steps]), 0.04 * (1 - 0.15 / 2)
+    """The density falls by 15% towards the middle, in many small steps. Off the axis, it cannot pass for rings."""
+    steps = [(5, -4, 21 * np.sqrt(each), -0.15 * 0.04 / 30) for each in (np.arange(30) + 0.5) / 30]
+    expected, true = light([(5, -4, 21, 0.04), (-2, 2, 2, -0.035), *steps]), 0.04 * (1 - 0.15 / 2)
     assert "--monochromatic" in " ".join(fitted(expected, 2, None).warnings)
     settled = fitted(expected, 2, None, hardening=False)
-    # A round part that fills the field trades with the detector's offsets, which the draws show.
-    std = settled.groups["posterior"]["class_means"].values[..., 1].std()
-    assert abs(settled.class_means[1] - true) < 3 * std < 0.06 * true
+    assert settled.class_means[1] == pytest.approx(true, rel=0.01)
     assert "--monochromatic" not in " ".join(settled.warnings)
