@@ -12,27 +12,21 @@ from gmp_model import GaussMarkovPotts, InputError
 from gmp_model.scales import Scales, sharing_scales
 from gmp_model.scans import PreparedScan, Scan, ScanOptions
 from gmp_model.scans.account import account, length_unit
-from gmp_model.scans.fringes import fringe_strength, without_fringes
 from gmp_model.scans.geometry import plan_operator
 from gmp_model.scans.preparation import describe
-from inference.core.problem import pose_declared
 from inference.exploration import OutlinePrior, has_draws, leaves_much_open, with_other_optima
 from inference.results.posterior import Interrupted, Posterior
 from inference.runtime.checkpoint import stored_run
 from inference.runtime.progress import progress_bar
 from inference.scan_fit import likeness
 from inference.scan_fit.corrections import SHRINK, Corrected, corrected
-from inference.scan_fit.further_parts import is_open, shows_scatter, with_parts
-from inference.scan_fit.inclusions import with_bright_spots, with_inclusions
-from inference.scan_fit.metal import OpaqueParts, start_around_metal, starvation_doubts, with_deep_readings
-from inference.scan_fit.motion import find_shifts, with_views_moved
+from inference.scan_fit.further_parts import with_parts
+from inference.scan_fit.metal import OpaqueParts, starvation_doubts, with_deep_readings
 from inference.scan_fit.setbacks import DRAWING, GOING_ON_QUICKLY, PHYSICS, Setbacks, with_warnings
 from inference.scan_fit.solver import Solver, falling_back_on
-from inference.scan_fit.stages import Found, Stages, run_key, stages_beside
-from inference.scan_fit.starts import best_start
+from inference.scan_fit.stages import Stages, run_key, stages_beside
+from inference.scan_fit.starts import find_start, without_physics
 from inference.scrutiny import scrutinised, unscrutinised
-from inference.selection import resolve
-from inference.vba.ahead import compile_ahead
 
 _ORIGINS = {
     "outline": "The object's outline, carried on from the part that the arc shows, is a prior and guides the start.",
@@ -130,7 +124,7 @@ def _fit_in_stages(
         prepared, hardening, outline = found
         # Pose and start.
         model, data = posed_on(prepared, model, scan), prepared.line_integrals
-        start = stages.once("start", lambda: _start(model, found, solver, like, options.center is not None))
+        start = stages.once("start", lambda: find_start(model, found, solver, like, options.center is not None))
     except InputError:
         if not solver.resume:
             stages.clear()
@@ -184,11 +178,6 @@ def _fit_in_stages(
         raise Interrupted(stop.posterior.replace(attrs=stop.posterior.attrs | record)) from None
 
 
-def without_physics(model: GaussMarkovPotts) -> GaussMarkovPotts:
-    """A granularity that is yet to be learned on cells is left at its default."""
-    return model.replace(physics=None, granularity=None if model.granularity == "auto" else model.granularity)
-
-
 def taking_after(
     like: Posterior | None, model: GaussMarkovPotts, scan: Scan, options: ScanOptions
 ) -> tuple[GaussMarkovPotts, ScanOptions]:
@@ -219,46 +208,6 @@ def _begin(scan: Scan, options: ScanOptions, model: GaussMarkovPotts, solver: So
     stages = Stages(stages_beside(solver.checkpoint))
     stages.begin(run_key(scan, options, model, solver), solver.resume, _MAY_CHANGE)
     return stages
-
-
-def _start(
-    model: GaussMarkovPotts, found: Corrected, solver: Solver, like: Posterior | None, keeps_axis: bool
-) -> Found:
-    """A volume and its labels, and the settings and the further parts of the instrument that were found on the way."""
-    data, measured, shown = found.prepared.line_integrals, dict[str, Any](), dict[str, Any]()
-    if is_open(model, "fringes") and (strength := fringe_strength(data)):
-        data, shown["fringes"] = without_fringes(data, strength), True
-    with progress_bar(None) as report:
-        model, start, choices = resolve(model, data, None, report)
-        report("finding a start", 0)
-        plain, straight, start = without_physics(model), data, solver.start_for(model, start)
-        if like is not None:
-            plain, straight = plain.replace(class_means=like.class_means), likeness.straightened(data, like)
-        if start is None and like is not None and likeness.has_its_shape(plain, straight, like):
-            volume, labels, origin = np.asarray(like.mean), np.asarray(like.labels), "earlier result"
-        else:
-            posed = pose_declared(plain, straight)
-            if model.physics is None and solver.name == "vba":
-                compile_ahead(posed.problem, solver.schedule or "monotone")
-            volume, labels, origin = best_start(posed, start, found.outline)
-            if start is None and (around := start_around_metal(plain, straight, volume)) is not None:
-                volume, labels = around
-            elif is_open(model, "motion") and (shifts := find_shifts(plain, straight, volume, keeps_axis)) is not None:
-                straight, weights = with_views_moved(straight, plain.noise_weights, shifts)
-                volume, labels, origin = best_start(
-                    pose_declared(plain.replace(noise_weights=weights), straight), start, None
-                )
-                measured["shifts"], shown["motion"] = shifts, True
-            # The fit poses the same data again.
-            measured |= {"scales": posed.units.scales} if like is None else {}
-        volume = with_bright_spots(model, straight, volume, labels)
-        included, labels = with_inclusions(model, data, volume, labels)
-    if is_open(model, "scatter") and shows_scatter(model, straight, volume, labels):
-        shown["scatter"] = True
-    settings = {"num_classes": model.num_classes, "granularity": model.granularity}
-    settings |= {} if included is model else {"class_weights": included.class_weights}
-    chosen = {"origin": origin, "settings": settings, "choices": choices, "parts": list(shown)}
-    return {"volume": volume, "labels": labels} | chosen | measured
 
 
 def _refined(fit: Posterior, solver: Solver, stages: Stages, setbacks: Setbacks) -> Posterior:

@@ -8,12 +8,12 @@ import numpy as np
 from gmp_model import GaussMarkovPotts, Identity
 from inference.core.problem import pose_declared
 from inference.results.posterior import Posterior
-from inference.scan_fit.fitting import without_physics
 from inference.scan_fit.inclusions import with_inclusions
 from inference.scan_fit.large.draft import Draft
 from inference.scan_fit.large.layout import Slab
 from inference.scan_fit.likeness import straightening
 from inference.scan_fit.stages import Found
+from inference.scan_fit.starts import without_physics
 from inference.start import start_in_users_units
 
 _SAMPLE_VOXELS, _LEAST_SLICES = 2**22, 5
