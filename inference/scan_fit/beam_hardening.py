@@ -13,7 +13,7 @@ from gmp_model.scans.outline import Outline
 from gmp_model.scans.robust import margins, spread
 from inference.core.problem import pose_declared
 from inference.exploration import outlined_start
-from inference.scan_fit.starts import OUTLINE_CREDIT
+from inference.scan_fit.competing_starts import OUTLINE_CREDIT
 from inference.start import start_from
 
 _TRIAL_SAGS = (0.0, 0.1, 0.2, 0.3, 0.4)
