@@ -104,6 +104,22 @@ def test_a_broken_kernel_gives_a_warning_and_the_right_answer(unchecked, monkeyp
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize(
+    ("header", "columns"), [("#define XLA_FFI_API_MAJOR 1\n#define XLA_FFI_API_MINOR 4\n", 12), (None, 13)]
+)
+def test_an_unknown_version_of_xlas_interface_is_never_called(unchecked, monkeypatch, tmp_path, header, columns):
+    if header:
+        (tmp_path / "xla/ffi/api").mkdir(parents=True)
+        (tmp_path / "xla/ffi/api/c_api.h").write_text(header)
+    calls = []
+    monkeypatch.setattr(jax.ffi, "include_dir", lambda: str(tmp_path))
+    monkeypatch.setattr(foreign, "call", lambda *arguments: calls.append(arguments))
+    operator = ParallelBeam((3, columns), angles_deg=[0], num_columns=columns)
+    with pytest.warns(ResultWarning, match=f"{'version 1.4' if header else 'does not state'}.*Plain JAX is used"):
+        np.testing.assert_allclose(operator.forward(np.ones(operator.shape)), 3, rtol=1e-6)
+    assert not calls
+
+
 def test_a_later_process_does_not_repeat_a_trial(unchecked):
     runs = []
 

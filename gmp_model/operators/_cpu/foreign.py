@@ -1,7 +1,8 @@
 """Calling a function of NumPy arrays from jitted code, through XLA's foreign function interface.
 
 JAX's own callbacks would do, but a program that holds one cannot be kept in the compilation cache on disk.
-The structures below are the leading fields of those in xla/ffi/api/c_api.h, whose layout is stable.
+The structures below copy the leading fields of those in XLA's header c_api.h, so they may be used only where
+`unknown_version` finds nothing. `trust` sees to that.
 """
 
 import atexit
@@ -9,9 +10,11 @@ import contextlib
 import ctypes
 import math
 import operator
+import re
 import threading
 from collections.abc import Callable, Generator
 from ctypes import POINTER, Structure, c_char_p, c_int, c_int64, c_size_t, c_uint32, c_void_p
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -19,6 +22,8 @@ import numpy as np
 
 _DTYPES: dict[int, np.dtype] = {4: np.dtype(np.int32), 11: np.dtype(np.float32), 12: np.dtype(np.float64)}
 _METADATA_REQUEST, _INTERNAL_ERROR = 1, 13
+# The version of the interface that is copied here. By XLA's rules, a later minor version only appends fields.
+_MAJOR, _MINOR = 0, 1
 
 
 def _structure(*, extensible: bool = True, **fields: Any) -> Any:
@@ -39,6 +44,20 @@ _handlers: dict[str, Any] = {}
 _api: list[Any] = []
 
 
+def unknown_version() -> str | None:
+    """Why the installed XLA's structures may differ from ours, or None. A wrong guess would crash, not raise."""
+    try:
+        header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text(encoding="utf-8")
+    except OSError:
+        header = ""
+    major, minor = (re.search(rf"#define\s+XLA_FFI_API_{part}\s+(\d+)", header) for part in ("MAJOR", "MINOR"))
+    if major is None or minor is None:
+        return "jaxlib does not state the version of its foreign function interface"
+    if int(major[1]) != _MAJOR or int(minor[1]) < _MINOR:
+        return f"version {major[1]}.{minor[1]} of XLA's foreign function interface is not known"
+    return None
+
+
 def call(function: Callable[..., None], shape: tuple[int, ...], *arguments: Any) -> jax.Array:
     """What `function(result, *arguments)` fills in: an array of this shape, and of the first argument's dtype."""
     result = jax.ShapeDtypeStruct(shape, arguments[0].dtype)
@@ -56,10 +75,10 @@ def _registered(function: Callable[..., None]) -> str:
 
 
 class _Handler(threading.local):
-    """Calling this resumes a generator of the calling thread's own, which waits inside a `try`.
+    """What XLA calls. Each thread has its own generator, which a call resumes inside a `try` block.
 
-    A pending Ctrl-C is raised as soon as Python code runs. At the start of a function nothing could catch it:
-    ctypes would drop it, and XLA would go on with rubbish.
+    A pending Ctrl-C is raised as soon as Python code runs. At the start of an ordinary function nothing could catch
+    it, so ctypes would drop it and XLA would go on with a result that was never written.
     """
 
     __call__ = property(operator.attrgetter("_send"))
@@ -80,7 +99,7 @@ def _serve(function: Callable[..., None]) -> Generator[int | None, Any, None]:
             extension = _Extension.from_address(frame.extension) if frame.extension else None
             if extension is not None and extension.kind == _METADATA_REQUEST:
                 metadata = extension.metadata.contents
-                metadata.version.major, metadata.version.minor, metadata.traits = 0, 1, 0
+                metadata.version.major, metadata.version.minor, metadata.traits = _MAJOR, _MINOR, 0
             else:
                 function(*_arrays(frame.results), *_arrays(frame.arguments))
         except (Exception, KeyboardInterrupt, SystemExit) as error:

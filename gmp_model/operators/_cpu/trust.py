@@ -25,8 +25,8 @@ Trial = Callable[[], tuple[Any, Any]]
 def is_sound(name: str, kernel: Any, trial: Trial) -> bool:
     """Whether to use `kernel`, with a warning if not.
 
-    Each process tries one call out of XLA. The `trial` is run once for these libraries, and then left on record beside
-    Numba's cache of the kernel.
+    Each process checks the version of XLA's interface and tries one call through it. The `trial` is run once for each
+    set of library versions, and its success is recorded in a file beside Numba's cache of the kernel.
     """
     if not _can_call_out():
         return False
@@ -43,6 +43,10 @@ def is_sound(name: str, kernel: Any, trial: Trial) -> bool:
 
 @cache
 def _can_call_out() -> bool:
+    if cause := foreign.unknown_version():
+        _warn("The fast kernels", cause)
+        return False
+
     def trial() -> tuple[Any, Any]:
         given, factors = np.arange(6, dtype=np.float32).reshape(2, 3), np.array([2, 3], np.int32)
         return jax.jit(lambda given: foreign.call(_scaled_transpose, (3, 2), given, factors))(given), given.T * factors
@@ -66,14 +70,17 @@ def _passes(subject: str, trial: Trial) -> bool:
     with ThreadPoolExecutor(1) as pool:
         error = pool.submit(run).exception()
     if error is not None:
-        cause = str(error).partition("\n")[0] or type(error).__name__
-        warnings.warn(
-            f"{subject} failed a check under JAX {jax.__version__} ({cause}). Plain JAX is used instead, which gives "
-            "the same results far more slowly. Update this package, or go back to an earlier JAX.",
-            ResultWarning,
-            stacklevel=2,
-        )
+        _warn(subject, str(error).partition("\n")[0] or type(error).__name__)
     return error is None
+
+
+def _warn(subject: str, cause: str) -> None:
+    warnings.warn(
+        f"{subject} failed a check under JAX {jax.__version__} ({cause}). Plain JAX is used instead, which gives "
+        "the same results far more slowly. Update this package, or go back to an earlier JAX.",
+        ResultWarning,
+        stacklevel=3,
+    )
 
 
 def _record(name: str, kernel: Any) -> Path | None:
