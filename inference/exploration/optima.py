@@ -1,4 +1,4 @@
-"""Chains from other optima. Moves of single cells cannot shift a whole edge, so each chain stays in its own."""
+"""Chains from other local optima. Moves of single cells cannot shift a whole edge, so a chain stays in one mode."""
 
 from collections.abc import Callable
 from functools import partial
@@ -21,13 +21,13 @@ from inference.runtime.progress import Report
 _OPEN_ARC_DEG, _FEW_VIEWS = 95, 10
 # Restarts come in pairs. Their chains are short, as they differ more than any one's draws do.
 _PAIRS, _WARMUP, _DRAWS = 4, 16, 12
-# A chain that leaves this many times the fit's residuals has not reached an optimum that matters. Nats would keep only
-# the best, for differences that are the model's error and not the optimum's.
+# A chain is dropped if its residuals are this many times the fit's. Weighting by the likelihood would keep only the
+# best chain, because of differences that come from the model's own error.
 _MOST_MISFIT = 1.15
 _RECORD = "engine", "settings", "converged", "stop_reason", "free_energy", "warnings"
 
 Once = Callable[[str, Callable[[], dict[str, Any]]], dict[str, Any]]
-"""Does the work of a name, or gives what a stopped run kept of it."""
+"""Runs a named piece of work, or returns its result as an interrupted run stored it."""
 
 
 def leaves_much_open(operator: object) -> bool:

@@ -18,14 +18,14 @@ from inference.start.thresholds import segment
 
 
 class Start(NamedTuple):
-    """In the problem's units."""
+    """A first volume, in the problem's units, and its labels."""
 
     volume: Array
     labels: Array
 
 
 def usual_start(model: GaussMarkovPotts, start: Any) -> Any:
-    """`start`, or with None the one that `model` calls for."""
+    """`start`, unless it is None and `model` is declared as in the paper: then the paper's start."""
     return "paper" if start is None and model.follows_the_papers_start else start
 
 
@@ -38,8 +38,7 @@ def start_from(
         checks.one_of("A start that is a word", start, ("annealed", "paper"))
     if start is None or (isinstance(start, str) and start == "annealed"):
         inside = None if support is None else jnp.asarray(_on_grid("support", support, problem) > 0)
-        volume, levels = anneal(problem, inside, check_interrupt)
-        return Start(volume, allowed(problem, named(problem, volume, segment(problem, volume, levels))))
+        return labelled(problem, *anneal(problem, inside, check_interrupt))
     if support is not None:
         raise InputError("support guides the automatic start, so it cannot go with start. Leave one of them out.")
     labels = None
@@ -52,8 +51,14 @@ def start_from(
         if not np.isin(labels, np.arange(problem.num_classes)).all():
             raise InputError(f"The start's labels must be whole numbers from 0 to {problem.num_classes - 1}.")
     volume = jnp.asarray(_on_grid("start", start, problem) / posed.units.volume, problem.data.dtype)
-    found = named(problem, volume, segment(problem, volume)) if labels is None else jnp.asarray(labels, jnp.uint8)
-    return Start(volume, allowed(problem, found))
+    if labels is None:
+        return labelled(problem, volume)
+    return Start(volume, allowed(problem, jnp.asarray(labels, jnp.uint8)))
+
+
+def labelled(problem: Problem, volume: Array, levels: np.ndarray | None = None) -> Start:
+    """`volume`, segmented by the nearest of these grey levels or of those found in it, as far as the prior allows."""
+    return Start(volume, allowed(problem, named(problem, volume, segment(problem, volume, levels))))
 
 
 def _papers_start(posed: Posed) -> Start:

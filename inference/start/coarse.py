@@ -1,4 +1,4 @@
-"""A small copy of a large CT problem, on which the slow part of finding a start is cheap."""
+"""A CT problem on a coarser grid, where the slow part of finding a start is cheap. A factor of one changes nothing."""
 
 from functools import partial
 from typing import Any
@@ -6,40 +6,46 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from gmp_model import ConeBeam, Projector
-from gmp_model.operators.ct.binning import binned_data, binned_projector
+from gmp_model import Projector
+from gmp_model.operators.ct.binning import binned_data, coarser_projector, num_merged_axes
 from inference.core.problem import Problem
 
-# The least width of the small copy, by how many axes are merged: about the sizes that the start was tuned at.
+# The least width of the coarse grid, by how many axes are merged. The start was tuned at about these sizes.
 _WIDTH = {2: 128, 3: 72}
 
 
 def coarseness(problem: Problem) -> int:
-    """How many voxels a side to merge: one where the grid is small, or the operator knows no other grid."""
-    if not isinstance(problem.geometry, Projector):
+    """How many voxels to merge along each side. It is one if the grid is small, or the operator is no CT projector."""
+    if not isinstance(fine := problem.geometry, Projector):
         return 1
-    factors = range(min(problem.lattice.shape[-2:]) // _WIDTH[_merged_axes(problem)], 1, -1)
-    return next((factor for factor in factors if problem.can_use(_projector(problem, factor))), 1)
+    factors = range(min(fine.shape[-2:]) // _WIDTH[num_merged_axes(fine)], 1, -1)
+    return next((factor for factor in factors if problem.can_use(coarser_projector(fine, factor))), 1)
 
 
 def coarsen(problem: Problem, factor: int) -> Problem:
+    """The problem with voxels and detector pixels that are `factor` times as wide."""
+    if factor == 1:
+        return problem
     fine: Any = problem.geometry
     data, mass = binned_data(fine, factor, problem.data, problem.weights)
-    return problem.regridded(_projector(problem, factor), data, *_normalised(mass))
+    return problem.regridded(coarser_projector(fine, factor), data, *_normalised(mass))
 
 
-def _projector(problem: Problem, factor: int) -> Projector:
-    fine: Any = problem.geometry
-    axes = _merged_axes(problem)
-    shape = (*fine.shape[:-axes], *(-(-size // factor) for size in fine.shape[-axes:]))
-    return binned_projector(fine, factor, shape, fine.voxel_size * factor)
+def shrink(volume: ArrayLike, small: Problem) -> Array:
+    """A volume or a mask on the fine grid, interpolated onto the grid of the `small` problem."""
+    return jax.image.resize(jnp.asarray(volume, float), small.lattice.shape, "linear")
+
+
+def enlarge(problem: Problem, volume: Array, factor: int) -> Array:
+    """A volume on the grid of `coarsen(problem, factor)`, interpolated onto the problem's own."""
+    return volume if factor == 1 else _interpolated(problem, volume, factor)
 
 
 @partial(jax.jit, static_argnames="factor")
-def enlarge(problem: Problem, volume: Array, factor: int) -> Array:
-    """A volume on the grid of `coarsen(problem, factor)`, interpolated onto the problem's own."""
-    for axis in range(-_merged_axes(problem), 0):
+def _interpolated(problem: Problem, volume: Array, factor: int) -> Array:
+    for axis in range(-num_merged_axes(problem.geometry), 0):
         fine, coarse = problem.lattice.shape[axis], volume.shape[axis]
         place = jnp.clip((jnp.arange(fine) - (fine - 1) / 2) / factor + (coarse - 1) / 2, 0, coarse - 1)
         below, above = (jnp.take(volume, end(place).astype(int), axis) for end in (jnp.floor, jnp.ceil))
@@ -47,15 +53,7 @@ def enlarge(problem: Problem, volume: Array, factor: int) -> Array:
     return volume
 
 
-def shrink_support(support: Array, shape: tuple[int, ...]) -> Array:
-    return jax.image.resize(support.astype(float), shape, "linear") > 0
-
-
-def _merged_axes(problem: Problem) -> int:
-    return 3 if isinstance(problem.geometry, ConeBeam) else 2
-
-
 @jax.jit
 def _normalised(weights: Array) -> tuple[Array, Array]:
-    """The weights with a mean of one where they are used, and how many are."""
+    """The weights, scaled to a mean of one over the measurements in use, and the number of those."""
     return weights / jnp.mean(weights, where=weights > 0), jnp.sum(weights > 0, dtype=weights.dtype)

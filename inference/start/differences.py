@@ -1,4 +1,4 @@
-"""Finite differences on a grid with free boundaries."""
+"""The discrete gradient and divergence that define total variation, on a grid with free boundaries."""
 
 import jax
 import jax.numpy as jnp

@@ -1,4 +1,4 @@
-"""Bringing a segmentation by grey level into line with what the model says of each class."""
+"""Numbering the classes of a segmentation by grey level so that they agree with the model's priors."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,12 +9,12 @@ from gmp_model.terms import IMPOSSIBLE
 from inference.core.by_class import ByClass
 from inference.core.problem import Problem
 
-# A rough segmentation breaks any rule at a few voxels, so one voxel may cost no more than this.
+# A rough segmentation violates any prior at a few voxels, so the cost of one voxel is capped at this.
 _MOST_NATS = 10.0
 
 
 def named(problem: Problem, volume: Array, labels: Array) -> Array:
-    """`labels`, with the inferred classes renamed as the priors on their means and places find likeliest."""
+    """`labels`, with the inferred classes permuted to best suit the priors on their means and positions."""
     if not problem.names_its_classes:
         return labels
     members = ByClass(labels == k for k in range(problem.num_classes))
@@ -23,7 +23,7 @@ def named(problem: Problem, volume: Array, labels: Array) -> Array:
     if problem.label_potential is not None:
         capped = problem.label_potential.map(lambda part: jnp.maximum(part, -_MOST_NATS))
         scores = scores + np.array([(capped * member).over_voxels() for member in members], float)
-    # Where those cannot tell, the classes keep their rising order.
+    # In a tie, the classes stay in order of rising mean.
     names, inferred = np.arange(problem.num_classes), np.flatnonzero(np.isnan(problem.known_means))
     scores = scores + 1e-6 * np.eye(problem.num_classes)
     names[inferred] = inferred[linear_sum_assignment(scores[np.ix_(inferred, inferred)], maximize=True)[1]]
@@ -31,7 +31,7 @@ def named(problem: Problem, volume: Array, labels: Array) -> Array:
 
 
 def allowed(problem: Problem, labels: Array) -> Array:
-    """`labels`, with the prior's favourite wherever one is ruled out."""
+    """`labels`, with the prior's likeliest class in place of any label that the prior rules out."""
     if problem.label_potential is None:
         return labels
     potential = jnp.stack(problem.label_potential.parts)

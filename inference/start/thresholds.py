@@ -1,4 +1,4 @@
-"""A first segmentation by grey level."""
+"""A first segmentation by grey level, with Otsu's (1979) criterion for several classes."""
 
 import jax
 import jax.numpy as jnp
@@ -17,16 +17,16 @@ def segment(problem: Problem, volume: Array, levels: np.ndarray | None = None) -
 
 
 def find_levels(problem: Problem, volume: Array) -> np.ndarray:
-    """The grey level of each class: as known, or else where the volume's values gather."""
+    """The grey level of each class: its known mean, or else the centre of a cluster of the volume's values."""
     known = np.asarray(problem.known_means, float)
     inferred = np.isnan(known)
     if not inferred.any():
         return known
     values, counts = (np.asarray(part, float) for part in _histogram(volume))
     values, counts = values[counts > 0], counts[counts > 0]
-    # The root gives a small, distinct material a class of its own, where Otsu would split a large one.
+    # With square roots of the counts, a small, distinct material gets a class. Plain Otsu would split a large one.
     centres = cluster(values, np.sqrt(counts), min(known.size, values.size))
-    centres = _climb(values, counts, centres)
+    centres = _cluster_means(values, counts, centres)
     # With fewer grey levels than classes, the rest start empty.
     centres = np.append(centres, centres[-1] + 1 + np.arange(known.size - centres.size))
     _, taken = linear_sum_assignment((known[~inferred, None] - centres) ** 2)
@@ -35,7 +35,7 @@ def find_levels(problem: Problem, volume: Array) -> np.ndarray:
     return levels
 
 
-def _climb(values: np.ndarray, counts: np.ndarray, centres: np.ndarray) -> np.ndarray:
+def _cluster_means(values: np.ndarray, counts: np.ndarray, centres: np.ndarray) -> np.ndarray:
     """Each cluster's mean under the true counts."""
     nearest = np.abs(values[:, None] - centres).argmin(axis=1)
     mass = np.bincount(nearest, counts, centres.size)

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from inference import load
-from inference.exploration import restarts
 from inference.refinement import algorithm as refinement
 from inference.scan_fit import Solver, fitting
 from inference.scan_fit.stages import Stages
+from inference.start.annealing import Smoother
 from inference.vba import driver as vba
 from tests import discs
 from validation.faults import faulty_scan
@@ -101,14 +101,14 @@ def test_the_restarts_of_few_views_go_on_from_the_last_that_finished(gmp, monkey
     noise = 0.003 * np.random.default_rng(0).standard_normal((8, 48))
     np.savez("scan.npz", line_integrals=discs.sinogram(discs.THREE_MATERIALS, angles, 48) + noise, angles_deg=angles)
     command = (*COMMAND[:-1], "--draws", 20, "--center", 23.5)
-    with counting(restarts, "anneal_leaning") as every:
+    with counting(Smoother, "copy") as every:
         gmp(*command)
     Path("r.nc").rename("unbroken.nc")
-    with counting(restarts, "anneal_leaning", ctrl_c_in=3):
+    with counting(Smoother, "copy", ctrl_c_in=3):
         assert "--resume" in gmp(*command, fails=True)
     assert "interrupted while exploring" in load("r.nc").stop_reason
     monkeypatch.setattr(Solver, "run", None)
-    with counting(restarts, "anneal_leaning") as rest:
+    with counting(Smoother, "copy") as rest:
         gmp(*command, "--resume")
     assert_same("r.nc", "unbroken.nc")
     # The first pair had finished.

@@ -1,4 +1,4 @@
-"""A coarser copy of a scan: merged detector pixels, and a grid to match."""
+"""Coarsening a scan: detector pixels are binned, and the grid is made coarser to match."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -18,8 +18,23 @@ def binned_position(position: float, factor: int) -> float:
     return (position - (factor - 1) / 2) / factor
 
 
+def num_merged_axes(operator: object) -> int:
+    """How many of the grid's last axes are coarsened. Only in a cone beam do rays cross from slice to slice."""
+    return 3 if isinstance(operator, ConeBeam) else 2
+
+
+def coarser_projector(projector: Projector, factor: int) -> Projector:
+    """The projector with voxels and detector pixels that are both `factor` times as wide."""
+    axes = num_merged_axes(projector)
+    shape = (*projector.shape[:-axes], *(-(-size // factor) for size in projector.shape[-axes:]))
+    return binned_projector(projector, factor, shape, projector.voxel_size * factor)
+
+
 def binned_projector(projector: Projector, factor: int, shape: Sequence[int], voxel_size: float) -> Projector:
-    """On this grid, with `factor` columns as one, and in a cone as many rows. Those left over make one more."""
+    """The projector on this grid, with `factor` columns binned into one, and in a cone beam as many rows.
+
+    Pixels that are left over make one more bin.
+    """
     changes: dict[str, Any] = {
         "pixel_size": projector.pixel_size * factor,
         "num_columns": -(-projector.num_columns // factor),
@@ -32,8 +47,8 @@ def binned_projector(projector: Projector, factor: int, shape: Sequence[int], vo
 
 
 def binned_data(projector: Projector, factor: int, data: ArrayLike, weights: ArrayLike) -> tuple[Array, Array]:
-    """For `binned_projector`: the weighted mean of each merged pixel, and its weight. Zero where none is used."""
-    return _merge(data, weights, (factor,) * (2 if isinstance(projector, ConeBeam) else 1))
+    """The data for `binned_projector`: each bin's weighted mean and total weight. Both are zero in a masked bin."""
+    return _merge(data, weights, (factor,) * (num_merged_axes(projector) - 1))
 
 
 @partial(jax.jit, static_argnames="block")
