@@ -11,7 +11,7 @@ from jax import Array
 from gmp_model.operators import ConeBeam, LinearOperator, Projector, VectorBeam
 
 USUAL_CELLS = 2
-"""To a voxel's side, where neither the user nor a fit has chosen."""
+"""The cells along each side of a voxel, unless the user or the fit chooses another number."""
 # A stack of so few slices, each with its own detector row, says nothing of what lies within a slice's thickness.
 _FEW_SLICES = 4
 
@@ -47,7 +47,7 @@ class Cells:
         return values
 
     def sums(self, values: Any) -> Any:
-        """Over each voxel's cells, for NumPy or JAX. Further axes may follow the grid's."""
+        """The sum over each voxel's cells, for NumPy or JAX. Further axes may follow the grid's."""
         for axis, factor in enumerate(self.factors):
             parts = [values[(slice(None),) * axis + (slice(first, None, factor),)] for first in range(factor)]
             values = sum(parts[1:], start=parts[0])

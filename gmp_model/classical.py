@@ -1,4 +1,4 @@
-"""The paper's start (section 4.7): a classical reconstruction, cut at Otsu's thresholds."""
+"""The paper's start (section 4.7): a classical reconstruction, segmented at Otsu's (1979) thresholds."""
 
 import jax
 import numpy as np
@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 from gmp_model.operators import LinearOperator, Projector
 from gmp_model.scales import least_squares
 
-# Otsu's usual number. Levels are then means over many bins.
+# This is the usual number of bins for Otsu's method. Each grey level is then a mean over many of them.
 BINS = 256
 
 

@@ -1,6 +1,7 @@
 """From a model as NumPyro runs it, under any handlers and in any wrapper, to the declaration that engines read.
 
-What handlers fix becomes a setting. The two are then run side by side, so that nothing else can pass unnoticed.
+A value that a handler fixes becomes a setting of the declaration. The user's model and the declaration are then both
+run, and compared site by site, so that no other difference between them can pass unnoticed.
 """
 
 import dataclasses

@@ -1,4 +1,4 @@
-"""What the model asks of the NumPyro handlers around it. All that knows their stack is here."""
+"""How the model reads the NumPyro handlers around it. No other module looks at their stack."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Preconditioned conjugate gradients, for the defaults' rough volume, VBA and the refinement alike.
+"""Preconditioned conjugate gradients (Hestenes and Stiefel 1952), shared by the defaults, VBA and the refinement.
 
 A library's solver takes the matrix as a function. It then pays two projections for its first residual and one more
 for g - Hf at the end, where our solves take three or four steps and have that residual at hand.
@@ -22,7 +22,7 @@ def conjugate_gradients(
     precondition: Callable[[Any], Any] = lambda gradient: gradient,
     goes_on: Callable[[Any, Array], Array] | None = None,
 ) -> State:
-    """Climb a concave quadratic. Each step is the best along its direction, so none ever loses height.
+    """Maximise a concave quadratic. Each step is an exact line search, so the objective never falls.
 
     Args:
         start: a pytree of the unknowns and of whatever moves linearly with them, such as a residual.

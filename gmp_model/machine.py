@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-# Open MPI's; MPICH's and Intel MPI's; MVAPICH's; and Cray's.
+# The variables that hold the number of processes on this machine: in Open MPI, MPICH and Intel MPI, MVAPICH and Cray.
 _LOCAL_SIZES = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "MV2_COMM_WORLD_LOCAL_SIZE", "PALS_LOCAL_SIZE")
 
 
@@ -26,7 +26,7 @@ def control_groups(controller: str, root: Path = Path("/")) -> Iterator[Path]:
 
 
 def cpu_quotas(root: Path = Path("/")) -> Iterator[float]:
-    """In cores. A group with no quota states "max" or -1."""
+    """Each control group's CPU quota, in cores. A group with no quota states "max" or -1."""
     for folder in control_groups("cpu", root):
         for names in (("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us")):
             with suppress(OSError, ValueError):
@@ -36,24 +36,24 @@ def cpu_quotas(root: Path = Path("/")) -> Iterator[float]:
 
 
 def usable_cores(root: Path = Path("/")) -> int:
-    """Those that this process may run on, within its share of the machine and of any quota."""
+    """The number of cores that this process may run on, within its share of the machine and of any quota."""
     total = os.cpu_count() or 1
     bound_to = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else total
     return min(bound_to, math.ceil(min([total, *cpu_quotas(root)]) / processes_on_node()))
 
 
 def processes_on_node() -> int:
-    """How many Slurm or MPI started on this machine, this one included."""
+    """How many processes Slurm or MPI started on this machine, this one included."""
     return max(1, _slurm_tasks(), *map(stated_number, _LOCAL_SIZES))
 
 
 def stated_number(name: str) -> int:
-    """That with which an environment variable begins, or zero."""
+    """The number with which an environment variable begins, or zero."""
     return int(found[0]) if (found := re.match(r"\d+", os.environ.get(name, ""))) else 0
 
 
 def _slurm_tasks() -> int:
-    """Slurm lists every node's, as in "2(x3),1" for three nodes of two tasks and one of one."""
+    """Slurm lists the tasks of every node, as in "2(x3),1" for three nodes of two tasks and one of one."""
     node = stated_number("SLURM_NODEID")
     for tasks, repeats in re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", "")):
         if (node := node - int(repeats or 1)) < 0:

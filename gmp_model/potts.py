@@ -1,4 +1,4 @@
-"""The Potts lattice: who neighbours whom, the energy of a labelling, and draws from the field.
+"""The Potts lattice: each voxel's neighbours, the energy of a labelling, and draws from the field.
 
 Each pair of neighbours counts once: log p(z) = sum_j alpha[z_j] + gamma sum_pairs w_ij [z_i = z_j] - log Z.
 """
@@ -19,9 +19,9 @@ Offset = tuple[int, ...]
 
 # What a voxel gains by agreeing with all of its neighbours under the default granularity, in an image and in a
 # volume. More suits smooth shapes, and less suits pores a few voxels wide. For eight neighbours, gamma is 1.4.
-_DEFAULT_PULL = {"full": (9.6, 8.2), "faces": (6.0, 6.0)}
-# The same for a cell. An edge is longer in cells than in voxels, so each pays less.
-_CELL_PULL = {"full": (7.0, 5.5), "faces": (5.0, 4.5)}
+_DEFAULT_GAIN = {"full": (9.6, 8.2), "faces": (6.0, 6.0)}
+# The same for a cell. An edge borders more cells than voxels, so each cell's gain is smaller.
+_CELL_GAIN = {"full": (7.0, 5.5), "faces": (5.0, 4.5)}
 
 
 @dataclass(frozen=True)
@@ -62,8 +62,8 @@ class Lattice:
             for step, weight in self.offsets.items()
             if all(0 <= at + by < size for at, by, size in zip(centre, step, self.shape, strict=True))
         )
-        pulls = _DEFAULT_PULL if self.cells == 1 else _CELL_PULL
-        return pulls[self.neighbourhood][self.is_volume] / total if total else 0.0
+        gains = _DEFAULT_GAIN if self.cells == 1 else _CELL_GAIN
+        return gains[self.neighbourhood][self.is_volume] / total if total else 0.0
 
     @property
     def total_weight(self) -> float:
@@ -115,7 +115,7 @@ class Lattice:
     def sample(
         self, rng: np.random.Generator, granularity: float, class_weights: np.ndarray, num_sweeps: int
     ) -> np.ndarray:
-        """Draw a Potts field by Swendsen-Wang sweeps, which also mix above the critical granularity."""
+        """Draw a Potts field by Swendsen and Wang's (1987) sweeps, which also mix above the critical granularity."""
         from scipy.sparse import coo_array
         from scipy.sparse.csgraph import connected_components
 

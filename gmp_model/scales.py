@@ -15,7 +15,7 @@ from gmp_model.errors import InputError
 from gmp_model.linear_solver import conjugate_gradients, dot
 from gmp_model.operators import LinearOperator
 
-# Enough for the large shapes to reach their level, and too few for noise to widen the range.
+# These steps are enough for large shapes to reach their level, and too few for noise to widen the range.
 _LEAST_SQUARES_STEPS = 4
 
 
@@ -33,7 +33,7 @@ _shared = ContextVar[Scales | None]("shared", default=None)
 
 @contextmanager
 def sharing_scales(scales: Scales) -> Iterator[None]:
-    """For the parts of one volume, some of which may hold only air: all take these scales."""
+    """Within this block every problem takes these scales, as a slab that holds only air has none of its own."""
     token = _shared.set(scales)
     try:
         yield

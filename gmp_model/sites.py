@@ -32,7 +32,7 @@ def observed(model: Any, data: Any, mask: Any) -> tuple[Any, Any]:
 
 
 def first_scan(model: Any, *arrays: Any) -> list[Any]:
-    """Of the several that a plate may hold. It sets the defaults for all."""
+    """The first of the scans that a plate may hold. It sets the defaults for all of them."""
     ndim = len(model.operator.data_shape)
     return [array if array is None else array[(0,) * (array.ndim - ndim)] for array in arrays]
 
@@ -56,7 +56,7 @@ def known_class_stds(model: Any) -> Any:
 
 
 def noise_precision(model: Any, used: Array) -> Array:
-    """Broadcasts to the data."""
+    """The noise precisions, in a shape that broadcasts to the data."""
     data_axes, priors = tuple(range(-len(model.operator.data_shape), 0)), model.priors
     known = model.noise_std
     if given_value("noise_precision") is None and (given := given_value("noise_std")) is not None:
@@ -131,7 +131,7 @@ def _known(model: Any, name: str, latent: str, declared: np.ndarray) -> Any:
         return declared
     is_plain = not checks.is_traced(*jax.tree.leaves(given)) and np.ndim(given) < 2
     known = getattr(model.replace(**{name: given}), name) if is_plain else jnp.asarray(given)
-    # A whole draw holds both sites, and is no declaration.
+    # If a handler gives both sites, it holds a whole draw and does not declare the values known.
     return declared if given_value(latent) is not None and not (is_plain and np.isnan(known).any()) else known
 
 

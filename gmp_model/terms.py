@@ -37,11 +37,11 @@ class Term:
 
     @property
     def name(self) -> str:
-        """That of its factor."""
+        """The name of its NumPyro factor."""
         return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", type(self).__name__).lower()
 
     def potentials(self, model: Any) -> Potentials:
-        """In nats, for the `model` that holds this term."""
+        """This term's potentials in nats, for the `model` that holds it."""
         return Potentials()
 
     def __call__(self, model: Any, labels: Array, volume: Array) -> None:
@@ -70,7 +70,7 @@ class ClassMap(Term):
 
     @classmethod
     def from_support(cls, support: Any, num_classes: int) -> "ClassMap":
-        """Of `num_classes`, only class 0 where `support` is False."""
+        """A map of `num_classes` classes that allows only class 0 where `support` is False."""
         num_classes = checks.whole_number("With a support, num_classes", num_classes, 1)
         return cls((np.arange(num_classes) == 0) | np.asarray(support, bool)[..., None])
 
@@ -126,7 +126,7 @@ def on_cells(model: Any, on_voxels: np.ndarray) -> np.ndarray:
 
 
 def total_potentials(model: Any) -> Potentials:
-    """Of the model's terms and its known labels."""
+    """The summed potentials of the model's terms and of its known labels."""
     total = Potentials()
     for term in model.terms:
         if type(term).__call__ is not Term.__call__:

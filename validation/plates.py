@@ -23,7 +23,7 @@ class Plate(NamedTuple):
 def plate_scan(body: str, angles_deg: np.ndarray, size: int = 128, seed: int = 0, variant: int = 0) -> Plate:
     """A `variant` other than zero is another part of the same make: its corners are a little off, and a hole is new."""
     checks.one_of("body", body, BODIES)
-    rng, scatter, fine = np.random.default_rng(seed), np.random.default_rng([seed, variant]), _FINER * size
+    rng, of_variant, fine = np.random.default_rng(seed), np.random.default_rng([seed, variant]), _FINER * size
     y, x = np.indices((fine, fine)) * 2 / fine - 1 + rng.uniform(-0.02, 0.02, (2, 1, 1))
     along, across = x * np.cos(turn := rng.uniform(0, np.pi)) + y * np.sin(turn), y * np.cos(turn) - x * np.sin(turn)
     solid = {
@@ -42,8 +42,8 @@ def plate_scan(body: str, angles_deg: np.ndarray, size: int = 128, seed: int = 0
         shapes = np.random.default_rng([seed, number, variant * (number == 0)])
         turns = (np.arange(count := shapes.integers(3, 8)) + shapes.uniform(0, 0.7, count)) * 2 * np.pi / count
         corners = centre + shapes.uniform(0.07, 0.17, (count, 1)) * np.stack([np.sin(turns), np.cos(turns)], axis=1)
-        solid &= ~polygon2mask(solid.shape, (corners + scatter.normal(0, 0.006, corners.shape) + 1) * fine / 2)
+        solid &= ~polygon2mask(solid.shape, (corners + of_variant.normal(0, 0.006, corners.shape) + 1) * fine / 2)
     integrals = project_finer(ParallelBeam((size, size), angles_deg=angles_deg, num_columns=size), solid * (2.5 / size))
-    counts = scatter.poisson(_PHOTONS * np.exp(-integrals * (1 - _HARDENING * integrals)))
+    counts = of_variant.poisson(_PHOTONS * np.exp(-integrals * (1 - _HARDENING * integrals)))
     scan = Scan(counts, angles_deg, flats=np.full(size, _PHOTONS), center=(size - 1) / 2)
     return Plate(scan, block_means(solid, _FINER) > 0.5)

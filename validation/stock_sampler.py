@@ -135,7 +135,7 @@ def _to_posterior(
     class_stds = np.mean(class_stds**-2, axis=(0, 1)) ** -0.5
     counts = members.sum(axis=(0, 1))
     means = np.sum(members * volumes[..., None], axis=(0, 1)) / np.maximum(counts, 1)
-    scatter = np.sum(members * (volumes[..., None] - means) ** 2, axis=(0, 1))
+    squares = np.sum(members * (volumes[..., None] - means) ** 2, axis=(0, 1))
     draws = parameter_draws(
         **{name: sites[name] for name in ("class_means", "class_stds", "noise_std")},
         volume_fractions=members.mean(axis=tuple(range(2, volumes.ndim))),
@@ -157,7 +157,7 @@ def _to_posterior(
         label_probabilities=members.mean(axis=(0, 1)),
         # A class that a voxel all but never took has no moments of its own.
         conditional_means=np.where(counts > 0, means, class_means),
-        conditional_stds=np.where(scatter > 0, np.sqrt(scatter / np.maximum(counts, 1)), class_stds),
+        conditional_stds=np.where(squares > 0, np.sqrt(squares / np.maximum(counts, 1)), class_stds),
         class_means=class_means,
         class_stds=class_stds,
         noise_std=float(sites["noise_std"].mean(dtype=float)),

@@ -58,19 +58,21 @@ def _sweep(problem: Problem, state: State, schedule: Schedule) -> tuple[State, t
     q, classes = state.probabilities, state.classes
     weights = updates.measurement_precisions(problem, state.noise)
     curvature = problem.adjoint_squared(weights)
-    stiffness = q * ByClass(classes.precisions.mean)
-    variance = 1 / (stiffness.over_classes() + curvature)
-    pull = problem.adjoint(weights * state.residual)
-    pull += (stiffness * (ByClass(classes.means.mean) - state.mean)).over_classes()
+    prior_precisions = q * ByClass(classes.precisions.mean)
+    variance = 1 / (prior_precisions.over_classes() + curvature)
+    gradient = problem.adjoint(weights * state.residual)
+    gradient += (prior_precisions * (ByClass(classes.means.mean) - state.mean)).over_classes()
 
     def along(direction: Array) -> tuple[tuple[Array, Array], Array]:
-        curved = problem.adjoint(weights * problem.forward(direction)) + stiffness.over_classes() * direction
+        curved = problem.adjoint(weights * problem.forward(direction)) + prior_precisions.over_classes() * direction
         return (direction, -curved), dot(direction, curved)
 
     if schedule == "paper":
-        mean = state.mean + variance * pull
+        mean = state.mean + variance * gradient
     else:
-        mean, _ = conjugate_gradients((state.mean, pull), lambda at: at[1], along, _VOLUME_ITERATIONS, variance.__mul__)
+        mean, _ = conjugate_gradients(
+            (state.mean, gradient), lambda at: at[1], along, _VOLUME_ITERATIONS, variance.__mul__
+        )
     shared = 0 * q + mean, 0 * q + variance
 
     # With one Gaussian for all classes, the data no longer enter the labels' update.

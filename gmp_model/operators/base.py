@@ -16,7 +16,7 @@ from gmp_model.checks import same_shape
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
 
-# Columns to count entries in, for an estimate that only has to refuse what is far too large.
+# Entries are counted in this many columns. The estimate only has to refuse what is far too large.
 _PROBES = 16
 
 

@@ -1,9 +1,9 @@
 """Where a voxel's shadow falls: the one definition of a projector's matrix, for JAX and for Numba alike.
 
-The shadow is a box as wide as the voxel's most side-on cross-section, so neighbouring shadows tile the
-detector at any ratio of voxel to pixel. An entry is the share of a pixel that the box covers, times the length
-of the ray within the voxel. Grid positions are in voxels from the axis; detector positions are in pixels, and
-pixel i covers [i, i + 1).
+This is the distance-driven model (De Man and Basu 2004). A voxel's shadow, or footprint, is a box as wide as the
+cross-section that faces the rays most directly, so neighbouring shadows tile the detector at any ratio of voxel to
+pixel. An entry is the fraction of a pixel that the box covers, times the length of the ray within the voxel. Grid
+positions are in voxels from the axis. Detector positions are in pixels, and pixel i covers [i, i + 1).
 """
 
 import math
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 minimum, maximum, floor = (
-    # Plain functions, which Numba can be taught.
+    # These are wrapped in plain functions, so that Numba can overload them.
     lambda a, b: jnp.minimum(a, b),
     lambda a, b: jnp.maximum(a, b),
     lambda a: jnp.floor(a),
@@ -23,7 +23,7 @@ class Beam(NamedTuple):
     """The numbers that place shadows. Parallel beam is a fan of divergence zero."""
 
     scale: Any
-    """Pixels a voxel, at the axis."""
+    """The width of a voxel at the axis, in detector pixels."""
     divergence: Any
     """One over the distance from source to axis."""
     axis_column: Any

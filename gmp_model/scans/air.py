@@ -6,7 +6,7 @@ from gmp_model.scans.robust import allowing_gaps, margins, noise_level, spread
 
 _SHADOWED = 0.85
 """A margin darker than this share of the bright ones lies behind something."""
-# Below this, it is no fault of exposure, and the fit's own term for it will do.
+# A smaller level of air is not a wrong exposure, and is left for the fit to infer.
 _LEAST_LEVEL = 0.02
 
 
@@ -47,13 +47,13 @@ def _air_levels(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _darkens_inwards(counts: np.ndarray, edges: np.ndarray) -> bool:
-    """Air is level. Behind an object, the readings fall from the very first column, on both sides."""
+    """Whether the readings fall from the very first column on both sides, as they do behind an object."""
     skip = max(1, round(0.02 * counts.shape[-1]))
     return bool((np.nanmedian(margins(counts[..., skip:-skip]) / edges, axis=(1, 2)) < 0.995).all())
 
 
 def _flux(relative: np.ndarray) -> np.ndarray:
-    """The source's strength in each view, where both margins tell the same story; otherwise ones."""
+    """The source's strength in each view, where both margins agree on it; otherwise ones."""
     left, right = np.nanmedian(relative, axis=2)
     flux = (left + right) / 2
     agree = np.nanstd(left - right) < 0.7 * np.nanstd(flux) and np.nanmin(flux) > _SHADOWED
@@ -62,7 +62,7 @@ def _flux(relative: np.ndarray) -> np.ndarray:
 
 @allowing_gaps()
 def without_beam_changes(integrals: np.ndarray) -> np.ndarray:
-    """To judge where the object is: less each view's air, if both margins are level and rise and fall together."""
+    """The line integrals less each view's air, if both margins are flat and change together. For finding the object."""
     step = max(2, round(0.04 * integrals.shape[-1]))
     if integrals.shape[-1] < 16 or len(integrals) < 8:
         return integrals

@@ -53,7 +53,7 @@ def turns_the_other_way(sinogram: np.ndarray, angles_deg: np.ndarray, focal_leng
 
 
 def views_in_use(integrals: np.ndarray, angles_deg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Without those that are wholly masked."""
+    """The views that are not wholly masked."""
     used = np.isfinite(integrals).reshape(len(integrals), -1).any(axis=1)
     return (integrals, angles_deg) if used.all() else (integrals[used], angles_deg[used])
 
@@ -68,9 +68,9 @@ def _along_the_arc(sinogram: np.ndarray, angles_deg: np.ndarray) -> tuple[np.nda
 
 
 def _from_centroids(sinogram: np.ndarray, angles: np.ndarray) -> float | None:
-    """An object's centre of mass swings about the axis as a sinusoid."""
+    """The axis from the centres of mass, which follow a sinusoid about it (Azevedo and others 1990)."""
     mass = sinogram - np.median(margins(sinogram))
-    # Columns that only ever see air add nothing but noise, with a long lever.
+    # Columns that only ever see air add only noise, which their distance from the centre magnifies.
     seen = np.flatnonzero(gaussian_filter1d(mass, 2, axis=1).max(axis=0) > 0.05 * mass.max())
     if seen.size == 0 or mass.sum(axis=1).min() <= 0:
         return None
@@ -125,10 +125,10 @@ def _least_mismatch(own: np.ndarray, mirrored: Callable[[float], np.ndarray]) ->
     def mismatch(center: float) -> float:
         other = mirrored(center)
         both = np.isfinite(other)
-        scatter = own[both].var() + other[both].var() if both.sum() > 8 else 0
+        variance = own[both].var() + other[both].var() if both.sum() > 8 else 0
         # The floor keeps an overlap of empty air from matching best.
         floor = 1e-3 * own.var()
-        return float((np.mean((own - other)[both] ** 2) + floor) / (scatter + floor)) if scatter else 1.0
+        return float((np.mean((own - other)[both] ** 2) + floor) / (variance + floor)) if variance else 1.0
 
     width = own.shape[-1] - 1
     candidates, step = np.linspace(_LEAST_OVERLAP * width, (1 - _LEAST_OVERLAP) * width, 100, retstep=True)

@@ -1,7 +1,7 @@
-"""A solid sample that fills the field of view, as the even ellipse that best explains each slice.
+"""A solid sample that fills the field of view, as the uniform ellipse that best explains each slice.
 
-Truncated views fix little outside the field, so a reconstruction keeps there what it starts with. From nothing, it ends
-with a cupped field, in which materials of low contrast are lost.
+Truncated views say little about what lies outside the field, so a reconstruction keeps its start there. Started from
+zero, it ends with a cupping artefact, in which materials of low contrast are lost.
 """
 
 from typing import Any
@@ -12,7 +12,7 @@ from scipy.optimize import least_squares
 from gmp_model.operators import ConeBeam, ParallelBeam
 from gmp_model.scans.axis import FULL_TURN, arc_covered
 
-# Of the deepest line integral: the least that any ray of a filled field has, and the most that the ellipse may leave.
+# As fractions of the largest line integral: the least of any ray in a filled field, and the ellipse's largest misfit.
 _FILLED, _MISFIT = 0.05, 0.05
 # A shorter arc does not show the ellipse from all sides.
 _LEAST_ARC_DEG = 150
@@ -20,7 +20,7 @@ _MOST_VIEWS, _MOST_COLUMNS = 45, 64
 
 
 def find_bulk(operator: Any, integrals: np.ndarray) -> np.ndarray | None:
-    """On the operator's grid, or None unless every slice is well explained so. Not for a cone."""
+    """The ellipses on the operator's grid. It is None for a cone beam, or unless they explain every slice well."""
     if isinstance(operator, ConeBeam) or arc_covered(operator.angles_deg) < _LEAST_ARC_DEG:
         return None
     directions, distances = _rays(operator)
@@ -48,7 +48,7 @@ def field_of_view(operator: Any) -> np.ndarray:
 
 
 def _rays(operator: Any) -> tuple[np.ndarray, ...]:
-    """The direction of each one's normal, and its distance from the axis in voxels, as (view, column)."""
+    """The direction of each ray's normal, and its distance from the axis in voxels, as (view, column)."""
     offsets, slant = (np.arange(operator.num_columns) - operator.center) * operator.pixel_size, 0.0
     if not isinstance(operator, ParallelBeam):
         slant = np.arctan(offsets / operator.source_detector)
@@ -58,7 +58,7 @@ def _rays(operator: Any) -> tuple[np.ndarray, ...]:
 
 
 def _ellipse(directions: np.ndarray, distances: np.ndarray, integrals: np.ndarray) -> np.ndarray | None:
-    """Its centre, its radius, its stretch along the axes and aslant, and its attenuation."""
+    """The ellipse has a centre, a radius, stretches along the axes and the diagonal, and an attenuation."""
     if integrals.size < 100 or not np.quantile(integrals, 0.02) > _FILLED * (depth := np.quantile(integrals, 0.99)) > 0:
         return None
 

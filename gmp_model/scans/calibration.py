@@ -1,4 +1,4 @@
-"""Flats and darks that are not what they are filed as. The views say which are, however many are not."""
+"""Finding frames that are filed as flats or darks but are not. They are judged against the views, not by majority."""
 
 from typing import Any, NamedTuple
 
@@ -12,9 +12,9 @@ from gmp_model.scans.stack import blocks
 from gmp_model.scans.wording import numbered
 
 _PATCHES = 64
-# Shares of the beam: what a dark may have over the darkest, and the least that a flat has.
+# As fractions of the beam: how much brighter than the darkest a dark may be, and how bright a flat must be.
 _LIT, _UNLIT = 0.01, 0.05
-# Of the brightest flat. A beam that decays between two sets of flats keeps more.
+# A flat below this fraction of the brightest is left out. A beam that decays between two sets of flats keeps more.
 _DIM = 0.6
 # In line integrals: the faintest shadow in a flat that counts if a view has it too, and one that counts anyway.
 _FAINT_SHADOW, _DEEP_SHADOW = 0.02, 0.25
@@ -29,7 +29,7 @@ class Screened(NamedTuple):
 
 @allowing_gaps()
 def with_true_frames(scan: Scan) -> Screened:
-    """For a scan of counts."""
+    """A scan of counts without its false flats and darks."""
     if scan.flats is None and scan.darks is None:
         return Screened(scan, [], [])
     sample = pixels.sample_views(scan.readings)
@@ -105,7 +105,7 @@ def _faults_of_darks(darks: np.ndarray, views: np.ndarray) -> np.ndarray:
 
 
 def _faults_of_flats(flats: np.ndarray, views: np.ndarray) -> np.ndarray:
-    """Both are above the dark."""
+    """Why each flat is left out, if it is. The dark has been subtracted from the flats and the views."""
     faults, levels = np.full(len(flats), "", object), np.nan_to_num(np.nanmean(flats, axis=(1, 2)))
     faults[levels < _UNLIT * np.nanmedian(np.nanmean(views, axis=(1, 2)))] = "without beam"
     # A frame that saturates has lost the beam's profile, by which the others are judged.

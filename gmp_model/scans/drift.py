@@ -103,7 +103,7 @@ def _has_drifted(scan: Scan, sets: np.ndarray) -> bool:
     middle = scan.flats.shape[1] // 2
     band = scan.flats[:, max(middle - _SAMPLE_ROWS, 0) : middle + _SAMPLE_ROWS]
     changes = np.diff(np.log([_mean_of_set(band, sets, number) for number in range(sets[-1] + 1)]), axis=0)
-    # Two flats of one set differ by their noise alone, unless the beam is too restless to be followed.
+    # Two flats of one set differ by their noise alone, unless the beam changes too fast to be followed.
     size = np.count_nonzero(sets == 0)
     noise = spread(np.log(mean_frame(band[:1]) / mean_frame(band[1:2]))) / np.sqrt(size) if size > 1 else 0
     has_changed = any(spread(each) > max(2 * (noise or noise_level(each, axis=1)), _LEAST_CHANGE) for each in changes)
@@ -111,7 +111,7 @@ def _has_drifted(scan: Scan, sets: np.ndarray) -> bool:
 
 
 def shifted(image: np.ndarray, shift: np.ndarray) -> np.ndarray:
-    """By Lanczos's kernel, as shorter ones blur edges and smooth the noise. A reading is NaN if its nearest was."""
+    """Interpolated by Lanczos's kernel, as shorter ones blur. A reading is NaN if the nearest original one was."""
     known = np.isfinite(image)
     if not known.all():
         # Along the rows, and then across those that have no reading at all.

@@ -8,7 +8,7 @@ from scipy import fft
 
 from gmp_model.scans.robust import allowing_gaps, bridged, noise_level, some_lines
 
-# Of the deepest line integral: where a shadow begins. The pixels before that are searched, and as many further out.
+# A shadow begins at this fraction of the largest line integral. So many pixels before it are compared with the next.
 _SHADOW, _REACH = 0.1, 3
 # The rim must be brighter than the air beyond it by so many standard errors, and by this share of a reading's noise.
 _CHANCE, _LEAST_OVERSHOOT, _LEAST_RIMS = 6, 0.5, 20
@@ -18,7 +18,7 @@ _STRENGTHS = 0.1 * 1.4 ** np.arange(16)
 
 @allowing_gaps()
 def fringe_strength(integrals: np.ndarray) -> float:
-    """The least under which `without_fringes` leaves no bright rim. Zero if there is none, or no air is in view."""
+    """The least strength at which `without_fringes` leaves no bright rim. Zero if there is no rim, or no air."""
     lines = some_lines(integrals)
     if lines.shape[-1] < 8 * _REACH or not _has_bright_rims(lines):
         return 0.0
@@ -26,7 +26,7 @@ def fringe_strength(integrals: np.ndarray) -> float:
 
 
 def without_fringes(integrals: np.ndarray, strength: float) -> np.ndarray:
-    """By the filter of Paganin and others (2002), along each axis of the detector. It is for a start."""
+    """Apply the filter of Paganin and others (2002) along each axis of the detector. Only the start uses this."""
     light = np.exp(-bridged(integrals))
     for axis, size in list(enumerate(light.shape))[1:]:
         gains = 1 + strength * (2 - 2 * np.cos(np.pi * np.arange(size) / size))

@@ -19,7 +19,7 @@ from gmp_model.scans.robust import allowing_gaps, noise_level
 from gmp_model.scans.scan import Scan
 from gmp_model.scans.tilt import find_tilt
 
-# Bands of rows, so that a few which see no object are outvoted.
+# The axis is found in this many bands of rows, so that a few which see no object are outvoted.
 _AXIS_ROWS = 8
 
 # How far a detector's blur may carry a shadow.
@@ -105,7 +105,7 @@ def align(operator: Any, integrals: np.ndarray, scan: Scan, options: ScanOptions
 
 @allowing_gaps()
 def widened(operator: Any, integrals: np.ndarray, options: ScanOptions) -> tuple[Projector, list[str]]:
-    """On the whole field of a detector that was set to one side for a full turn, if the object needs it."""
+    """The projector on the whole field of an offset detector's full turn, if the object needs that field."""
     size, columns = operator.shape[-1], operator.num_columns
     gain = 2 * (max(operator.center, columns - 1 - operator.center) + 0.5) / columns
     is_offset = gain > 1.2 and arc_covered(operator.angles_deg) > FULL_TURN
@@ -186,7 +186,7 @@ def wider_operator(operator: Any, integrals: np.ndarray) -> Projector | None:
 
 
 def _lies_in_the_corners(operator: Any, integrals: np.ndarray, radius: float) -> bool:
-    """Whether an object that leaves the grid's circle stays within its square: rays that pass that by meet nothing."""
+    """Whether an object that leaves the grid's circle stays within its square, so that rays outside it see air."""
     if radius > math.hypot(*operator.shape[-2:]) / 2 + _BLURRED_PIXELS:
         return False
     flat = {name: value for name, value in operator.arguments().items() if name in _OF_A_SLICE}

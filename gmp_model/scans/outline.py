@@ -1,8 +1,9 @@
-"""The object's convex outline, carried on from the part that a short arc shows.
+"""The object's convex outline, extrapolated from the part that a short arc shows.
 
 The ends of each view's shadow give two tangents. Their distance from the axis, as a function of their direction, is
 the outline's support function h, and h + h'' is its radius of curvature. That radius gets a Gaussian prior: an unknown
-mean, plus white noise whose size the seen part tells. A round part is thus closed tightly, and a cornered one loosely.
+mean, plus white noise whose size is estimated from the visible part. So a round object gets a tight outline, and an
+angular one a loose outline.
 """
 
 import itertools
@@ -18,14 +19,14 @@ _MOST_VIEWS, _LEAST_VIEWS, _HARMONICS = 24, 5, 40
 # A shadow ends where it passes this share of its depth.
 _SHADOW = 0.05
 # Shares of the object's radius: the sds that are tried for the radius of curvature, and for a tangent's error.
-_BENDS, _ERRORS = np.geomspace(1e-3, 1, 13), np.geomspace(5e-4, 2e-2, 5)
+_ROUGHNESSES, _ERRORS = np.geomspace(1e-3, 1, 13), np.geomspace(5e-4, 2e-2, 5)
 _MARGIN_SDS = 1.0
 _DIRECTIONS = np.linspace(0, 2 * np.pi, 180, endpoint=False)
 
 
 class Outline(NamedTuple):
     distances: np.ndarray
-    """Of its tangents from the axis, in the scan's unit of length, with a margin for their doubt."""
+    """The distances of its tangents from the axis, in the scan's unit, with a margin for their uncertainty."""
 
     def support(self, operator: Any) -> np.ndarray:
         """Which voxels of this operator's grid touch it."""
@@ -37,7 +38,7 @@ class Outline(NamedTuple):
 
 
 def find_outline(prepared: PreparedScan) -> Outline | None:
-    """Around all slices. None unless there is air on both sides of the object."""
+    """One outline around all slices, or None unless there is air on both sides of the object."""
     if (tangents := _tangents(prepared)) is None:
         return None
     directions, distances = tangents
@@ -45,10 +46,13 @@ def find_outline(prepared: PreparedScan) -> Outline | None:
     seen, across = _kernel(directions, directions), _kernel(_DIRECTIONS, directions)
     circle, circle_across = (1 + np.cos(each[:, None] - directions) for each in (directions, _DIRECTIONS))
     bounds, log_evidence = [], []
-    for bend, error in itertools.product(_BENDS, _ERRORS):
-        covariance, towards = circle + bend**2 * seen + error**2 * np.eye(len(seen)), circle_across + bend**2 * across
+    for roughness, error in itertools.product(_ROUGHNESSES, _ERRORS):
+        covariance, towards = (
+            circle + roughness**2 * seen + error**2 * np.eye(len(seen)),
+            circle_across + roughness**2 * across,
+        )
         gains = np.linalg.solve(covariance, towards.T).T
-        variance = 2 + bend**2 * seen[0, 0] - np.sum(gains * towards, axis=1)
+        variance = 2 + roughness**2 * seen[0, 0] - np.sum(gains * towards, axis=1)
         bounds.append(gains @ distances + _MARGIN_SDS * radius * np.sqrt(np.maximum(variance, 0)))
         misfit = distances @ np.linalg.solve(covariance, distances) / radius**2
         log_evidence.append(-(misfit + np.linalg.slogdet(covariance)[1]) / 2)
@@ -63,7 +67,7 @@ def _kernel(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 @allowing_gaps()
 def _tangents(prepared: PreparedScan) -> tuple[np.ndarray, np.ndarray] | None:
-    """The direction of each one's outward normal, and its distance from the axis."""
+    """The direction of each tangent's outward normal, and its distance from the axis."""
     operator = prepared.operator
     views = np.unique(np.linspace(0, len(operator.angles_deg) - 1, _MOST_VIEWS).astype(int))
     views = views[[np.isfinite(prepared.line_integrals[view]).any() for view in views]]

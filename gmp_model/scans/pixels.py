@@ -27,11 +27,11 @@ def has_wrapped(*samples: np.ndarray) -> bool:
 
 
 def stuck_pixels(sample: np.ndarray) -> np.ndarray:
-    """Those that read the same in every view, among others that do not. Without noise, so does the air at the edges."""
+    """The pixels that read the same in every view while others change. Noise-free air does so too, and is kept."""
     still = (sample == sample[0]).all(axis=0) & (len(sample) >= 8)
     for side in (slice(None), slice(None, None, -1)):
         still[:, side] &= ~np.logical_and.accumulate(still[:, side], axis=1)
-    # So does a round object on the axis.
+    # A noise-free, round object on the axis also reads the same in every view.
     is_noisy = (
         np.mean(sample[1:] != sample[:-1], axis=0)[~still].mean() > 0.8
         if len(sample) > 1 and not still.all()
@@ -42,12 +42,12 @@ def stuck_pixels(sample: np.ndarray) -> np.ndarray:
 
 @allowing_gaps()
 def shadowed_columns(open_beam: np.ndarray, is_flat: bool) -> np.ndarray:
-    """Those at the edges that a slit or the housing darkens. `open_beam` is a flat, or the brightest readings."""
+    """The edge columns that a slit or the housing darkens. `open_beam` is a flat, or the brightest readings."""
     profile = np.nan_to_num(np.nanmedian(open_beam, axis=0))
     shadowed, reach = np.zeros(profile.size, bool), profile.size // 3
     for side in (slice(None), slice(None, None, -1)) if reach > 2 else ():
         outer = profile[side][:reach]
-        # A flat corrects a shadow's fringe, and only its depth is all noise.
+        # A flat corrects a shadow's penumbra, so only its darkest part is masked.
         dark, lit = (_SHADOW / 4, _SHADOW / 2) if is_flat else (_SHADOW, _FRINGE)
         if outer[0] < dark * outer.max() and outer.max() > 0.85 * np.quantile(profile, 0.98):
             shadowed[side][: np.argmax(outer > lit * outer.max())] = True

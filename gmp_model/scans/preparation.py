@@ -25,7 +25,7 @@ from gmp_model.scans.stripes import find_stripes
 from gmp_model.scans.transmission import could_be_transmission
 from gmp_model.scans.upright import without_tilt
 
-# Below this, plain fits of the Helsinki discs come out wrong and sure of themselves.
+# Below this, quick fits of the Helsinki discs are wrong, and their error bars do not show it.
 _AMBIGUOUS_ARC_DEG = 60
 # A line integral beyond this, in a scan of which most is under half as deep, lies behind metal.
 _METAL_DEPTH = 3.0
@@ -160,7 +160,7 @@ def _aligned(readings: LineIntegrals, scan: Scan, options: ScanOptions, physics:
 
 
 def _remove_stripes(integrals: Any, only_spikes: bool) -> float:
-    """Returns their root mean square."""
+    """Subtract the stripes in place, and return their root mean square."""
     squares = 0.0
     for rows in parts(integrals, 1):
         if (stripes := find_stripes(_without_metal(band := integrals[:, rows]), only_spikes=only_spikes)).any():

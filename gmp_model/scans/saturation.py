@@ -24,7 +24,7 @@ class Saturation(NamedTuple):
 
 @allowing_gaps()
 def find_saturation(scan: Scan, options: ScanOptions) -> Saturation:
-    """For a scan of counts."""
+    """The level at which a scan of counts saturates, if it does."""
     views = pixels.sample_views(scan.readings)
     flat = np.zeros((1, 1, 1)) if scan.flats is None else np.asarray(scan.flats[:1])
     wraps = pixels.has_wrapped(views, flat)
@@ -61,7 +61,7 @@ def find_saturation(scan: Scan, options: ScanOptions) -> Saturation:
 
 
 def _solid_share(marks: np.ndarray) -> float:
-    """All of them if most lie in runs. Where only the upper half of the noise is cut off, they do not."""
+    """The fraction of readings that are marked, or zero unless many lie in runs. Clipped peaks of noise do not."""
     inner = binary_erosion(marks, np.ones((1, 1, _RUN)), border_value=1)
     return float(marks.mean()) if inner.sum() > 0.3 * marks.sum() else 0.0
 

@@ -61,7 +61,7 @@ def stray_note(strays: dict[str, np.ndarray]) -> str:
 
 
 def doubts_of_angles(strays: dict[str, np.ndarray], angles_deg: np.ndarray) -> list[str]:
-    """A beam that drops out spoils a view. But flats and darks that were filed with the views took no step."""
+    """Warn if flats or darks among the views may have been counted as steps of an even range of angles."""
     steps, kept = np.diff(angles_deg), np.delete(np.arange(len(angles_deg)), np.concatenate(list(strays.values())))
     is_at_an_end = kept[0] > 0 or kept[-1] < len(steps)
     if np.ptp(steps) > 1e-3 * np.abs(steps).max() or not (is_at_an_end or len(strays.get("no sample", ())) > 1):
@@ -78,7 +78,7 @@ def doubts_of_angles(strays: dict[str, np.ndarray], angles_deg: np.ndarray) -> l
 
 
 def _without_beam(small: np.ndarray, counts: bool) -> np.ndarray:
-    """Their brightest part is darker than a usual view's darkest."""
+    """The views whose brightest part is darker than a usual view's darkest."""
     low, high = np.nanquantile(small, [0.05, 0.98], axis=(1, 2))
     beyond, depth = low - np.nanmedian(low), np.nanmedian(high - low)
     is_dark = beyond > (np.clip(depth, _DARK, _SURELY_DARK) if counts else 1.5 * np.abs(np.nanmedian(high)))
@@ -87,7 +87,7 @@ def _without_beam(small: np.ndarray, counts: bool) -> np.ndarray:
 
 
 def _without_sample(small: np.ndarray, counts: bool) -> np.ndarray:
-    """They are even, and far brighter than all the others."""
+    """The views that are uniform, and far brighter than all the others."""
     means, contrasts = np.nanmean(small, axis=(1, 2)), np.nanstd(small, axis=(1, 2))
     usual, air = np.nanmedian(means), np.nanmedian(np.nanquantile(small, 0.02, axis=(1, 2)))
     is_empty = (contrasts < 0.3 * np.nanmedian(contrasts)) & (means < (usual + air) / 2 - 0.002 * counts)

@@ -7,15 +7,15 @@ from scipy.ndimage import maximum_filter1d, median_filter
 from gmp_model.scans.robust import allowing_gaps, bridged, spread
 
 # The weight of the trend's third differences against its distance from the profile, both in stripe sds.
-_STIFFNESS = 8.0
+_PENALTY = 8.0
 _THIRD_DIFFERENCE = np.array([-1.0, 3.0, -3.0, 1.0])
 _KNEE = 0.4
-"""A bend beyond this many stripe sds is taken as the object's, and is hardly smoothed."""
+"""A third difference beyond this many stripe sds is taken as the object's, and is hardly smoothed."""
 
 
 @allowing_gaps()
 def find_stripes(integrals: np.ndarray, *, only_spikes: bool = False) -> np.ndarray:
-    """Each detector pixel's offset, (row, column): what its mean over views has and its neighbours lack."""
+    """Each detector pixel's offset, (row, column): its mean over the views, less a smooth trend."""
     views, _, columns = integrals.shape
     if views < 8 or columns < 32:
         return np.zeros(integrals.shape[1:], np.float32)
@@ -25,8 +25,8 @@ def find_stripes(integrals: np.ndarray, *, only_spikes: bool = False) -> np.ndar
     trend = scale * _trend(profile / scale)
     offsets = profile - trend
     # The tip of a cusp, as at a tube's inner wall, also stands out; but not from a straight background.
-    bend = np.abs(np.pad(np.diff(trend, n=2, axis=1), ((0, 0), (1, 1))))
-    is_spike = np.abs(offsets) > np.maximum(4 * scale, 3 * maximum_filter1d(bend, 9, axis=1))
+    curvature = np.abs(np.pad(np.diff(trend, n=2, axis=1), ((0, 0), (1, 1))))
+    is_spike = np.abs(offsets) > np.maximum(4 * scale, 3 * maximum_filter1d(curvature, 9, axis=1))
     share = 1 - (chance / roughness) ** 2 if roughness > 1.3 * chance and not only_spikes else 0.0
     ripple = share * np.clip(offsets, -3 * roughness, 3 * roughness)
     return np.where(is_spike, offsets, ripple).astype(np.float32)
@@ -53,9 +53,9 @@ def _roughness(profile: np.ndarray) -> float:
 
 
 def _trend(profile: np.ndarray) -> np.ndarray:
-    """A smooth curve through each row of a profile whose stripes have an sd of one.
+    """A robust Whittaker smoother (Eilers 2003) of each row of a profile whose stripes have an sd of one.
 
-    Both the stripes and the curve's bends have heavy tails. So the curve passes under a lone spike, but
+    Both the stripes and the curve's third differences have heavy tails. So the curve passes under a lone spike, but
     follows the steps and cusps that an object centred on the axis leaves.
     """
     # A median filter misses a spike on a slope, so the slope comes off first.
@@ -63,10 +63,10 @@ def _trend(profile: np.ndarray) -> np.ndarray:
     trend = ramp + median_filter(profile - ramp, (1, 5 if profile.shape[1] > 128 else 3), mode="mirror")
     for _ in range(10):
         trust = 1 / (1 + ((profile - trend) / 3) ** 2)
-        stiffness = _STIFFNESS / (1 + (np.diff(trend, n=3, axis=1) / _KNEE) ** 2)
+        penalties = _PENALTY / (1 + (np.diff(trend, n=3, axis=1) / _KNEE) ** 2)
         bands = np.zeros((4, *profile.shape))
         bands[0] = trust
         for i, j in zip(*np.tril_indices(4), strict=True):
-            bands[i - j, :, j : j + stiffness.shape[1]] += _THIRD_DIFFERENCE[i] * _THIRD_DIFFERENCE[j] * stiffness
+            bands[i - j, :, j : j + penalties.shape[1]] += _THIRD_DIFFERENCE[i] * _THIRD_DIFFERENCE[j] * penalties
         trend = solveh_banded(bands.reshape(4, -1), (trust * profile).ravel(), lower=True).reshape(profile.shape)
     return trend

@@ -58,9 +58,9 @@ def _slope(operator: ParallelBeam, integrals: np.ndarray) -> float:
     points = np.array([point for point in found if point[1] is not None])
     if len(points) < 3:
         return 0.0
-    # Theil and Sen's line, as a band that sees little gives any axis.
+    # The line is Theil and Sen's (Sen 1968), as a band that sees little of the object can give any axis.
     first, second = np.triu_indices(len(points), 1)
     slope = np.median((points[first, 1] - points[second, 1]) / (points[first, 0] - points[second, 0]))
     centres = points[:, 1] - slope * points[:, 0]
-    lean, scatter = abs(slope) * np.ptp(points[:, 0]), np.quantile(np.abs(centres - np.median(centres)), 0.75)
-    return float(slope) if lean > max(_LEAST_LEAN, 10 * scatter) else 0.0
+    lean, spread_of_centres = abs(slope) * np.ptp(points[:, 0]), np.quantile(np.abs(centres - np.median(centres)), 0.75)
+    return float(slope) if lean > max(_LEAST_LEAN, 10 * spread_of_centres) else 0.0

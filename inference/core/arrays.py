@@ -1,4 +1,4 @@
-"""Numbers from NumPy, at no cost in compiling."""
+"""Converting NumPy arrays to JAX arrays without compiling anything."""
 
 from typing import Any
 
@@ -9,5 +9,5 @@ from jax import Array
 
 
 def as_array(values: Any) -> Array:
-    """In JAX's present precision. `jnp.asarray` and `jnp.zeros` would compile a program for each new shape."""
+    """`values` in JAX's present precision. `jnp.asarray` would compile a program for each new shape."""
     return jax.device_put(np.asarray(values, jnp.result_type(float)))

@@ -17,7 +17,7 @@ from scipy.special import gammaln
 
 from gmp_model.model import HALF_COUNT
 
-# The log of the furthest that an expected count may lie from its own. A poor start can lie beyond float32.
+# The log ratio of an expected count to the observed one is clipped to this, as a poor start could overflow float32.
 _MOST_LOG_RATIO = 20.0
 
 

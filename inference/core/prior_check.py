@@ -10,15 +10,15 @@ from inference.core.problem import Posed
 
 # A class whose sd is this share of the step between two classes overlaps its neighbours.
 _WIDE_CLASS = 0.5
-# A vague prior, of shape below one, is not meant to hold at all. Under the paper's, sparse-view CT keeps its labels
-# at 0.07 and loses them by 0.23.
+# A vague prior, of shape below one, is meant to have no effect, so its limit is lower. Under the paper's prior,
+# sparse-view CT is segmented well when this ratio is 0.07, and not at all when it is 0.23.
 _WIDE_IF_VAGUE = 0.1
 # Noise of this share of the data's rms leaves a signal-to-noise ratio of 10 dB.
 _LOUD_NOISE = 0.3
 
 
 def warn_of_misfit_priors(posed: Posed) -> None:
-    """Where a Gamma prior's rate alone keeps an sd so large that the materials are lost."""
+    """Warn if a Gamma prior's rate alone keeps an sd so large that the materials cannot be told apart."""
     problem, faults = posed.problem, []
     members = math.prod(problem.lattice.shape) / problem.num_classes
     least_stds = np.sqrt(np.asarray(problem.class_rate) / (np.asarray(problem.class_shape) + members / 2))

@@ -51,7 +51,7 @@ class Problem(eqx.Module):
     operator: LinearOperator
     gain: Array
     coherence: Array
-    """How much more the data resist moving all voxels together than one by one: 1'H'WH1 / tr(H'WH)."""
+    """The likelihood's curvature when all voxels move together, over that when each moves alone: 1'H'WH1 / tr(H'WH)."""
     data: Array
     weights: Array
     """Relative precisions with a mean of one where used, and zero where masked."""
@@ -84,7 +84,7 @@ class Problem(eqx.Module):
 
     @property
     def is_large(self) -> bool:
-        """Whether passes are dear, and the many voxels or measurements settle the parameters in few of them."""
+        """Whether sweeps are expensive. The many voxels or measurements then also fix the parameters in few sweeps."""
         return max(math.prod(self.lattice.shape), self.data.size) > _LARGE
 
     def forward(self, volume: Array) -> Array:
@@ -183,7 +183,7 @@ def pose(
 def pose_declared(
     model: GaussMarkovPotts, data: Any, mask: ArrayLike | None = None, holding: Holding = _WHOLE
 ) -> Posed:
-    """`pose`, for a model that is known to be all that its settings say."""
+    """`pose`, for a model with no handlers or wrappers, which its settings describe completely."""
     refuse_physics(model, "This engine")
     operator = holding.operator(model.operator)
     own_weights = holding.own_part(model.relative_precisions, DATA_AXIS)

@@ -14,7 +14,7 @@ from inference.gibbs.target import Chain, Target
 from inference.gibbs.warmup import disperse, warm
 from inference.runtime.progress import Report
 
-# The steps in which the warm-up's heat falls, each a call into compiled code.
+# The warm-up's temperature changes in this many stages, each of which is one call into compiled code.
 _WARMUP_STAGES = 100
 
 

@@ -1,7 +1,7 @@
-"""Dispersed starts, and a warm-up that melts each chain's labels and cools them again.
+"""Overdispersed starts (Gelman and Rubin 1992), and a warm-up by simulated annealing (Kirkpatrick and others 1983).
 
-Melting makes a chain forget the reconstruction that all of them began from, so that their agreement means
-something. Cooling slowly keeps it out of the poor modes that a quench would leave it in.
+The likelihood is first tempered until the labels melt. A chain then forgets the reconstruction that all chains began
+from, so that their agreement means something. Slow cooling keeps it out of the poor modes that a quench would find.
 """
 
 import numpy as np
@@ -17,12 +17,12 @@ from inference.vba import init
 NO_VOXELS = np.empty(0, np.int64)
 
 # These are tuned for R-hat on the studies of `gmp validate`. They shape the warm-up alone, so cannot bias a draw.
-# The shares of the warm-up between which the likelihood is flattened.
+# The likelihood is tempered between these fractions of the warm-up.
 _MELT, _COOLED = 0.05, 0.8
-# At its flattest, the data charge about this many nats for moving one voxel to the nearest other class,
-# and one more where they see voxels singly: a region would otherwise dissolve, and not form again.
+# At the highest temperature, moving one voxel to the nearest other class costs about this many nats of likelihood.
+# It costs one more where each measurement sees one voxel, or a region would dissolve and not form again.
 _MELTED_COST = 0.1
-# The class means are held until that charge is back up to this.
+# The class means are held fixed until that cost is back up to this.
 _LEARNING_COST = 2.0
 # Above this heat, the inferred class sds are this share of the least gap between means.
 _NARROW_HEAT, _NARROW_SD = 0.15, 0.05
@@ -63,11 +63,11 @@ def disperse(target: Target, guess: Chain, rng: Generator) -> Chain:
 def warm(target: Target, chain: Chain, done: float, num_sweeps: int, rng: Generator) -> None:
     """Sweep as suits a chain that has `done` this share of its warm-up. From 1 on, that is plain sampling."""
     if _MELT <= done < _COOLED and chain.means.size > 1:
-        target = _flattened(target, chain, (_COOLED - done) / (_COOLED - _MELT))
+        target = _tempered(target, chain, (_COOLED - done) / (_COOLED - _MELT))
     advance(target, chain, Record.empty(chain, num_sweeps), NO_PIVOT, NO_VOXELS, rng)
 
 
-def _flattened(target: Target, chain: Chain, heat: float) -> Target:
+def _tempered(target: Target, chain: Chain, heat: float) -> Target:
     """The target with a weaker likelihood, from unchanged at a `heat` of 0 to melted at 1."""
     gap = np.diff(np.sort(chain.means)).min()
     cost = target.curvature * np.median(chain.noise_precisions[target.weights > 0]) * gap**2 / 2

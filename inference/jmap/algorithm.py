@@ -1,4 +1,4 @@
-"""JMAP: each unknown in turn moves to its mode given the others.
+"""JMAP, the joint maximum a posteriori (Chapdelaine and others 2017). Each unknown in turn moves to its mode.
 
 The mode is that of the variances, whose priors are inverse Gamma, and not of the precisions: under vague priors
 those have none. The state is VBA's, with every factor a point.
@@ -19,9 +19,9 @@ from inference.vba import updates
 from inference.vba.factors import Classes, Gamma, Members, Noise, Voxels
 from inference.vba.state import State
 
-# More than VBA takes, as nothing else here moves a whole class.
+# This is more conjugate-gradient steps than VBA takes, as no other step here moves a whole class.
 _VOLUME_ITERATIONS = 10
-# In squared contrasts or signals. The density has no upper bound where the volume can fit the data exactly.
+# Variances have this floor, in the problem's units, as the density is unbounded if the data can be fitted exactly.
 _LEAST_VARIANCE = 1e-10
 
 
@@ -38,7 +38,7 @@ def step(problem: Problem, state: State) -> tuple[State, tuple[Array]]:
 
 
 def log_joint(problem: Problem, state: State) -> Array:
-    """Of the data and all unknowns, in the problem's units and without the Potts log Z."""
+    """The log density of the data and all unknowns, in the problem's units and without the Potts log Z."""
     q, (means, precisions), (noise, rate) = state.probabilities, state.classes, state.noise
     weights = jnp.where(problem.weights > 0, updates.measurement_precisions(problem, state.noise), 1)
     total = jnp.sum(_normal(state.residual, weights), where=problem.weights > 0)
@@ -80,7 +80,7 @@ def _fit_volume(problem: Problem, state: State) -> State:
 
 
 def _fit_labels(problem: Problem, state: State) -> State:
-    """Iterated conditional modes. Voxels of one colour are no neighbours, so they can move at once."""
+    """Iterated conditional modes (Besag 1986). Voxels of one colour are not neighbours, so they move at once."""
     own, colours = _own_scores(problem, state), problem.lattice.colours()
 
     def move(colour: Array, q: ByClass) -> ByClass:

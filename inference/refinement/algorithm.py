@@ -1,6 +1,6 @@
 """Expectation propagation (Minka 2001) as a state, `init`, `step` and `learn`, in the problem's units.
 
-Each voxel's prior, a mixture over its labels, is stood in for by a Gaussian *site*. The data and all other sites
+Each voxel's prior, a mixture over its labels, is approximated by a Gaussian *site*. The data and all other sites
 give its *cavity*, and the cavity times the true prior is its *tilted* distribution. A round
 
 1. samples the labels under the Potts prior, given the cavities (`inference.core.label_chain`),
@@ -30,11 +30,11 @@ from inference.vba.factors import Voxels
 
 # Neighbours whose projections correlate by more than this can hardly be told apart.
 _BLURRED = 0.4
-# Probes are averaged over about so many voxels in all, which one probe of a large grid has by itself.
+# Enough random probes are taken to cover about this many voxels in all, so a large grid needs only one.
 _MOST_PROBES, _PROBED_VOXELS = 8, 2**17
-# The share of its wanted change that the log of a class variance takes, and the most that it may want. Tuned.
+# The update of a log class variance is damped by the first of these, after clipping to the second. Both are tuned.
 _VARIANCE_DAMPING, _MOST_LOG_CHANGE = 0.7, 1.5
-# Edges count as cut only on clear evidence: so many nats in all, and so many an edge voxel. Tuned.
+# Partial volumes are modelled if their log evidence exceeds the first, plus the second for each edge voxel. Tuned.
 _CUT_NATS, _CUT_NATS_EACH = 4.0, 0.002
 
 
@@ -42,7 +42,7 @@ class State(NamedTuple):
     setting: Setting
     beliefs: Beliefs
     chain: LabelChain
-    """Moves on in place."""
+    """It is changed in place."""
     granularity: float
     seed: int
     probes: list[Probe]
@@ -89,13 +89,15 @@ def step(state: State) -> tuple[State, RoundInfo]:
     beliefs, voxels, sums = rounds.match_moments(state.setting, state.beliefs, _sample_labels(state))
     info = RoundInfo(voxels, sums, beliefs.materials.lagged_variances)
     state = state._replace(num_rounds=state.num_rounds + 1)
-    return state._replace(beliefs=rounds.propagate(state.setting, beliefs, voxels, sums.force, _steps(state))), info
+    return state._replace(
+        beliefs=rounds.propagate(state.setting, beliefs, voxels, sums.mean_gradient, _steps(state))
+    ), info
 
 
 def learn(state: State, info: RoundInfo) -> tuple[State, Variances, float]:
-    """Update what `step` holds.
+    """Update the class variances and the cavities' precisions, which `step` holds fixed.
 
-    Also returns the class variances' posterior, and how far the log of one is off, beyond its own sd.
+    Also returns the class variances' posterior, and the largest change of a log variance beyond its own posterior sd.
     """
     state = _weigh_cut_edges(_probe(state), info.sums)
     sums = info.variances, info.sums.square, info.sums.expected, state.signal_share
@@ -139,8 +141,8 @@ def _probe(state: State) -> State:
     system = rounds.system_for(state.setting, state.beliefs, rounds.PROBE_INFLATION)
 
     def solved(probe: Probe) -> Probe:
-        no_force = np.zeros(problem.num_classes)
-        return probe._replace(solution=gaussian.solve(problem, system, *probe, no_force, _steps(state)))
+        no_gradient = np.zeros(problem.num_classes)
+        return probe._replace(solution=gaussian.solve(problem, system, *probe, no_gradient, _steps(state)))
 
     probes = [
         solved(cavities.aim_probe(problem, system, probe, cavity.precision, (_MOST_PROBES * state.seed + n) % 2**31))

@@ -1,7 +1,8 @@
 """How much the data say about one voxel when all the others are uncertain too.
 
-Mean field takes diag(H'WH), as if the others were known. The true precision is less, by what loose voxels nearby
-can take up. The operator's impulse response gives that pattern, and random probes set its level.
+Mean field takes diag(H'WH), as if the others were known. The cavity's precision is lower, as uncertain voxels
+nearby can explain the same data. The operator's impulse response gives the spatial pattern of that loss. Its size comes
+from random probes: solves with perturbed data and sites (Papandreou and Yuille 2011).
 """
 
 from typing import NamedTuple
@@ -15,9 +16,9 @@ from inference.core.problem import Problem
 from inference.refinement import gaussian
 from inference.refinement.gaussian import Solution, System
 
-# Voxels of more leverage than this are calibrated apart from the rest. Tuned.
-_LOOSE = 0.15
-# A group's calibration is shrunk towards the overall one, as if that were so many more voxels of its own.
+# Voxels whose leverage is above this are calibrated separately from the rest. It is tuned.
+_HIGH_LEVERAGE = 0.15
+# A group's calibration is shrunk towards the overall one, which weighs as much as this many voxels.
 _POOLED_VOXELS = 30
 
 
@@ -29,10 +30,10 @@ class Probe(NamedTuple):
 
 
 class Crosstalk(NamedTuple):
-    """Of A_jk / A_jj, for A = H'WH, the middle voxel j and the other voxels k."""
+    """The impulse response A_jk / A_jj, for A = H'WH, the middle voxel j and the other voxels k."""
 
     spectrum: Array
-    """Of its square."""
+    """The Fourier transform of its square."""
     nearby: Array
     """Its mean over the neighbours."""
 
@@ -55,26 +56,28 @@ def aim_probe(problem: Problem, system: System, probe: Probe, cavity: Array, see
 def aim_second_probe(
     problem: Problem, system: System, second: Probe, cavity: Array, probe: Probe, variances: Array
 ) -> Probe:
-    """Sites displaced as the pull of `probe` displaces pure voxels."""
-    means = gaussian.spread(system, variances) * probe.solution.pull(system, probe.site_means)
+    """A probe whose sites are displaced by the class variances times the data gradient of the first `probe`."""
+    means = gaussian.spread(system, variances) * probe.solution.data_gradient(system, probe.site_means)
     return _moved(problem, system, second, cavity, means, 0.0)
 
 
 @jax.jit
 def signal_share(system: System, probe: Probe, second: Probe) -> Array:
-    """For each class, the share of signal in a typical pattern of those that the data see in it."""
-    pull = probe.solution.pull(system, probe.site_means)
+    """For each class, the fraction of signal in a typical mode of its variation that the data measure."""
+    gradient = probe.solution.data_gradient(system, probe.site_means)
     resisted = -(
-        system.probabilities * (second.site_means * second.solution.pull(system, second.site_means))
+        system.probabilities * (second.site_means * second.solution.data_gradient(system, second.site_means))
     ).over_voxels()
-    return jnp.clip(resisted / ((system.probabilities * (second.site_means * pull)).over_voxels() + 1e-30), 0.005, 1)
+    return jnp.clip(
+        resisted / ((system.probabilities * (second.site_means * gradient)).over_voxels() + 1e-30), 0.005, 1
+    )
 
 
 @jax.jit
 def probe_squares(problem: Problem, system: System, probe: Probe, cavity: Array) -> tuple[Array, Array]:
-    """Two squares whose expectations are the cavity's precision and what that lacks of diag(H'WH)."""
+    """Two squares whose expectations are the cavity's precision, and diag(H'WH) less that precision."""
     error = probe.solution.volume
-    estimate = probe.solution.pull(system, probe.site_means) + cavity * error
+    estimate = probe.solution.data_gradient(system, probe.site_means) + cavity * error
     return estimate**2, (problem.adjoint(system.weights * problem.forward(error)) - cavity * error) ** 2
 
 
@@ -106,7 +109,7 @@ def cavity_precision(
     overall = jnp.sum(lost) / (jnp.sum(kept) + 1e-20)
     prior = _POOLED_VOXELS * jnp.mean(kept) + 1e-20
     factor = jnp.zeros_like(odds)
-    for members in (q * (leverage > _LOOSE), q * (leverage <= _LOOSE)):
+    for members in (q * (leverage > _HIGH_LEVERAGE), q * (leverage <= _HIGH_LEVERAGE)):
         ratios = ((members * lost).over_voxels() + prior * overall) / ((members * kept).over_voxels() + prior)
         factor += (members * ByClass(ratios)).over_classes()
     return most / (1 + factor * odds)
@@ -115,13 +118,13 @@ def cavity_precision(
 def onsager_reaction(
     problem: Problem, crosstalk: Crosstalk, cavity: Array, q: ByClass, variance: Array, granularity: float
 ) -> Array:
-    """The precision that a label regains because its neighbours are tied to it twice, in opposite senses.
+    """The cross term of the Onsager reaction (Thouless, Anderson and Palmer 1977), as a precision on each label.
 
-    When a voxel changes, a loose neighbour makes up for it through the data, A, and follows it through the Potts
-    term, J. It reacts as (A - J)^2: the cavity holds A^2, the label chain J^2, and this is the cross term.
+    When a voxel changes, an uncertain neighbour compensates through the data, A, and follows it through the Potts
+    term, J. It reacts as (A - J)^2: the cavity accounts for A^2, the label chain for J^2, and this for the rest.
     """
-    doubt = (1 - (q**2).over_classes()) / jnp.maximum(cavity * variance, 1)
-    return 2 * granularity * crosstalk.nearby * cavity * problem.lattice.neighbour_sum(doubt)
+    label_variance = (1 - (q**2).over_classes()) / jnp.maximum(cavity * variance, 1)
+    return 2 * granularity * crosstalk.nearby * cavity * problem.lattice.neighbour_sum(label_variance)
 
 
 def _moved(problem: Problem, system: System, probe: Probe, cavity: Array, means: Array, data: Array | float) -> Probe:

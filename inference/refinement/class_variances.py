@@ -1,7 +1,8 @@
 """The posterior of each class's variance, with the volume integrated out.
 
-The data see a class through some number of patterns, each a sum of the class's own scatter and of noise. Taking
-the patterns to be alike gives the likelihood a closed form, of the right slope and curvature at the present value.
+The data measure some number of modes of a class, each a sum of within-class variation and noise. Taking all modes to
+have one signal-to-noise ratio gives the likelihood a closed form, with the right slope and curvature at the present
+variance. The effective number of modes is that of MacKay (1992).
 """
 
 from typing import NamedTuple
@@ -36,10 +37,10 @@ def variance_posterior(
     seen = variances * expected + 1e-9
     # A small class's signal_share is noisy, and too low a value would make it overshoot.
     signal_share = np.maximum(signal_share, signal_share @ seen / seen.sum())
-    # That is against all classes together. A class's own part goes with its share of a ray.
+    # That is the signal of all classes together. A class's own part is in proportion to its share of a ray.
     own = signal_share * (seen / seen.sum()) ** (1 / max(len(problem.lattice.shape), 2))
     count, excess = seen / own, square / (expected + 1e-30)
-    # The rest is for the larger classes to explain.
+    # The rest of the signal is attributed to the larger classes.
     steps = np.log(_each_alone(problem, variances, count, excess, own).mean / variances)
     larger = seen * (seen > seen[:, None])
     explained = (signal_share - own) * (larger @ steps) / (seen.sum() - seen + 1e-9)

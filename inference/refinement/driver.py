@@ -45,8 +45,8 @@ def drive(
     if fault is None:
         return refined
     message = f"refining was abandoned because {fault}. These are VBA's error bars, which are too small at edges"
-    doubt = f"The {message}, so check the number of classes and the geometry."
-    return posterior.replace(stop_reason=f"{posterior.stop_reason}; {message}", warnings=(*posterior.warnings, doubt))
+    warning = f"The {message}, so check the number of classes and the geometry."
+    return posterior.replace(stop_reason=f"{posterior.stop_reason}; {message}", warnings=(*posterior.warnings, warning))
 
 
 def _state_of(posed: Posed, posterior: Posterior) -> State:

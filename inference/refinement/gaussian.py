@@ -14,8 +14,8 @@ from inference.core import spectrum
 from inference.core.by_class import ByClass
 from inference.core.problem import Problem
 
-# In units of the pull's own sd, so that an unfinished solve adds about 2% to a variance.
-_PULL_ERROR = 0.15
+# The error allowed in the gradient, in units of its own sd. An unfinished solve then adds about 2% to a variance.
+_GRADIENT_ERROR = 0.15
 # Bounds the cost where the data are nearly exact. The next round's solve goes on from there.
 _MOST_STEPS = 40
 
@@ -25,13 +25,13 @@ class System(NamedTuple):
     """The measurements' precisions."""
     site_precisions: Array
     probabilities: ByClass
-    """Of the labels."""
+    """The label probabilities."""
     own_scale: Array
-    """For the preconditioner: about each voxel's sd, the gain of the rest, and the class means' precisions."""
+    """This and the next two precondition: each voxel's rough sd, a filter, and the class means' precisions."""
     gain: Array
-    class_stiffness: Array
+    class_curvature: Array
     tolerance: Array
-    """The mean square of the error in a voxel's pull that a solution may keep."""
+    """The mean square of the error in a voxel's gradient that a solution may keep."""
 
 
 class Solution(NamedTuple):
@@ -39,8 +39,8 @@ class Solution(NamedTuple):
     shifts: Array
     residual: Array
 
-    def pull(self, system: System, site_means: Array | float) -> Array:
-        """H'W(g - Hf), read from the sites, where an unfinished solve disturbs it least."""
+    def data_gradient(self, system: System, site_means: Array | float) -> Array:
+        """H'W(g - Hf). It is computed from the sites, where an unfinished solve disturbs it least."""
         return system.site_precisions * (self.volume - spread(system, self.shifts) - site_means)
 
 
@@ -67,27 +67,27 @@ def build(
         jnp.sqrt(variance),
         gain,
         level * class_norms + 1 / problem.mean_variance,
-        _PULL_ERROR**2 * jnp.mean(cavity),
+        _GRADIENT_ERROR**2 * jnp.mean(cavity),
     )
 
 
 @jax.jit
 def solve(
-    problem: Problem, system: System, start: Solution, site_means: Array, class_force: Array, count: int
+    problem: Problem, system: System, start: Solution, site_means: Array, class_gradient: Array, count: int
 ) -> Solution:
-    """At least `count` conjugate-gradient steps towards the mode, with `class_force` pushing on the shifts."""
+    """At least `count` conjugate-gradient steps towards the mode, with `class_gradient` added for the shifts."""
     movable = jnp.isnan(problem.known_means)
 
-    # The unknowns are each voxel's distance from its site, and the shifts. In those terms the class means feel
-    # the data alone.
+    # The unknowns are each voxel's distance from its site, and the shifts. In those terms the gradient of
+    # the shifts has no term from the sites.
     def gradient_at(point: Solution) -> tuple[Array, Array]:
-        data_pull = problem.adjoint(system.weights * point.residual)
-        on_classes = (system.probabilities * data_pull).over_voxels() + class_force
-        return data_pull - point.pull(system, site_means), on_classes - point.shifts / problem.mean_variance
+        of_data = problem.adjoint(system.weights * point.residual)
+        on_classes = (system.probabilities * of_data).over_voxels() + class_gradient
+        return of_data - point.data_gradient(system, site_means), on_classes - point.shifts / problem.mean_variance
 
     def precondition(gradient: tuple[Array, Array]) -> tuple[Array, Array]:
         on_voxels = system.own_scale * spectrum.divide(problem, system.own_scale * gradient[0], system.gain)
-        return on_voxels, movable * gradient[1] / system.class_stiffness
+        return on_voxels, movable * gradient[1] / system.class_curvature
 
     def along(direction: tuple[Array, Array]) -> tuple[Solution, Array]:
         distances, shifts = direction

@@ -89,7 +89,7 @@ def _fraction_draws(state: State, voxels: Voxels, rng: np.random.Generator) -> n
     system = rounds.system_for(state.setting, state.beliefs, rounds.EDGE_INFLATION)
     covariance = totals.count_covariance(problem, system, voxels, rounds.EDGE_INFLATION)
     if materials.cut_share > 0:
-        # Labels put every edge a little to one side. The values tell by how much, and that counts as one sd.
+        # Labels shift every edge a little to one side. The values estimate that bias, which is added as one sd.
         bias = np.asarray(totals.cut_transfer(problem, voxels, materials.means), float)
         covariance += np.outer(bias, bias)
     counts = np.array([np.sum(part, dtype=float) for part in map(np.asarray, voxels.probabilities)])
@@ -101,7 +101,7 @@ def _normal(rng: np.random.Generator, mean: np.ndarray, covariance: np.ndarray) 
 
 
 def _noise_shape(posed: Posed, leverage: float) -> np.ndarray:
-    """The Fisher information on the log of the noise variance, from the freedom that the volume leaves."""
+    """The Fisher information on the log of the noise variance, from the residual degrees of freedom."""
     if posed.model.has_known_noise:
         return np.array(np.inf)
     freedom = 2 * float(posed.problem.noise_shape)

@@ -26,15 +26,15 @@ EDGE_INFLATION = 2.0
 # The same for the probes, whose rough noise moves whole edges less. Tuned so that the sds match Gibbs's in the
 # studies of `gmp validate` at seed 0, which therefore do not check it.
 PROBE_INFLATION = 1.2
-# A voxel in doubt may be wider than its cavity, which no Gaussian site can match. This is the least that a site's
-# precision may be, over its cavity's.
+# A voxel with an uncertain label may have more variance than its cavity, which no Gaussian site can match. So a
+# site's precision is at least this fraction of its cavity's.
 _LEAST_SITE = 0.1
-# A smaller excess is the label chain's own noise. Tuned.
+# A joint change is rejected only beyond this margin, as less is the label chain's Monte Carlo noise. It is tuned.
 _REJECTION_NATS = 0.25
 
 
 class Setting(NamedTuple):
-    """What is measured once."""
+    """What is computed once, before the first round."""
 
     problem: Problem
     response: Response
@@ -54,7 +54,7 @@ class Beliefs(NamedTuple):
     variance: Array
     residual: Array
     leverage: Array
-    """The share of the measurements' freedom that the volume takes up."""
+    """The fraction of the measurements' degrees of freedom that the volume takes up."""
 
 
 @jax.jit
@@ -63,7 +63,7 @@ def begin(problem: Problem, state: State) -> tuple[Setting, Beliefs]:
     variance = state.voxels.variance
     crosstalk = cavities.measure_crosstalk(problem)
     class_norms = (q.map(problem.forward) ** 2 * problem.weights).over_voxels()
-    # The pull is read from the classes' side, as the data's holds whatever VBA left unconverged.
+    # At convergence the data's gradient is minus the prior's, which depends less on how far VBA has converged.
     offsets = (state.voxels.means - ByClass(state.classes.means.mean)) * ByClass(state.classes.precisions.mean)
     precision, zero = jnp.maximum(state.curvature, 1e-6), jnp.zeros_like(problem.gain)
     cavity = Cavity(state.mean + (q * offsets).over_classes() / precision, precision)
@@ -95,8 +95,8 @@ def match_moments(setting: Setting, beliefs: Beliefs, probabilities: Array) -> t
 def reject_joint_changes(setting: Setting, beliefs: Beliefs, probabilities: Array) -> tuple[Array, Array]:
     """The probabilities without the changes that the data forbid, and where those were.
 
-    Each cavity takes the other voxels to stay. Where many change together, as when a small inclusion vanishes
-    under a blur, the data object far more than the cavities told the label chain.
+    Each cavity assumes that the other voxels stay as they are. Where many change together, as when a small inclusion
+    vanishes under a blur, the likelihood falls far more than the cavities predict.
     """
     problem = setting.problem
     weights = updates.measurement_precisions(setting.problem, beliefs.noise)
@@ -116,11 +116,11 @@ def system_for(setting: Setting, beliefs: Beliefs, inflation: float = 1.0) -> Sy
     return gaussian.build(problem, setting.response, weights, sites, cavity, q, setting.class_norms)
 
 
-def propagate(setting: Setting, beliefs: Beliefs, voxels: Voxels, force: Array, count: int) -> Beliefs:
+def propagate(setting: Setting, beliefs: Beliefs, voxels: Voxels, mean_gradient: Array, count: int) -> Beliefs:
     """Solve the Gaussian half for the voxels' moments, and move the cavities towards its answer."""
     system = system_for(setting, beliefs, EDGE_INFLATION)
-    start, site_means, force = _sites(setting.problem, beliefs, system, voxels, force)
-    solution = gaussian.solve(setting.problem, system, start, site_means, force, count)
+    start, site_means, mean_gradient = _sites(setting.problem, beliefs, system, voxels, mean_gradient)
+    solution = gaussian.solve(setting.problem, system, start, site_means, mean_gradient, count)
     return _update_cavities(setting.problem, beliefs, system, solution, site_means)
 
 
@@ -131,18 +131,20 @@ def recalibrate(setting: Setting, beliefs: Beliefs, system: System, squares: lis
     after = cavities.cavity_precision(setting.problem, system.weights, setting.crosstalk, leverage, beliefs.q, squares)
     precision = _damped(before, after, _PRECISION_DAMPING)
     centre = beliefs.mean
-    # The pull on each voxel stays as it was.
+    # The data's gradient at each voxel stays as it was.
     return beliefs._replace(cavity=Cavity(centre + (mean - centre) * before / precision, precision))
 
 
 @jax.jit
 def _sites(
-    problem: Problem, beliefs: Beliefs, system: System, voxels: Voxels, force: Array
+    problem: Problem, beliefs: Beliefs, system: System, voxels: Voxels, mean_gradient: Array
 ) -> tuple[Solution, Array, Array]:
     mean, cavity = voxels.mean, beliefs.cavity
     site_means = mean - cavity.precision * (cavity.mean - mean) / system.site_precisions
-    start = Solution(mean, jnp.zeros_like(force), problem.data + _data_shift(problem, beliefs) - problem.forward(mean))
-    return start, site_means, force + (problem.mean_loc - beliefs.materials.means) / problem.mean_variance
+    start = Solution(
+        mean, jnp.zeros_like(mean_gradient), problem.data + _data_shift(problem, beliefs) - problem.forward(mean)
+    )
+    return start, site_means, mean_gradient + (problem.mean_loc - beliefs.materials.means) / problem.mean_variance
 
 
 @jax.jit
@@ -150,7 +152,7 @@ def _update_cavities(
     problem: Problem, beliefs: Beliefs, system: System, solution: Solution, site_means: Array
 ) -> Beliefs:
     (mean, precision), materials = beliefs.cavity, beliefs.materials
-    target = solution.volume + solution.pull(system, site_means) / precision
+    target = solution.volume + solution.data_gradient(system, site_means) / precision
     residual = solution.residual - _data_shift(problem, beliefs)
     residual = _damped(beliefs.residual, residual)
 
@@ -175,12 +177,12 @@ def _update_cavities(
 
 
 def _refit_noise(problem: Problem, residual: Array, spread: Array, rate: Gamma) -> Noise:
-    """For residuals of this mean and variance. The precisions returned give the likelihood's mean slope."""
+    """The noise for residuals of this mean and variance. Its precisions give the likelihood's expected slope."""
     if problem.counts is not None:
         return updates.noise_of_counts(problem, residual, spread)
     if problem.noise == "shared" or not updates.learns_noise_rate(problem):
         return fit_noise(problem, problem.weights * (residual**2 + spread), rate)
-    # Mean squares have lighter tails than squares, and would inflate Student's scale. Two points do not.
+    # Mean squares have lighter tails than squares, and would inflate Student's scale. Two-point quadrature does not.
     points = jnp.stack([residual + jnp.sqrt(spread), residual - jnp.sqrt(spread)])
     (shape, (above, below)), rate = fit_noise(problem, problem.weights * points**2, rate)
     mean = (above + below) / 2
@@ -188,7 +190,7 @@ def _refit_noise(problem: Problem, residual: Array, spread: Array, rate: Gamma) 
 
 
 def _data_shift(problem: Problem, beliefs: Beliefs) -> Array:
-    """Shifted data keep the slope of the likelihood, now that the weights are its curvature."""
+    """The shift of the data that keeps the likelihood's slope when the weights are replaced by its curvature."""
     if problem.counts is None:
         return (1 / _curvature_share(problem, beliefs) - 1) * beliefs.residual
     return updates.working_residual(problem, beliefs.noise) - beliefs.residual
@@ -200,8 +202,8 @@ def _curvature_share(problem: Problem, beliefs: Beliefs) -> Array | float:
     if precisions.ndim == 0 or problem.counts is not None:
         return 1.0
     precisions = jnp.where(problem.weights > 0, precisions, 0)
-    bent = jnp.sum(problem.weights * (precisions * beliefs.residual) ** 2) / shape
-    return jnp.maximum(1 - bent / jnp.sum(precisions), 0.5)
+    correction = jnp.sum(problem.weights * (precisions * beliefs.residual) ** 2) / shape
+    return jnp.maximum(1 - correction / jnp.sum(precisions), 0.5)
 
 
 def _damped(old: Any, new: Any, share: float = _DAMPING) -> Any:

@@ -1,4 +1,4 @@
-"""The other half: each voxel's own prior, times its cavity, which is what the data and all other voxels say.
+"""The tilted distribution of expectation propagation: each voxel's own prior times its cavity.
 
 A voxel that touches another material may be cut by the edge. It keeps the label of the material that fills most of
 it, and its value lies between that material's and halfway to the other's.
@@ -20,11 +20,11 @@ from inference.core.problem import Problem
 _CUT_MEAN, _CUT_STD = 0.22, 0.18
 # Of the voxels that touch another material across a smooth edge, this share is cut.
 CUT_SHARE = 0.4
-# Of the contrast across an edge, measured on scans simulated from a finer grid.
+# The sd of a cut voxel, as a fraction of the contrast across its edge. It was measured on scans from a finer grid.
 _GRID_ERROR = 0.07
-# A share at which the evidence for cut voxels shows before they are allowed for.
+# The evidence for cut voxels is evaluated at this fraction of them, before the model allows for any.
 _TRIAL_SHARE = 0.1
-# The log odds against a layer one voxel thick, between a lighter and a denser material, being a third. Tuned.
+# The log odds against a one-voxel layer between a lighter and a denser material being a third material. It is tuned.
 _SKIN_NATS = 5.0
 
 
@@ -53,9 +53,9 @@ class Component(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """What the class parameters need. Of pure voxels: the squared pull, and its expectation."""
+    """What the class parameters need. `square` is the pure voxels' squared gradient, and `expected` its mean."""
 
-    force: Array
+    mean_gradient: Array
     square: Array
     expected: Array
     cut_evidence: Array
@@ -64,21 +64,21 @@ class Sums(NamedTuple):
 
 
 class Tilted(NamedTuple):
-    """Given each label."""
+    """The tilted moments of each voxel, given each label."""
 
     means: ByClass
     variances: ByClass
 
 
 def label_evidence(problem: Problem, cavity: Cavity, materials: Materials, q: ByClass, reaction: Array) -> Array:
-    """(class, *grid). `reaction` is a precision that holds each voxel to the level of its present labels `q`."""
+    """Each label's log weight, as (class, *grid). `reaction` is a precision about the mean level under `q`."""
 
     def on_block(cavity: Cavity, neighbours: ByClass, q: ByClass, reaction: Array) -> tuple[ByClass, tuple]:
         top, masses = _masses(_components(cavity, materials, neighbours), materials.cut_share)
         centres = ByClass(materials.means)
-        hold = reaction * (centres - (q * centres).over_classes()) ** 2 / 2
-        hold += (materials.cut_share > 0) * _SKIN_NATS * _sandwiched(materials.means, neighbours)
-        return top + _add(masses).map(jnp.log) + ByClass(problem.log_class_weights) - hold, ()
+        penalty = reaction * (centres - (q * centres).over_classes()) ** 2 / 2
+        penalty += (materials.cut_share > 0) * _SKIN_NATS * _sandwiched(materials.means, neighbours)
+        return top + _add(masses).map(jnp.log) + ByClass(problem.log_class_weights) - penalty, ()
 
     evidence, _ = blockwise(problem, on_block, cavity, q.map(problem.lattice.neighbour_sum), q, reaction)
     return jnp.stack((evidence if problem.label_potential is None else evidence + problem.label_potential).parts)
@@ -97,16 +97,16 @@ def moments(
             share * (part.variance + (part.mean - means) ** 2) for share, part in zip(shares, parts, strict=True)
         )
 
-        pulls = cavity.precision * (cavity.mean - means)
+        gradients = cavity.precision * (cavity.mean - means)
         pure = q * shares[0]
         seen = cavity.precision / (1 + cavity.precision * ByClass(materials.lagged_variances))
-        force = (q * (pulls - (q * pulls).over_classes())).over_voxels()
+        mean_gradient = (q * (gradients - (q * gradients).over_classes())).over_voxels()
         square = (pure * (seen * (cavity.mean - ByClass(materials.means))) ** 2).over_voxels()
         # The evidence is linear in the share that is cut.
         whole, cut = ((q * _add(_masses(parts, share)[1]) / total).over_classes() for share in (0.0, 1.0))
         evidence = jnp.sum(jnp.log((whole + _TRIAL_SHARE * (cut - whole) + 1e-6) / (whole + 1e-6)))
         return Tilted(means, variances), Sums(
-            force, square, (pure * seen).over_voxels(), evidence, (q * (1 - parts[0].presence)).total()
+            mean_gradient, square, (pure * seen).over_voxels(), evidence, (q * (1 - parts[0].presence)).total()
         )
 
     return blockwise(problem, on_block, cavity, neighbours, q)

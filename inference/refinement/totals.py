@@ -14,19 +14,19 @@ from inference.refinement.tilted import contacts
 from inference.results.draws import nearest_covariance
 from inference.vba.factors import Voxels
 
-# Of the range of the class means: across a smaller step, a value says nothing of shares.
+# Between classes closer than this fraction of the means' range, a value says nothing of partial-volume fractions.
 _LEAST_GAP = 0.1
 
 
 def class_mean_covariance(problem: Problem, system: System) -> np.ndarray:
-    """Of the class means, with zeros for those that are known."""
+    """The covariance of the class means, with zeros for those that are known."""
     free, nothing = np.isnan(problem.known_means), problem.zeros()
-    rows = [_respond(problem, system, nothing, force).shifts if force.any() else force for force in np.diag(1.0 * free)]
+    rows = [_respond(problem, system, nothing, unit).shifts if unit.any() else unit for unit in np.diag(1.0 * free)]
     return nearest_covariance(np.array(rows, float))
 
 
 def count_covariance(problem: Problem, system: System, voxels: Voxels, inflation: float) -> np.ndarray:
-    """Of the number of voxels in each class.
+    """The covariance of the numbers of voxels in the classes.
 
     A label is a multiple of its voxel's distance from its site, plus a remainder. The data tie the distances
     together; the remainders are tied only to their neighbours', which `inflation` allows for.
@@ -54,7 +54,7 @@ def cut_transfer(problem: Problem, voxels: Voxels, means: Array) -> Array:
 
 
 def _respond(problem: Problem, system: System, on_voxels: Array, on_classes: np.ndarray) -> Solution:
-    """To forces on the voxels' distances from their sites, and on the class means."""
+    """The linear response to gradients on the voxels' distances from their sites, and on the class means."""
     rest = Solution(problem.zeros(), jnp.zeros(problem.num_classes), jnp.zeros_like(problem.data))
     return gaussian.solve(
         problem, system, rest, on_voxels / system.site_precisions, on_classes, 2 * effort_for(problem).solver_steps

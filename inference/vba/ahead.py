@@ -10,8 +10,8 @@ from inference.vba.algorithm import Schedule, init, step
 
 
 def compile_ahead(problem: Problem, schedule: Schedule) -> None:
-    """A later call of `init` or `step` finds the code in JAX's cache, or waits for it. So it meets any error too."""
-    # A small start is over too soon, and it is not yet known how a sharded one will be laid out.
+    """A later call of `init` or `step` finds the code in JAX's cache, or waits for it, and raises any error itself."""
+    # A small problem's start ends too soon to gain from this, and a sharded one's layout is not known yet.
     if not problem.is_large or problem.data.sharding.num_devices > 1:
         return
     start = (jax.ShapeDtypeStruct(problem.lattice.shape, dtype) for dtype in (problem.data.dtype, np.uint8))

@@ -29,7 +29,7 @@ def init(problem: Problem, volume: Array, labels: Array, schedule: Schedule = "m
     """
     q = ByClass((labels == k).astype(volume.dtype) for k in range(problem.num_classes))
     count = q.over_voxels()
-    # The prior counts as one more member, so that an empty or a flat class divides by nothing.
+    # The prior counts as one more member, so that an empty or a constant class causes no division by zero.
     sample_means = jnp.where(count > 0, (q * volume).over_voxels() / count, problem.mean_loc)
     sample_means = jnp.where(jnp.isnan(problem.known_means), sample_means, problem.known_means)
     _, sums = blockwise(

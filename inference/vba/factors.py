@@ -93,7 +93,7 @@ class Voxels(NamedTuple):
 
 
 class Members(NamedTuple):
-    """What the class updates need of the voxels: sums weighted by q(z_j = k), about a value near the mean."""
+    """The sufficient statistics of each class: sums weighted by q(z_j = k), about a `centre` near its mean."""
 
     centre: Array
     size: Array

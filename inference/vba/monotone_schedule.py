@@ -13,13 +13,14 @@ from inference.vba.free_energy import counts_free_energy, other_terms, voxel_ter
 from inference.vba.state import State, SweepInfo
 from inference.vba.volume_step import solve_volume
 
-# Their six projections balance the sweep's other four: the labels move next, so a finished solve would be wasted.
+# These conjugate-gradient steps cost six of a sweep's ten projections. An exact solve would be wasted, as the labels
+# change next.
 _VOLUME_ITERATIONS = 3
-# They cost no projection, and each sweep goes on from the last one's rate.
+# The steps on the noise rate cost no projection, and each sweep continues from the rate of the previous one.
 _NEWTON_STEPS = 3
 # The data have a root mean square of one, so float32 cannot show less noise than this.
 _LEAST_NOISE_VARIANCE = 1e-12
-# A step for counts that loses even at this share of its length is not taken.
+# With Poisson counts, a step is not taken if even this fraction of it lowers the free energy.
 _LEAST_SHARE = 0.01
 
 
@@ -45,9 +46,9 @@ def _move_all_but_noise(problem: Problem, state: State) -> tuple[State, Array, A
 
 
 def _sweep_counts(problem: Problem, before: State) -> tuple[State, SweepInfo]:
-    """The same moves, under the Gaussian likelihood that matches Poisson's here: a Newton step.
+    """A Newton step: the same updates, under the Gaussian approximation to the Poisson likelihood at this state.
 
-    That is no bound far from here, so the step is halved until the free energy does not fall.
+    That approximation is not a lower bound, so the step is halved until the free energy does not fall.
     """
 
     def assess(state: State) -> tuple[State, Array]:
@@ -63,7 +64,7 @@ def _sweep_counts(problem: Problem, before: State) -> tuple[State, SweepInfo]:
     def halve(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
         state, _, share = carry
         weight = jnp.where(share > _LEAST_SHARE, 0.5, 0)
-        # What is known has an infinite shape, and stays.
+        # A known precision has an infinite shape, which must not be interpolated.
         state = jax.tree.map(lambda old, new: jnp.where(old == new, old, old + weight * (new - old)), before, state)
         return *assess(state), share * weight
 
@@ -75,30 +76,30 @@ def _sweep_counts(problem: Problem, before: State) -> tuple[State, SweepInfo]:
 def move_labels(problem: Problem, state: State, weights: Array) -> tuple[State, Array, Array]:
     """Move q(z) part of the way to its update. Returns the new energy of the Potts and other terms, and the step.
 
-    Alone, each voxel would gain KL(q || update). A step t of all together gains at least
-    t * gain - t^2 * coupling / 2, where `coupling` is their interplay through the data and the lattice.
+    Updated alone, each voxel would gain KL(q || update). A step of length t in all voxels together gains at least
+    t * gain - t^2 * coupling / 2, where `coupling` is their interaction through the data and the lattice.
     """
 
     def propose(
-        voxels: Voxels, curvature: Array, pull: Array, neighbours: ByClass, potential: ByClass | None
+        voxels: Voxels, curvature: Array, gradient: Array, neighbours: ByClass, potential: ByClass | None
     ) -> tuple[tuple, list[Array]]:
         q = voxels.probabilities
-        log_target = updates.update_labels(problem, voxels, state.classes, curvature, pull, neighbours, potential)
+        log_target = updates.update_labels(problem, voxels, state.classes, curvature, gradient, neighbours, potential)
         change = log_target.map(jnp.exp) - q
         mean_change = (change * (voxels.means - voxels.mean)).over_classes()
         shared, own = problem.prior_field(neighbours / 2, potential), problem.prior_field(neighbours, potential)
         terms = q.map(x_log_x) - q * log_target, q * shared, change * own
         return (change, mean_change), [*(term.total() for term in terms), jnp.sum(curvature * mean_change**2)]
 
-    pull = problem.adjoint(weights * state.residual)
+    gradient = problem.adjoint(weights * state.residual)
     (change, mean_change), (gain, of_labels, slope, own_cost) = state.map_voxels(
-        problem, propose, pull, state.probabilities.map(problem.lattice.neighbour_sum), problem.label_potential
+        problem, propose, gradient, state.probabilities.map(problem.lattice.neighbour_sum), problem.label_potential
     )
     projected = problem.forward(mean_change)
-    bend = blockwise(
+    prior_curvature = blockwise(
         problem, lambda a, b: ((), (a * problem.prior_field(b)).total()), change, _neighbour_changes(problem, change)
     )[1]
-    coupling = jnp.sum(weights * projected**2) - own_cost - bend
+    coupling = jnp.sum(weights * projected**2) - own_cost - prior_curvature
 
     gain = jnp.maximum(gain, 0)
     step = jnp.where(coupling > gain, gain / jnp.where(coupling > gain, coupling, 1), 1)
@@ -107,7 +108,7 @@ def move_labels(problem: Problem, state: State, weights: Array) -> tuple[State, 
         mean=state.mean + step * mean_change,
         residual=state.residual - step * projected,
     )
-    return state, of_labels + step * slope + step**2 * bend / 2, step
+    return state, of_labels + step * slope + step**2 * prior_curvature / 2, step
 
 
 def _neighbour_changes(problem: Problem, change: ByClass) -> ByClass:
@@ -120,7 +121,7 @@ def fit_classes(problem: Problem, state: State) -> Classes:
     """The class updates, with the precisions taken further than one closed-form step takes them.
 
     That step is short where the data say little about single voxels, as v_jk then merely repeats 1 / rho_k.
-    Letting v_jk follow gives MacKay's update, which can overshoot; halfway to it, in the log, never does.
+    Letting v_jk follow gives MacKay's (1992) update, which can overshoot. A step halfway to it, in the log, cannot.
     """
     (centre, _), before = state.classes
 
@@ -139,7 +140,7 @@ def fit_classes(problem: Problem, state: State) -> Classes:
 
 
 def fit_noise(problem: Problem, squared_errors: Array, rate: Gamma) -> Noise:
-    """The noise precisions and their learned rate together, since in turn they crawl.
+    """The noise precisions and their learned rate together, since alternating between them converges very slowly.
 
     With the precisions at their update, the free energy is concave in the log of the rate, and its third
     derivative is bounded by its second: a Newton step x, shortened to log(1 + |x|), always raises it.

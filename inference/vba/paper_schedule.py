@@ -17,12 +17,14 @@ def sweep(problem: Problem, state: State) -> tuple[State, SweepInfo]:
     before = state.voxels
     weights = updates.measurement_precisions(problem, state.noise)
     curvature = problem.adjoint_squared(weights)
-    pull = problem.adjoint(weights * state.residual)
+    gradient = problem.adjoint(weights * state.residual)
 
-    # The printed lag: the labels see the previous q(f|z), not the one just computed.
-    voxels = updates.update_volume(before, state.classes, curvature, pull)
+    # As in the paper, the labels are updated with the previous q(f|z), not with the one that is computed here.
+    voxels = updates.update_volume(before, state.classes, curvature, gradient)
     neighbours = before.probabilities.map(problem.lattice.neighbour_sum)
-    log_q = updates.update_labels(problem, before, state.classes, curvature, pull, neighbours, problem.label_potential)
+    log_q = updates.update_labels(
+        problem, before, state.classes, curvature, gradient, neighbours, problem.label_potential
+    )
     voxels = voxels._replace(probabilities=log_q.map(jnp.exp))
 
     residual = problem.data - problem.forward(voxels.mean)

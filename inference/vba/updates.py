@@ -1,7 +1,8 @@
-"""The paper's five closed-form updates. Each is the best factor while all the others stand still.
+"""The paper's five closed-form updates. Each gives the best factor while the others are held fixed.
 
-Numbers are those of the paper's equations, and docs/model.md has the table of symbols. <x> is a mean under q.
-With W the expected noise precisions, `curvature` is c = diag(H'WH) and `pull` is p = H'W(g - Hm).
+The paper is Chapdelaine (2018), arXiv:1808.09552. The numbers are those of its equations, and docs/model.md has the
+table of symbols. <x> is a mean under q. With W the expected noise precisions, the log likelihood has the `gradient`
+p = H'W(g - Hm) and the `curvature` c = diag(H'WH).
 """
 
 import functools
@@ -15,7 +16,7 @@ from inference.core.problem import Problem
 from inference.vba.factors import Classes, Gamma, Members, Noise, Normal, Voxels
 
 
-def update_volume(voxels: Voxels, classes: Classes, curvature: Array, pull: Array) -> Voxels:
+def update_volume(voxels: Voxels, classes: Classes, curvature: Array, gradient: Array) -> Voxels:
     """q(f_j | z_j = k) = Normal(m_jk, v_jk), equation 33.
 
     v_jk = 1 / (<rho_k> + c_j)
@@ -23,7 +24,7 @@ def update_volume(voxels: Voxels, classes: Classes, curvature: Array, pull: Arra
     """
     precision, class_mean = ByClass(classes.precisions.mean), ByClass(classes.means.mean)
     variances = 1 / (precision + curvature)
-    means = voxels.mean + variances * (precision * (class_mean - voxels.mean) + pull)
+    means = voxels.mean + variances * (precision * (class_mean - voxels.mean) + gradient)
     return voxels._replace(means=means, variances=variances)
 
 
@@ -32,7 +33,7 @@ def update_labels(
     voxels: Voxels,
     classes: Classes,
     curvature: Array,
-    pull: Array,
+    gradient: Array,
     neighbours: ByClass,
     potential: ByClass | None = None,
 ) -> ByClass:
@@ -45,14 +46,14 @@ def update_labels(
     """
     # The paper's data term, expanded about m_j: what that drops is the same for every class.
     shift = voxels.means - voxels.mean
-    data_term = shift * pull - curvature * (voxels.variances + shift**2) / 2
+    data_term = shift * gradient - curvature * (voxels.variances + shift**2) / 2
     scores = class_terms(problem, voxels, classes) + data_term + problem.prior_field(neighbours, potential)
     scores -= functools.reduce(jnp.maximum, scores)
     return scores - jnp.log((scores.map(jnp.exp)).over_classes())
 
 
 def update_noise_precisions(problem: Problem, squared_errors: Array, rate: Gamma) -> Gamma:
-    """q(zeta_i) = Gamma(shape, rate), equation 37. A shared precision adds up the halves of all measurements.
+    """q(zeta_i) = Gamma(shape, rate), equation 37. For a shared precision, the halves are summed over the data.
 
     shape = alpha_zeta0 + 1 / 2
     rate = <beta_zeta0> + `expected_squared_errors` / 2
@@ -86,8 +87,8 @@ def update_class_means(problem: Problem, members: Members, precisions: Gamma) ->
     mean = variance (m_0 / v_0 + <rho_k> sum_j q_jk m_jk)
     """
     variance = 1 / (1 / problem.mean_variance + precisions.mean * members.size)
-    force = (problem.mean_loc - members.centre) / problem.mean_variance + precisions.mean * members.offset
-    return keep_known_means(problem, Normal(members.centre + variance * force, variance))
+    slope = (problem.mean_loc - members.centre) / problem.mean_variance + precisions.mean * members.offset
+    return keep_known_means(problem, Normal(members.centre + variance * slope, variance))
 
 
 def update_class_precisions(problem: Problem, members: Members, means: Normal) -> Gamma:
@@ -97,13 +98,13 @@ def update_class_precisions(problem: Problem, members: Members, means: Normal) -
     rate = beta_0 + sum_j q_jk (Var m_k + v_jk + (m_jk - <m_k>)^2) / 2
     """
     shift = means.mean - members.centre
-    scatter = members.square - 2 * shift * members.offset + members.size * (shift**2 + means.variance)
-    rate = problem.class_rate + (jnp.maximum(scatter, 0) + members.variance) / 2
+    squares = members.square - 2 * shift * members.offset + members.size * (shift**2 + means.variance)
+    rate = problem.class_rate + (jnp.maximum(squares, 0) + members.variance) / 2
     return keep_known_precisions(problem, Gamma.from_rate(problem.class_shape + members.size / 2, rate))
 
 
 def class_sums(voxels: Voxels, centre: Array) -> list[Array]:
-    """The sums of `Members`."""
+    """The sufficient statistics that `Members` holds."""
     q, offset = voxels.probabilities, voxels.means - ByClass(centre)
     return [part.over_voxels() for part in (q, q * offset, q * offset**2, q * voxels.variances)]
 
@@ -149,7 +150,7 @@ def expected_squared_errors(problem: Problem, variance: Array, residual: Array) 
 
 
 def measurement_precisions(problem: Problem, noise: Noise) -> Array:
-    """W."""
+    """W: each measurement's known weight times its expected noise precision."""
     return problem.weights * noise.precisions.mean
 
 

@@ -1,7 +1,8 @@
 """Solving for q(f|z) and the class means together, with q(z) fixed.
 
 The fixed point of their two updates is a positive definite linear system. Conjugate gradients approach it, and
-each iteration raises the free energy. Solved in turn, a narrow class and its voxels would hold each other in place.
+each iteration raises the free energy. If the two were updated in turn, a narrow class's mean and its voxels would
+hardly move, as each is tied to the other.
 """
 
 from typing import NamedTuple
@@ -29,24 +30,24 @@ def solve_volume(problem: Problem, state: State, weights: Array, num_iterations:
         """The part of the free energy's gradient that needs no projection. It is linear in `point`."""
         moved = classes._replace(means=classes.means._replace(mean=point.class_means))
 
-        def tensions(q: ByClass, curvature: Array, volume: Array) -> tuple[Array, Array]:
+        def class_prior_gradients(q: ByClass, curvature: Array, volume: Array) -> tuple[Array, Array]:
             means = best_voxels(q, volume, moved, curvature).means
-            tension = q * precision * (means - ByClass(point.class_means))
-            return -tension.over_classes(), tension.over_voxels()
+            weighted_offsets = q * precision * (means - ByClass(point.class_means))
+            return -weighted_offsets.over_classes(), weighted_offsets.over_voxels()
 
-        on_voxels, on_classes = blockwise(problem, tensions, *fixed, point.volume)
+        on_voxels, on_classes = blockwise(problem, class_prior_gradients, *fixed, point.volume)
         return _Point(on_voxels, on_classes - point.class_means / problem.mean_variance)
 
     def class_sums(volume: Array) -> Array:
         return blockwise(problem, lambda q, volume: ((), (q * volume).over_voxels()), fixed[0], volume)[1]
 
-    # Roughly how firmly the data hold a class when all its voxels move as one.
+    # This is roughly the curvature of the log likelihood when all voxels of a class move together.
     coherence = jnp.sqrt(jnp.maximum(problem.coherence**2 * fixed[0].over_voxels() / float(state.mean.size), 1))
-    stiffness = class_sums(state.curvature) * coherence + 1 / problem.mean_variance
+    class_curvature = class_sums(state.curvature) * coherence + 1 / problem.mean_variance
 
     def precondition(gradient: _Point) -> _Point:
-        force = gradient.class_means + class_sums(gradient.volume)
-        shift = jnp.where(jnp.isnan(problem.known_means), force / stiffness, 0)
+        of_classes = gradient.class_means + class_sums(gradient.volume)
+        shift = jnp.where(jnp.isnan(problem.known_means), of_classes / class_curvature, 0)
         own = gradient.volume / (precision + state.curvature * jnp.sqrt(problem.coherence))
         return _Point((fixed[0] * (own + ByClass(shift))).over_classes(), shift)
 

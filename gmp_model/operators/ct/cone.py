@@ -91,7 +91,7 @@ class ConeBeam(PointSource):
         }
 
     def filtered_back_projection(self, data: ArrayLike) -> Array:
-        """The Feldkamp-Davis-Kress reconstruction, which is exact only in the orbit's plane."""
+        """The reconstruction of Feldkamp, Davis and Kress (1984), which is exact only in the orbit's plane."""
         return self.adjoint(self._filtered(data, *self._tangents())) / self._beam.scale
 
     def rows_seeing(self, first: int, stop: int) -> range:
@@ -113,7 +113,7 @@ class ConeBeam(PointSource):
         return self.voxel_size * jnp.sqrt(1 + across**2 + along**2)
 
     def _tangents(self) -> tuple[Array, Array]:
-        """Of each pixel's ray to the central one: across the axis and along it."""
+        """The tangents of the angle between each pixel's ray and the central one: across the axis, and along it."""
         beam, pitch = self._beam, self.pixel_size / self.source_detector
         column = (jnp.arange(self.num_columns) - self.center) * pitch
         row = (jnp.arange(self.num_rows)[:, None] - self.center_row) * pitch

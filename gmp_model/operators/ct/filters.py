@@ -7,7 +7,7 @@ from scipy.fft import next_fast_len
 
 
 def ramp_filter(data: Array) -> Array:
-    """Along the last axis, for samples one apart. Built in space, so that it leaves no offset."""
+    """Filter the last axis with the ramp of Ramachandran and Lakshminarayanan (1971), which leaves no offset."""
     count = data.shape[-1]
     size = next_fast_len(2 * count, real=True)
     distance = np.minimum(np.arange(size), size - np.arange(size))
@@ -28,7 +28,7 @@ def view_arcs(angles: Array, period: float) -> Array:
 
 
 def fan_weights(angles: Array, fan_angles: Array) -> Array:
-    """(view, column): each view's arc, shared smoothly with the opposite ray where the scan holds that too."""
+    """Redundancy weights after Parker (1982), as (view, column): each view's arc, shared with its opposite ray."""
     turn = 2 * np.pi
     arcs, ordered = view_arcs(angles, turn), jnp.sort(angles % turn)
     gaps = jnp.diff(ordered, append=ordered[0] + turn)

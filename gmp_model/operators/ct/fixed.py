@@ -9,7 +9,7 @@ from gmp_model.operators.ct.projector import Projector
 
 
 class FixedProjector(LinearOperator):
-    """A `Projector` does that inside each program, which is what gives it gradients, and takes time to compile."""
+    """It compiles faster than a `Projector`, which computes its geometry in each program so as to have gradients."""
 
     source: Projector
     """What it was made from. The products no longer follow its fields."""
