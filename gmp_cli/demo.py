@@ -16,9 +16,7 @@ def demo(
     force: Force = False,
 ) -> None:
     """Simulate a raw scan of three materials, leave it as scan.h5, then reconstruct and segment it."""
-    from gmp_model import Physics
-    from gmp_model.scans import read_scan
-    from inference.scan_fit import fit_scan
+    from inference import reconstruct
     from inference.scan_fit.scores import score_against_truth
     from validation.demo_scan import write_demo_scan
 
@@ -26,7 +24,7 @@ def demo(
     check_outputs([(scan, DEMO_SCAN), *result_files(result)], force=force)
     truth = write_demo_scan(scan)
     typer.echo(f"Wrote {scan}: a simulated part with holes and dense inclusions. Fitting it as with --classes 3.")
-    posterior = fit_scan(read_scan(scan), 3, physics=Physics(), tell=typer.echo)
+    posterior = reconstruct(scan, 3, tell=typer.echo)
     typer.echo(posterior.summary())
     scores = score_against_truth(posterior, truth)
     typer.echo(

@@ -7,8 +7,6 @@ from typing import Annotated, Any
 
 import typer
 
-_LONGEST_SIDE = 2**18
-
 
 def option(metavar: str | None, text: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=text, show_default=False)
@@ -75,21 +73,3 @@ def taking_scan_arguments(after: str) -> Callable[[Callable[..., None]], Callabl
         return command
 
     return decorate
-
-
-def open_scan(path: Path, given: dict[str, Any]) -> tuple[Any, Any]:
-    """The `Scan` and its `ScanOptions`."""
-    from gmp_model import InputError
-    from gmp_model.scans import ScanOptions, read_scan
-    from gmp_model.scans.stack import MOST_PIXELS
-
-    preparing = inspect.signature(ScanOptions).parameters
-    options = ScanOptions(**{name: value for name, value in given.items() if name in preparing})
-    scan = read_scan(path, **{name: value for name, value in given.items() if name not in preparing})
-    views, rows, columns = scan.readings.shape
-    if scan.has_readings and (rows * columns > MOST_PIXELS or max(rows, columns) > _LONGEST_SIDE):
-        raise InputError(
-            f"{path} declares {views} views of {rows} x {columns} pixels, far more than any detector has. "
-            "If that is right, read a part with --rows and --columns. If not, copy or export it again."
-        )
-    return scan, options

@@ -5,6 +5,7 @@ from inference.engines import JMAP, VBA, Gibbs, refine
 from inference.problem import Problem, pose
 from inference.results.posterior import Interrupted, Posterior
 from inference.results.reading import load
+from inference.scan_fit.reconstruction import reconstruct
 from inference.selection import log_evidence
 from inference.slabs import fit_in_slabs
 
@@ -19,6 +20,7 @@ __all__ = [
     "load",
     "log_evidence",
     "pose",
+    "reconstruct",
     "refine",
 ]
 

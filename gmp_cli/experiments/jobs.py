@@ -12,8 +12,10 @@ from gmp_model.scans import ScanOptions, read_scan
 from gmp_model.scans.formats import read_array
 from gmp_model.scans.simulation import check_simulation, simulate_scan
 from inference import Posterior
+from inference.runtime import memory
 from inference.scan_fit import Solver, fit_scan
-from inference.scan_fit.fitting import plan_model
+from inference.scan_fit.fitting import spelt_out
+from inference.scan_fit.plan import make_plan
 from inference.scan_fit.scores import score_against_truth
 
 Job = Callable[[], tuple[Posterior, dict[str, float]]]
@@ -60,7 +62,8 @@ def build_job(settings: Settings, operator_kinds: list[str]) -> Job:
 def _scan_job(table: dict[str, Any], num_classes: Any, fit_options: dict[str, Any], solver: Solver) -> Job:
     scan = read_scan(table["file"], **{key: value for key, value in table.items() if key in schema.READING})
     options = ScanOptions(**{key: value for key, value in table.items() if key in schema.PREPARING})
-    plan_model(scan, num_classes, options, solver, **fit_options)
+    # This refuses bad settings, and a problem that is too large, before any run begins.
+    make_plan(scan, spelt_out(num_classes, options, solver, fit_options), memory.budget())
     return lambda: (fit_scan(scan, num_classes, options, solver=solver, **fit_options), {})
 
 

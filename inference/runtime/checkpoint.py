@@ -1,9 +1,8 @@
-"""The arrays of a run on disk, from which it goes on exactly as if it had never stopped."""
+"""An engine's record in the store: its sweeps so far, from which it goes on exactly as if it had never stopped."""
 
 import hashlib
 import json
 import time
-import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -12,18 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmp_model import InputError
-from gmp_model.files import atomic_write, check_writable
+from gmp_model.files import check_writable
 from gmp_model.operators.storage import describe
 from gmp_model.storage import describe_model, to_json
 from inference.core.holding import DATA_AXIS
 from inference.core.problem import Posed
+from inference.runtime.store import AFRESH, FORMAT_VERSION, read_record, write_record
 
-FORMAT_VERSION = 1
 # Writing is kept to a twentieth of the run.
 _WORK_PER_WRITE = 20
-AFRESH = "Delete it, or run without resuming, to start afresh."
-DAMAGE = (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile)
-"""What reading a damaged .npz file raises."""
 
 
 class Checkpoint:
@@ -39,16 +35,10 @@ class Checkpoint:
 
     def save(self, arrays: dict[str, np.ndarray], energies: tuple[float, ...]) -> None:
         """`arrays` are this process's parts."""
-        began = time.monotonic()
-        header = {
-            "format_version": FORMAT_VERSION,
-            "fingerprint": self._fingerprint,
-            "free_energy": energies,
-        }
-        with atomic_write(self.path) as scratch, scratch.open("wb") as file:
-            np.savez(file, allow_pickle=False, header=json.dumps(header), **arrays)
-            # Processes swap their files in only once all have written theirs.
-            self._holding.total(0)
+        began, found = time.monotonic(), {name: np.asarray(array) for name, array in arrays.items()}
+        header = {"format_version": FORMAT_VERSION, "fingerprint": self._fingerprint, "free_energy": energies}
+        # Processes swap their files in only once all have written theirs.
+        write_record(self.path, header | found, lambda: self._holding.total(0))
         self._due = time.monotonic() + _WORK_PER_WRITE * (time.monotonic() - began)
 
     def load(self) -> tuple[dict[str, np.ndarray], tuple[float, ...]] | None:
@@ -66,22 +56,10 @@ class Checkpoint:
         return self._read(ignored=("model", "schedule"))[1]
 
     def _read(self, ignored: tuple[str, ...] = ()) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        try:
-            with np.load(self.path) as file:
-                header = json.loads(file["header"].item())
-                if header["format_version"] > FORMAT_VERSION:
-                    raise InputError(
-                        f"The checkpoint {self.path} has format version {header['format_version']}, but this "
-                        f"release reads up to {FORMAT_VERSION}. Upgrade gauss-markov-potts."
-                    )
-                blank = dict.fromkeys(ignored)
-                if not _same(header["fingerprint"] | blank, self._fingerprint | blank):
-                    raise InputError(f"The checkpoint {self.path} is of other data or other settings. {AFRESH}")
-                return header, {name: file[name] for name in file if name != "header"}
-        except InputError:
-            raise
-        except DAMAGE as error:
-            raise InputError(f"{self.path} is damaged or is not a checkpoint ({error}). {AFRESH}") from error
+        found, blank = read_record(self.path) or {}, dict.fromkeys(ignored)
+        if not _same(found.get("fingerprint", {}) | blank, self._fingerprint | blank):
+            raise InputError(f"The checkpoint {self.path} is of other data or other settings. {AFRESH}")
+        return found, {name: value for name, value in found.items() if isinstance(value, np.ndarray)}
 
 
 def named_leaves(tree: Any) -> dict[str, np.ndarray]:
@@ -135,8 +113,7 @@ def _same(stored: Any, current: Any) -> bool:
 def stored_run(path: str | Path) -> tuple[str | None, int]:
     """The schedule of the run that left this checkpoint, and its sweeps. None and 0 if it cannot be read."""
     try:
-        with np.load(path) as file:
-            header = json.loads(file["header"].item())
+        header = read_record(Path(path), with_arrays=False) or {}
         return header["fingerprint"]["schedule"], len(header["free_energy"])
-    except DAMAGE:
+    except (InputError, KeyError):
         return None, 0

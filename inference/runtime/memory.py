@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -26,8 +26,27 @@ _BASE, _COMPILING = 2**30, 2**27
 _BYTES_A_CELL = 24
 # The addresses of a thread's stack and heap, which each of the projectors' threads will reserve.
 _RESERVED_A_THREAD = 72 * 2**20
+# The share of a machine's memory that a plan fills. The rest is left to the system and to other programs.
+_PLANNED_SHARE = 0.8
 _given = ContextVar("given", default=math.inf)
 _sharing = ContextVar("sharing", default=1)
+
+
+class Budget(NamedTuple):
+    """What a plan may use. It follows from the machine and its limits, and never from what other programs hold."""
+
+    limit: int
+    """In bytes for each process. A fit that needs more is refused."""
+    room: int
+    """At most the limit. A fit that needs more is split into slabs of this size, if it can be split."""
+    processes: int = 1
+
+
+def budget() -> Budget:
+    import psutil
+
+    limit, planned = available_bytes(), int(_PLANNED_SHARE * psutil.virtual_memory().total) // _sharers()
+    return Budget(limit, min(limit, planned), jax.process_count())
 
 
 def estimate_bytes(
@@ -66,14 +85,6 @@ def available_bytes() -> int:
 
     shared = min([psutil.virtual_memory().total, *cgroup_limits(), *slurm_limits()])
     return int(min(shared // _sharers(), _given.get(), *address_limits()))
-
-
-def free_bytes() -> int:
-    """`available_bytes`, less what other programs hold now."""
-    import psutil
-
-    share = psutil.virtual_memory().available // _sharers()
-    return int(min(available_bytes(), share + psutil.Process().memory_info().rss))
 
 
 @contextmanager
@@ -161,15 +172,17 @@ def forget_compiled() -> None:
 
 
 def require(needed: int, work: str, remedy: str) -> None:
-    if needed > (total := available_bytes()):
-        if total <= _BASE:
-            remedy += f" No fit takes less than {_in_gb(_BASE)}, so first raise that limit"
-            remedy += ", or start fewer processes on each machine." if _sharers() > 1 else "."
-        share = f", as one of {_sharers()} on this machine" if _sharers() > 1 else ""
-        raise InputError(
-            f"{work} needs about {_in_gb(needed)}, but this process may use {_in_gb(total)}{share}. {remedy}"
-        )
+    if needed > (limit := available_bytes()):
+        raise refusal(needed, limit, work, remedy)
 
 
-def _in_gb(size: int) -> str:
+def refusal(needed: int, limit: int, work: str, remedy: str) -> InputError:
+    if limit <= _BASE:
+        remedy += f" No fit takes less than {in_gb(_BASE)}, so first raise that limit"
+        remedy += ", or start fewer processes on each machine." if _sharers() > 1 else "."
+    share = f", as one of {_sharers()} on this machine" if _sharers() > 1 else ""
+    return InputError(f"{work} needs about {in_gb(needed)}, but this process may use {in_gb(limit)}{share}. {remedy}")
+
+
+def in_gb(size: int) -> str:
     return f"{size / 1e9:.{int(size < 1e10)}f} GB"

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from gmp_model import ConeBeam, GaussMarkovPotts, InputError
+from gmp_model.files import sync
 from gmp_model.operators import storage
 from gmp_model.scans import PreparedScan, Scan, ScanOptions
 from gmp_model.scans.axis import arc_covered
@@ -15,9 +16,9 @@ from gmp_model.scans.outline import Outline, find_outline
 from gmp_model.scans.preparation import correct
 from inference.results.posterior import Posterior
 from inference.runtime import memory
+from inference.runtime.store import Found
 from inference.scan_fit import likeness
 from inference.scan_fit.beam_hardening import without_beam_hardening
-from inference.scan_fit.stages import Found
 from inference.scan_fit.surroundings import without_surroundings
 
 SHRINK = "Shrink the scan with --bin, --rows, --views or --size."
@@ -38,6 +39,9 @@ class Corrected(NamedTuple):
         prepared, wider = self.prepared, self.prepared.wider_operator
         settings, arrays = storage.describe(prepared.operator)
         large = {name: getattr(prepared, name) for name in ("line_integrals", "noise_weights")}
+        for array in large.values():
+            if isinstance(array, DiskArray):
+                sync(array.path)
         return {
             **{name: array.path.name if isinstance(array, DiskArray) else array for name, array in large.items()},
             **{f"operator.{name}": array for name, array in arrays.items()},

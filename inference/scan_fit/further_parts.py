@@ -11,8 +11,8 @@ from gmp_model.instrument import broadly_blurred
 from gmp_model.scans import PreparedScan
 from gmp_model.scans.axis import arc_covered
 from gmp_model.scans.robust import bridged
+from inference.runtime.store import Found
 from inference.scan_fit.motion import with_views_moved
-from inference.scan_fit.stages import Found
 
 # With fewer views, or on a shorter arc, shifts and scatter could be made to suit a wrong shape.
 _LEAST_VIEWS, _LEAST_ARC_DEG = 24, 150

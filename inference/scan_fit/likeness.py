@@ -23,11 +23,15 @@ _SAME_SHAPE, _DETAIL = 0.6, 0.04
 _EDGE_NATS, _EDGE_LENGTHS = 10.0, (0.6, 1.5)
 
 
-def check_like(like: Any, num_classes: int | str, unit: str) -> None:
+def check_is_result(like: Any) -> None:
     if not isinstance(like, Posterior):
         raise InputError(
             f"like must be the Posterior of an earlier fit, not {type(like).__name__}. Use inference.load."
         )
+
+
+def check_like(like: Any, num_classes: int | str, unit: str) -> None:
+    check_is_result(like)
     if num_classes != like.model.num_classes:
         raise InputError(
             f"The result given with --like has {like.model.num_classes} classes, not {num_classes}. Omit --classes."

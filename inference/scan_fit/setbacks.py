@@ -1,7 +1,7 @@
 """A later stage that fails costs only what it would have added."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,25 +11,30 @@ from inference.results.posterior import Posterior
 from inference.runtime import memory
 
 PHYSICS, DRAWING = "The fit of the scan's physics", "Drawing from the posterior"
+REFINING, CHECKING, EXPLORING = "Refining", "Checking the result", "The search for other optima"
 GOING_ON_QUICKLY = f"{PHYSICS} failed, so this goes on as with --quick."
 # What the result lacks without each stage, and what to do about it.
 _LACKS = {
     PHYSICS: (
         "this is the quick fit, which leaves out blur, beam hardening and mixed voxels. Its error bars are too small"
     ),
-    "Refining": "the result is not refined, and its error bars are too small",
+    REFINING: "the result is not refined, and its error bars are too small",
     DRAWING: "the result is VBA's, whose error bars are too small",
-    "Checking the result": "it may have faults that no warning names. Look at its residuals with gmp report",
-    "The search for other optima": "the error bars do not cover other shapes that fit these data as well",
+    CHECKING: "it may have faults that no warning names. Look at its residuals with gmp report",
+    EXPLORING: "the error bars do not cover other shapes that fit these data as well",
 }
 _LONGEST_CAUSE = 120
 
 
-class Setbacks:
-    """The stages of one fit that have failed. What goes wrong with its `checkpoint` is the user's to put right."""
+class PhysicsFailed(Exception):
+    """The quick fit is to take over. The message is its warning."""
 
-    def __init__(self, checkpoint: str | Path | None) -> None:
-        self._checkpoint = checkpoint
+
+class Setbacks:
+    """The stages of one fit that have failed. The run stops if a `fatal` one fails, or its `checkpoint` is at fault."""
+
+    def __init__(self, checkpoint: str | Path | None, fatal: Collection[str] = ()) -> None:
+        self._checkpoint, self._fatal = checkpoint, fatal
         self.sentences: list[str] = []
 
     def attempt(self, stage: str, work: Callable[[], Posterior]) -> Posterior | None:
@@ -37,16 +42,14 @@ class Setbacks:
         try:
             return _finite(work())
         except Exception as error:
-            self.record(stage, error)
+            if stage in self._fatal and isinstance(error, FloatingPointError | OverflowError):
+                raise InputError(f"{stage} failed ({_cause(error)}). Check the readings, or try --quick.") from error
+            if stage in self._fatal or self._must_stop(error):
+                raise
+            self.sentences.append(f"{stage} failed ({_cause(error)}), so {_LACKS[stage]}.")
         # Only here has the traceback let go of the stage's arrays.
         memory.give_back()
         return None
-
-    def record(self, stage: str, error: Exception) -> None:
-        """Raises `error` again if the run must stop."""
-        if self._must_stop(error):
-            raise error
-        self.sentences.append(f"{stage} failed ({_cause(error)}), so {_LACKS[stage]}.")
 
     def improved(self, fit: Posterior, stage: str, work: Callable[[Posterior], Posterior]) -> Posterior:
         """What `work` makes of `fit`, or else `fit`."""

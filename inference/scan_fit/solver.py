@@ -34,12 +34,12 @@ _SETTINGS = {
 
 @dataclass(frozen=True)
 class Solver:
-    """An engine and its settings. None leaves the engine's default; each engine ignores the others'.
+    """An engine and its settings. None leaves the engine's default. A scan's fit warns of any that it does not use.
 
     Attributes:
         name: "vba", "gibbs" or "jmap".
         schedule, max_sweeps, tolerance: see `VBA`.
-        refine, partial_volume: whether `refine` follows VBA, and with which option.
+        refine, partial_volume: whether `refine` follows VBA, and with which option. With physics, the draws refine.
         checkpoint, resume: see `VBA.fit`. Refining keeps its rounds beside the checkpoint.
         seed, num_chains, num_draws, num_warmup: see `Gibbs.fit`.
         start: "annealed" or "paper".
@@ -74,16 +74,39 @@ class Solver:
         """Those that are given and that this engine takes."""
         return {name: value for name in _SETTINGS[self.name] if (value := getattr(self, name)) is not None}
 
+    def unused(self, model: GaussMarkovPotts) -> list[str]:
+        """The names of the settings that are given, but have no effect on the fit of `model`."""
+        used = set(_SETTINGS[self.name])
+        if self.name == "vba" and model.physics:
+            used = used - {"partial_volume"} | ({"seed"} if self.draws != 0 else set())
+        elif self.name == "vba":
+            used -= {"draws"} if self.refines else {"draws", "partial_volume"}
+        others = dict.fromkeys(name for names in _SETTINGS.values() for name in names if name not in used)
+        return [name for name in others if getattr(self, name)]
+
     @property
     def refines(self) -> bool:
         return bool(self.settings.get("refine"))
+
+    def takes_draws(self, model: GaussMarkovPotts) -> bool:
+        """Whether the fit of `model` ends with draws of the labels on cells."""
+        return model.physics is not None and (self.name == "gibbs" or self.draws != 0)
+
+    def key(self) -> dict[str, Any]:
+        """What the store records of it."""
+        return {"engine": self.name, **self.settings, "refine": self.refines}
 
     def keeping(self, checkpoint: Path | None) -> "Solver":
         """For a further fit, which goes on from a checkpoint of its own."""
         return replace(self, checkpoint=checkpoint, resume=checkpoint is not None)
 
     def check(self, model: GaussMarkovPotts) -> None:
-        """Refuse, before any long work, a model that is too large for this engine or this machine."""
+        """Refuse, before any long work, a model that this engine cannot fit or that this machine cannot hold."""
+        self.check_suits(model)
+        work = f"Fitting {model.num_classes} classes on a grid of {model.operator.shape}"
+        memory.require(self.peak_bytes(model), work, "Use a coarser grid, fewer slices or fewer classes.")
+
+    def check_suits(self, model: GaussMarkovPotts) -> None:
         if model.photons is not None and (self.name != "vba" or self.schedule == "paper"):
             raise InputError("With photons the site 'data' is Poisson, which only VBA's default schedule fits. Use it.")
         physics = model.physics
@@ -93,14 +116,17 @@ class Solver:
             refuse_physics(model, "The engine jmap")
         if physics and self.settings.get("schedule") == "paper":
             raise InputError("The paper's schedule has no update for the physics. Leave the schedule out.")
+        if physics and self.refines and self.draws == 0:
+            raise InputError("With physics, it is the draws that refine VBA's result. Leave out --refine or --draws 0.")
         if physics and model.num_classes != "auto":
             response_priors(physics, model.num_classes)  # It refuses a calibration of the wrong size.
-        kind: dict[str, Any] = {
-            "refining": self.refines,
-            "physics": physics is not None,
-            "cells": physics and physics.cells,
-        }
-        memory.check_fits(model.operator, model.num_classes, **kind)
+
+    def peak_bytes(self, model: GaussMarkovPotts, operator: Any = None) -> int:
+        """The memory that the fit of `model` takes, or that of the part of it which `operator` describes."""
+        physics = model.physics
+        kind: dict[str, Any] = {"physics": physics is not None, "cells": physics and physics.cells}
+        operator = model.operator if operator is None else operator
+        return memory.estimate_bytes(operator, model.num_classes, refining=self.refines, **kind)
 
     def fit(self, model: GaussMarkovPotts, data: np.ndarray, start: Any = None) -> Posterior:
         posterior = self.refined(self.run(model, data, start))

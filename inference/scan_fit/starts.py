@@ -9,6 +9,7 @@ from gmp_model.scans.fringes import fringe_strength, without_fringes
 from inference.core.problem import pose_declared
 from inference.results.posterior import Posterior
 from inference.runtime.progress import progress_bar
+from inference.runtime.store import Found
 from inference.scan_fit import likeness
 from inference.scan_fit.competing_starts import best_start
 from inference.scan_fit.corrections import Corrected
@@ -17,7 +18,6 @@ from inference.scan_fit.inclusions import with_bright_spots, with_inclusions
 from inference.scan_fit.metal import start_around_metal
 from inference.scan_fit.motion import find_shifts, with_views_moved
 from inference.scan_fit.solver import Solver
-from inference.scan_fit.stages import Found
 from inference.selection import resolve
 from inference.vba.ahead import compile_ahead
 

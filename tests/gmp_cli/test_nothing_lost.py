@@ -10,8 +10,8 @@ import pytest
 
 from inference import load
 from inference.refinement import algorithm as refinement
-from inference.scan_fit import Solver, fitting
-from inference.scan_fit.stages import Stages
+from inference.runtime.store import Store
+from inference.scan_fit import Solver
 from inference.start.annealing import Smoother
 from inference.vba import driver as vba
 from tests import discs
@@ -69,8 +69,8 @@ def test_a_fresh_run_keeps_a_checkpoint_and_resume_repeats_no_stage(gmp, scan_fi
     Path("r.nc").rename("unbroken.nc")
     assert "bin was 1 and is 2" in gmp(*COMMAND, "--resume", "--bin", 2, fails=True)
 
-    for done in ("corrected", "_start", "Solver.run"):
-        monkeypatch.setattr(f"{fitting.__name__}.{done}", None)
+    for done in ("reading.corrected", "in_memory.find_start", "Solver.run"):
+        monkeypatch.setattr(f"inference.scan_fit.{done}", None)
     # Once more among the rounds that are averaged.
     with counting(refinement, "step", ctrl_c_in=len(rounds) - 5):
         gmp(*COMMAND, "--refine", "--resume", fails=True)
@@ -116,7 +116,7 @@ def test_the_restarts_of_few_views_go_on_from_the_last_that_finished(gmp, monkey
 
 
 def test_stages_that_did_not_record_their_solver_go_on(tmp_path):
-    stages, key = Stages(tmp_path), {"format_version": 1, "options": {"bin": 1}}
+    stages, key = Store(tmp_path / "r.checkpoint"), {"format_version": 1, "options": {"bin": 1}}
     stages.write("key", key)
     stages.write("start", {"labels": np.arange(3)})
     stages.begin(key | {"solver": {"engine": "vba", "refine": True}}, resume=True)
@@ -126,7 +126,7 @@ def test_stages_that_did_not_record_their_solver_go_on(tmp_path):
 def test_a_full_disk_is_found_before_the_fit(gmp, scan_file, monkeypatch):
     usage = shutil.disk_usage(".")._replace(free=1000)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
-    monkeypatch.setattr(fitting, "corrected", None)
+    monkeypatch.setattr("inference.scan_fit.reading.corrected", None)
     assert "Make room" in gmp(*COMMAND, fails=True) and not left_by("r.nc")
 
 

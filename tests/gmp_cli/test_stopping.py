@@ -12,7 +12,7 @@ from validation.faults import faulty_scan
 
 
 def test_sigterm_ends_a_command_with_its_own_status(gmp, monkeypatch):
-    monkeypatch.setattr("gmp_cli.inspect.open_scan", lambda *_: signal.raise_signal(signal.SIGTERM))
+    monkeypatch.setattr("gmp_model.scans.read_scan", lambda *_, **__: signal.raise_signal(signal.SIGTERM))
     assert gmp("inspect", "scan.h5", fails=True).strip() == "Stopped by SIGTERM."
     assert signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
 

@@ -14,7 +14,7 @@ from inference.scan_fit import Solver, fit_scan
 from inference.scan_fit.further_parts import shows_scatter
 from inference.scan_fit.metal import with_deep_readings
 from inference.scan_fit.motion import _without_translation
-from inference.scan_fit.ways import usual_physics
+from inference.scan_fit.plan import usual_physics
 from inference.scrutiny.verdict import without_contradictions
 from tests import discs
 

@@ -14,9 +14,8 @@ from gmp_model.scans.geometry import plan_operator
 from gmp_model.scans.preparation import correct
 from inference import load
 from inference.runtime import memory
-from inference.scan_fit import Solver, fit_scan, fit_scan_in_slabs
+from inference.scan_fit import Solver, fit_scan, fit_scan_in_slabs, runner
 from inference.scan_fit.large import layout, materials
-from inference.scan_fit.large import run as steps
 from tests.two_processes import run_twice
 from validation.lab_scans import lab_scan
 
@@ -97,19 +96,19 @@ def test_a_checkpoint_on_another_disk_is_refused_before_the_fit(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("beam", BEAMS)
 def test_a_stopped_run_goes_on_and_agrees_with_the_fit_in_memory(beam, tmp_path, monkeypatch):
-    scan, fitted, fit_slab, learned = scan_of(beam), [], steps.fit_slab, materials.learned
+    scan, fitted, fit_slab, learned = scan_of(beam), [], runner.fit_slab, materials.learned
 
-    def stopping_once(*arguments):
-        fitted.append(arguments[3].kept_slices.start)
+    def stopping_once(task):
+        fitted.append(task.data.tobytes())
         if len(fitted) == 3:
             raise KeyboardInterrupt
-        return fit_slab(*arguments)
+        return fit_slab(task)
 
     def from_its_own_data(before, fit, *rest):
         np.testing.assert_allclose(fit.data, fit.model.operator.forward(fit.mean) + fit.residuals, atol=1e-4)
         return learned(before, fit, *rest)
 
-    monkeypatch.setattr(steps, "fit_slab", stopping_once)
+    monkeypatch.setattr(runner, "fit_slab", stopping_once)
     monkeypatch.setattr(materials, "learned", from_its_own_data)
     with pytest.raises(KeyboardInterrupt):
         fit_scan_in_slabs(scan, 3, tmp_path / "r.nc", max_memory=room_for(scan, 13))
@@ -120,11 +119,12 @@ def test_a_stopped_run_goes_on_and_agrees_with_the_fit_in_memory(beam, tmp_path,
         fit_scan_in_slabs(scan, 2, tmp_path / "r.nc", solver=Solver(resume=True))
     with pytest.raises(InputError, match="max_sweeps was not set and is 2"):
         fit_scan_in_slabs(scan, 3, tmp_path / "r.nc", solver=Solver(resume=True, max_sweeps=2))
-    for done in ("corrected", "Draft.improve"):
-        monkeypatch.setattr(f"{steps.__name__}.{done}", None)
+    for done in ("reading.corrected", "large.draft.Draft.improve"):
+        monkeypatch.setattr(f"inference.scan_fit.{done}", None)
     fit_scan_in_slabs(scan, 3, tmp_path / "r.nc", solver=Solver(resume=True))
     assert len(fitted) == 5 and len(set(fitted)) == 4 and [path.name for path in tmp_path.iterdir()] == ["r.nc"]
 
+    monkeypatch.undo()
     split, whole = load(tmp_path / "r.nc"), fit_scan(scan, 3)
     assert np.mean(split.labels == whole.labels) > 0.999 and split.warnings == whole.warnings == ()
     np.testing.assert_allclose(split.class_means, whole.class_means, atol=1e-3)

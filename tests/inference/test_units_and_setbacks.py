@@ -5,7 +5,8 @@ import pytest
 
 from gmp_model import InputError, Physics, ResultWarning
 from gmp_model.scans import Scan, ScanOptions, prepare
-from inference.scan_fit import Solver, fit_scan, fit_scan_in_slabs, fitting
+from inference import load, reconstruct
+from inference.scan_fit import Solver, fit_scan
 from tests.discs import THREE_MATERIALS, scaled, sinogram
 
 ANGLES = np.arange(36) * 5.0
@@ -65,22 +66,30 @@ def fail_with_physics(monkeypatch, error):
 
 def test_the_quick_fit_is_written_if_the_physics_fails(monkeypatch, tmp_path, quick):
     fail_with_physics(monkeypatch, InputError("The numbers overflowed. Try --quick."))
-    written, solver = [], Solver(checkpoint=tmp_path / "r.checkpoint")
     with pytest.warns(ResultWarning, match=r"physics failed \(the numbers overflowed\), so this is the quick fit"):
-        fit = fit_scan(Scan(WHOLE, ANGLES), 3, physics=Physics(), solver=solver, write=lambda *a: written.append(a))
+        reconstruct(Scan(WHOLE, ANGLES), 3, output=tmp_path / "r.nc")
+    fit = load(tmp_path / "r.nc")
     np.testing.assert_array_equal(fit.mean, quick.mean)
-    assert len(fit.warnings) == 1 and written == [(fit, True)] and not list(tmp_path.iterdir())
+    assert len(fit.warnings) == 1 and [path.name for path in tmp_path.iterdir()] == ["r.nc"]
+    assert fit.attrs["plan"]["model"] == {"choice": "3 classes, without physics", "reason": fit.warnings[0]}
+
+
+@pytest.mark.parametrize(("function", "asked"), [(fit_scan, {"physics": Physics()}), (reconstruct, {"draws": 20})])
+def test_no_quick_fit_takes_the_place_of_physics_that_was_asked_for(monkeypatch, function, asked):
+    fail_with_physics(monkeypatch, FloatingPointError())
+    with pytest.raises(InputError, match=r"physics failed \(the numbers overflowed\)"):
+        function(Scan(WHOLE, ANGLES), 3, **asked)
 
 
 @pytest.mark.parametrize(
     ("stage", "error", "warning"),
     [
         ("Solver.refined", MemoryError(), "Refining failed .it ran out of memory., so the result is not refined"),
-        ("scrutinised", IndexError("no row"), "Checking the result failed .IndexError: no row."),
+        ("in_memory.scrutinised", IndexError("no row"), "Checking the result failed .IndexError: no row."),
     ],
 )
 def test_the_fit_is_kept_if_a_later_stage_fails(monkeypatch, quick, stage, error, warning):
-    monkeypatch.setattr(f"{fitting.__name__}.{stage}", failing(error))
+    monkeypatch.setattr(f"inference.scan_fit.{stage}", failing(error))
     with pytest.warns(ResultWarning, match=warning):
         fit = fit_scan(Scan(WHOLE, ANGLES), 3, solver=Solver(refine=stage == "Solver.refined"))
     np.testing.assert_array_equal(fit.mean, quick.mean)
@@ -93,7 +102,7 @@ def test_the_fit_is_kept_if_a_later_stage_fails(monkeypatch, quick, stage, error
 def test_a_bad_checkpoint_or_ctrl_c_still_stops_the_run(monkeypatch, tmp_path, error):
     fail_with_physics(monkeypatch, error)
     with pytest.raises(type(error)):
-        fit_scan(Scan(WHOLE, ANGLES), 3, physics=Physics(), solver=Solver(checkpoint=tmp_path / "r.checkpoint"))
+        reconstruct(Scan(WHOLE, ANGLES), 3, output=tmp_path / "r")
 
 
 @pytest.mark.slow
@@ -103,8 +112,10 @@ def test_slabs_fall_back_too_and_carry_the_warnings_of_their_readings(monkeypatc
     rng = np.random.default_rng(0)
     views, flats = rng.poisson(light) + 7000, rng.poisson(5e4, (10, 12, 48)) + 7000
     views[0] = flats[0]
+    monkeypatch.setattr("inference.scan_fit.plan._takes_slabs", lambda *_: True)
     with pytest.warns(ResultWarning):
-        fit = fit_scan_in_slabs(Scan(views, ANGLES, flats=flats), 3, tmp_path / "r.nc", physics=Physics())
+        fit = reconstruct(Scan(views, ANGLES, flats=flats), 3, output=tmp_path / "r.nc")
+    assert "by way of the disk" in fit.attrs["plan"]["slabs"]["choice"]
     assert fit.model.physics is None and [path.name for path in tmp_path.iterdir()] == ["r.nc"]
     for sentence, words in zip(fit.warnings, ["this is the quick fit", "--angle-range", "no darks"], strict=True):
         assert words in sentence

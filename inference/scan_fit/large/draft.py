@@ -15,7 +15,9 @@ from gmp_model.scales import Scales, measure_scales, sharing_scales
 from gmp_model.scans import PreparedScan
 from gmp_model.scans.miniature import binned_views
 from gmp_model.scans.on_disk import DiskArray, parts, spread_over
+from gmp_model.scans.robust import noise_level
 from inference.core.problem import pose_declared
+from inference.results.posterior import Posterior
 from inference.runtime import memory
 from inference.scan_fit.large.layout import Slab, part_of
 from inference.scan_fit.surroundings import inner_window
@@ -26,6 +28,8 @@ CONE_PASSES, _STEPS_A_PASS = 2, 10
 # Of the coarse copy that a cone's slabs begin from, which more views than these would not improve.
 _COARSE_WIDTH, _VIEWS_A_VOXEL = 72, 2
 _ROWS_FOR_SCALES = 6
+# The share of a slice that a blur of sd 0.8 carries across a face.
+_SPILL = 0.25
 
 
 @dataclass(frozen=True)
@@ -73,6 +77,30 @@ class Draft:
             volume = anneal(posed.problem).volume
         self.volume[slab.kept_slices] = posed.units.volume * np.asarray(volume)[slab.kept["z"]]
 
+    def posed_on(
+        self, slab: Slab, model: GaussMarkovPotts, hardening: float = 0
+    ) -> tuple[GaussMarkovPotts, np.ndarray]:
+        """The model of the slab, and the line integrals that it would have given alone.
+
+        Material elsewhere hardens the beam. Each unit of its line integral lessens the slab's by the share `hardening`.
+        """
+        (data, weights), beyond = self.readings(slab.rows), self._beyond_slab(slab)
+        own = (data - beyond) * np.float32(1 + hardening * beyond)
+        if self.is_cone and model.physics and model.physics.blur:
+            # The draft is cut sharply, so rays that graze a face would deny the detector's blur.
+            grazes = _SPILL * np.abs(self._across_faces(slab)) > noise_level(data[:, len(data[0]) // 2], axis=1)
+            grazes = grazes & np.ones(own.shape, bool)
+            grazes[:, slab.kept["row"]] = False
+            own[grazes] = np.nan
+        operator = part_of(self.prepared.operator, slab.slices, slab.rows)
+        return model.replace(operator=operator, noise_weights=weights), own
+
+    def with_whole_readings(self, slab: Slab, fit: Posterior) -> Posterior:
+        """The slab's `fit`, with data that include what a cone's rays met in the other slabs."""
+        if not self.is_cone:
+            return fit
+        return fit.replace(data=(self.readings(slab.rows)[0] - self._beyond_grid(slab)).astype(fit.data.dtype))
+
     def drop_above(self, slab: Slab) -> None:
         """Give the disk back the slices that only later slabs read. Not for a cone, whose rays meet them."""
         os.truncate(self.volume.path, 4 * slab.slices.stop * math.prod(self.volume.shape[1:]))
@@ -86,18 +114,18 @@ class Draft:
         along, *across = inner_window(self.prepared)
         return np.stack([self.volume[z][*across] for z in np.arange(along.start, along.stop)[wanted]])
 
-    def beyond_grid(self, slab: Slab) -> np.ndarray | float:
+    def _beyond_grid(self, slab: Slab) -> np.ndarray | float:
         """What the slab's rays meet outside the grid that was asked for."""
         return 0.0 if self.prepared.wider_operator is None else self._seen(slab.rows, inner_window(self.prepared))
 
-    def beyond_slab(self, slab: Slab) -> np.ndarray | float:
+    def _beyond_slab(self, slab: Slab) -> np.ndarray | float:
         """What they meet outside the slab."""
         if not self.is_cone:
-            return self.beyond_grid(slab)
+            return self._beyond_grid(slab)
         along, *across = inner_window(self.prepared)
         return self._seen(slab.rows, (slice(along.start + slab.slices.start, along.start + slab.slices.stop), *across))
 
-    def across_faces(self, slab: Slab) -> np.ndarray:
+    def _across_faces(self, slab: Slab) -> np.ndarray:
         """How much more a cone's rays meet in the slice just outside each face of the slab than in that just inside."""
         below, total = inner_window(self.prepared)[0].start, np.zeros((), np.float32)
         for face, sign in ((below + slab.slices.start, 1), (below + slab.slices.stop, -1)):

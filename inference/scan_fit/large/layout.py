@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmp_model import ConeBeam
+from inference.runtime.memory import Budget
 
 # Slices that are fitted on each side of a slab and then dropped, as its faces lack their neighbours.
 _OVERLAP = 3
@@ -16,6 +17,8 @@ _OVERLAP = 3
 LEAST_DEPTH = 3
 # Bytes to spare. A run of several slabs has peaked 25 MB above the budget of one.
 _HEADROOM = 2**26
+# With several processes: the slabs that each should get, as one is fitted before all others, and their least depth.
+_SLABS_A_PROCESS, _WORTHWHILE_DEPTH = 2, 16
 
 
 class Slab(NamedTuple):
@@ -82,10 +85,26 @@ def bytes_for(operator: Any, most_slices: int, estimate: Callable[[Any], int]) -
     return estimate(part_of(operator, *cut(operator, most_slices)[0][:2])) + _HEADROOM
 
 
-def deepest(operator: Any, estimate: Callable[[Any], int], room: int) -> int:
-    """The most slices at a time whose `estimate` is within `room`, but never fewer than `LEAST_DEPTH`."""
-    depths = range(LEAST_DEPTH + 1, operator.shape[0] + 1)
-    return LEAST_DEPTH + bisect.bisect(depths, room, key=lambda depth: bytes_for(operator, depth, estimate))
+def deepest(operator: Any, estimate: Callable[[Any], int], budget: Budget) -> int:
+    """The most slices at a time whose `estimate` is within the budget, but never fewer than `LEAST_DEPTH`."""
+    most = operator.shape[0]
+    if budget.processes > 1:
+        most = min(most, max(most // (_SLABS_A_PROCESS * budget.processes) + 2 * _OVERLAP, _WORTHWHILE_DEPTH))
+    depths = range(LEAST_DEPTH + 1, most + 1)
+    return LEAST_DEPTH + bisect.bisect(depths, budget.room, key=lambda depth: bytes_for(operator, depth, estimate))
+
+
+def plan_slabs(operator: Any, estimate: Callable[[Any], int], budget: Budget) -> list[Slab]:
+    return cut(operator, deepest(operator, estimate, budget))
+
+
+def in_words(slabs: list[Slab]) -> str:
+    return f"{len(slabs)} of {slabs[0].slices.stop} slices, by way of the disk"
+
+
+def keeps_draft(operator: Any, num_processes: int) -> bool:
+    """Otherwise the draft shrinks on disk as the result grows."""
+    return num_processes > 1 or isinstance(operator, ConeBeam)
 
 
 def _between(faces: list[int]) -> list[slice]:

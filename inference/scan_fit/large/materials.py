@@ -8,11 +8,11 @@ import numpy as np
 from gmp_model import GaussMarkovPotts, Identity
 from inference.core.problem import pose_declared
 from inference.results.posterior import Posterior
+from inference.runtime.store import Found
 from inference.scan_fit.inclusions import with_inclusions
 from inference.scan_fit.large.draft import Draft
 from inference.scan_fit.large.layout import Slab
 from inference.scan_fit.likeness import straightening
-from inference.scan_fit.stages import Found
 from inference.scan_fit.starts import without_physics
 from inference.start import start_in_users_units
 
@@ -61,6 +61,7 @@ def pilots(counts: np.ndarray, slabs: list[Slab]) -> dict[int, np.ndarray]:
 
 
 def nothing_learned(model: GaussMarkovPotts, levels: np.ndarray) -> Found:
+    """The keys are those of stored records: "response" holds the instrument's parameters, and "bend" the hardening."""
     return {
         "means": levels,
         "stds": model.known_stds,
@@ -78,11 +79,11 @@ def is_first(shared: Found) -> bool:
 def learned(before: Found, fit: Posterior, teaches: np.ndarray, had_physics: bool) -> Found:
     variances = fit.groups["posterior"]["class_means"].values.var(axis=(0, 1))
     _, slope, square = straightening(fit) if is_first(before) else (0, 1, 0)
-    bend = max(square / slope, 0)
+    hardening = max(square / slope, 0)
     found = {"means": fit.class_means, "stds": fit.class_stds, "mean_variances": variances}
     return {name: np.where(teaches, values, before[name]) for name, values in found.items()} | {
         "response": fit.attrs.get("physics", {}).get("response"),
-        "bend": before["bend"] or bend,
+        "bend": before["bend"] or hardening,
         "is_pure": had_physics and fit.model.physics is None,
         "on_cells": before.get("on_cells") or _on_cells(fit.model),
         "noise_std": before.get("noise_std", float(fit.noise_std)),
@@ -113,7 +114,7 @@ def sharing(model: GaussMarkovPotts, shared: Found, teaches: Any = False) -> Gau
     )
 
 
-def with_doubt_of_means(fit: Posterior, variances: np.ndarray) -> Posterior:
+def with_uncertain_means(fit: Posterior, variances: np.ndarray) -> Posterior:
     """A slab takes the shared means as known, but they are not."""
     if fit.mixed_shares is None:
         return fit.replace(conditional_stds=np.hypot(fit.conditional_stds, np.sqrt(variances, dtype=np.float32)))

@@ -6,7 +6,7 @@ A collective would time out while one process fits a slab alone, and a file serv
 import hashlib
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 
 import jax
@@ -15,42 +15,63 @@ import numpy as np
 from gmp_model import InputError
 from gmp_model.storage import to_json
 from inference.runtime.interrupts import interrupt_main_thread
+from inference.runtime.store import Found, Store
 from inference.scan_fit.large.roll_call import Disbanded, reason_for, roll_call
-from inference.scan_fit.stages import Found, Stages
 
 _POLL_SECONDS, _WATCH_SECONDS = 0.2, 1.0
 
 
 class Team:
-    def __init__(self, stages: Stages) -> None:
-        self.stages, self.index, self.count = stages, jax.process_index(), jax.process_count()
-        self.leads = self.index == 0
+    """One that `is_alone` is this process by itself, whatever others there are."""
+
+    def __init__(self, store: Store, tell: Callable[[str], object], is_alone: bool = False) -> None:
+        self.index: int = 0 if is_alone else jax.process_index()
+        self.count: int = 1 if is_alone else jax.process_count()
+        self.store, self.leads, self.tell_of_own_work = store, self.index == 0, tell
+
+    def tell(self, note: str) -> None:
+        """Of the whole run, which only the leader does."""
+        if self.leads:
+            self.tell_of_own_work(note)
 
     @contextmanager
-    def working(self, key: Found, resume: bool) -> Iterator[None]:
-        """Whatever stops one process within this block stops the others, with its reason."""
+    def working(self, key: Found, resume: bool, may_change: Mapping[str, tuple[str, ...]]) -> Iterator[None]:
+        """As `Store.begin`. Whatever stops one process within this block stops the others, with its reason."""
+
+        def begin() -> None:
+            self.store.begin(key, resume, may_change)
+            self.store.forget("stopped", "idle-*")
+
         if self.count == 1:
-            self._begin(key, resume)
-            yield
+            begin()
+            try:
+                yield
+            except InputError:
+                # A refusal before any long work leaves nothing behind.
+                if not (resume or self.store.has("start") or self.store.has("layout")):
+                    self.store.clear()
+                raise
             return
         roll_call(hashlib.sha256(to_json("checkpoint", key).encode()).hexdigest())
-        self._together(lambda: self._begin(key, resume) if self.leads else None)
+        self._together(lambda: begin() if self.leads else None)
         self._together(self._check_folder)
         try:
             with self._watching():
                 yield
         except BaseException as error:
-            if self.stages.has("stopped") and not isinstance(error, InputError):
+            if self.store.has("stopped") and not isinstance(error, InputError):
                 self._check_others()
             with suppress(InputError):
-                if not self.stages.has("stopped"):
-                    self.stages.write("stopped", {"reason": f"Process {self.index} stopped. {reason_for(error)}"})
+                if not self.store.has("stopped"):
+                    self.store.write("stopped", {"reason": f"Process {self.index} stopped. {reason_for(error)}"})
             raise
 
     def once(self, name: str, work: Callable[[], Found]) -> Found:
         """Done by the leader, for all."""
+        if self.store.folder is None:
+            return work()
         if self.leads:
-            self.stages.once(name, work)
+            self.store.once(name, work)
         return self._awaited(name)
 
     def each(self, name: str, numbers: Iterable[int], work: Callable[[int], Found]) -> dict[int, Found]:
@@ -58,29 +79,25 @@ class Team:
         numbers = list(numbers)
         for number in np.array_split(np.array(numbers, int), self.count)[self.index].tolist():
             self._check_others()
-            if not self.stages.has(f"{name}-{number}"):
-                self.stages.write(f"{name}-{number}", work(number))
+            if not self.store.has(f"{name}-{number}"):
+                self.store.write(f"{name}-{number}", work(number))
         return {number: self._awaited(f"{name}-{number}") for number in numbers}
 
     def finish(self, work: Callable[[], object]) -> None:
         """The leader does the last `work`, and clears the folder once no other needs it."""
-        self.stages.write(f"idle-{self.index}", {})
+        self.store.write(f"idle-{self.index}", {})
         if self.leads:
             for index in range(self.count):
                 self._awaited(f"idle-{index}")
             work()
-            self.stages.clear()
-        while not self.leads and self.stages.has("key"):
+            self.store.clear()
+        while not self.leads and self.store.has("key"):
             self._check_others()
             time.sleep(_POLL_SECONDS)
 
-    def _begin(self, key: Found, resume: bool) -> None:
-        self.stages.begin(key, resume)
-        self.stages.forget("stopped", "idle-*")
-
     def _check_folder(self) -> None:
-        if not self.stages.has("key"):
-            raise InputError(f"Process {self.index} cannot see {self.stages.folder}. Write to storage that all share.")
+        if not self.store.has("key"):
+            raise InputError(f"Process {self.index} cannot see {self.store.folder}. Write to storage that all share.")
 
     def _together(self, work: Callable[[], object]) -> None:
         """Quick work, after which all wait."""
@@ -98,7 +115,7 @@ class Team:
 
         def watch() -> None:
             while not done.wait(_WATCH_SECONDS):
-                if self.stages.has("stopped") and not done.is_set():
+                if self.store.has("stopped") and not done.is_set():
                     interrupt_main_thread()
                     return
 
@@ -109,11 +126,11 @@ class Team:
             done.set()
 
     def _awaited(self, name: str) -> Found:
-        while (found := self.stages.read(name)) is None:
+        while (found := self.store.read(name)) is None:
             self._check_others()
             time.sleep(_POLL_SECONDS)
         return found
 
     def _check_others(self) -> None:
-        if stopped := self.stages.read("stopped"):
+        if stopped := self.store.read("stopped"):
             raise InputError(stopped["reason"])

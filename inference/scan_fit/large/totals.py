@@ -7,22 +7,20 @@ import numpy as np
 import xarray
 
 from inference.results.draws import parameter_draws
-from inference.results.indications import Indication, find_indications
+from inference.results.indications import Indication
 from inference.results.posterior import Posterior
+from inference.runtime.store import Found
 from inference.scan_fit.large.layout import Slab
-from inference.scan_fit.stages import Found
-from inference.scrutiny.classes import class_doubts, missing_material
-from inference.scrutiny.places import place_doubts, recorded
-from inference.scrutiny.residuals import residual_doubts
+from inference.scrutiny.places import place_doubts, recorded, within_the_rim
+from inference.scrutiny.residuals import OVERRUNS
 from inference.scrutiny.verdict import without_contradictions
 
-# A slab whose noise is this many times that of the first gets all the checks of its residuals too.
-_ODD_NOISE = 1.5
+# A material that has less than this share of the volume is rare.
 _RARE = 0.1
 _PER_CLASS = ("class_means", "class_stds")
 
 
-def tally(fit: Posterior, slab: Slab, doubts: list[str]) -> Found:
+def tally(fit: Posterior, slab: Slab, warnings: list[str]) -> Found:
     kept, draws = slab.kept["z"], fit.groups["posterior"]
     fractions = draws["volume_fractions"].values.reshape(-1, fit.model.num_classes)
     values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(fractions.T)))
@@ -35,7 +33,7 @@ def tally(fit: Posterior, slab: Slab, doubts: list[str]) -> Found:
         "edges": edges[kept].sum(),
         "noise_std": float(fit.noise_std),
         "converged": bool(fit.converged),
-        "doubts": doubts,
+        "doubts": warnings,
         **recorded(_kept_indications(fit, slab)),
         "offsets": offsets,
         **{name: draws[name].values for name in _PER_CLASS},
@@ -44,23 +42,9 @@ def tally(fit: Posterior, slab: Slab, doubts: list[str]) -> Found:
 
 def _kept_indications(fit: Posterior, slab: Slab) -> list[Indication]:
     """With their slices counted in the whole volume."""
-    found = [
-        each._replace(centre=[each.centre[0] + slab.slices.start, *each.centre[1:]]) for each in find_indications(fit)
-    ]
+    own = (Indication(**each) for each in fit.attrs.get("indications", ()))
+    found = [each._replace(centre=[each.centre[0] + slab.slices.start, *each.centre[1:]]) for each in own]
     return [each for each in found if slab.kept_slices.start <= round(each.centre[0]) < slab.kept_slices.stop]
-
-
-def doubts_of(fit: Posterior, is_first: bool, teaches_all: bool, usual_noise: float) -> list[str]:
-    """That a slab lacks a material, or holds only a skin of it, is no fault."""
-    found: list[str] = []
-    if teaches_all:
-        found += class_doubts(fit)
-    elif fit.model.num_classes > 1:
-        found += missing_material(fit.mean, fit.class_means, fit.labels)
-    if is_first or fit.noise_std > _ODD_NOISE * usual_noise:
-        of_residuals = residual_doubts(fit, bool(found))
-        found = of_residuals.sentences + found * (not of_residuals.is_the_cause)
-    return [*fit.warnings, *found]
 
 
 def summed_up(
@@ -102,6 +86,8 @@ def summed_up(
     # Slabs that an earlier release fitted have none.
     found = [Indication(**each) for own in tallies.values() for each in own.get("indications", ())]
     found.sort(key=lambda each: -each.score)
+    overruns = any(OVERRUNS in own["doubts"] for own in tallies.values())
+    named = within_the_rim(found, first.shape) if overruns else found
     return first.replace(
         attrs=first.attrs | recorded(found),
         class_means=shared["means"],
@@ -110,7 +96,7 @@ def summed_up(
         groups=groups,
         converged=all(each["converged"] for each in tallies.values()),
         stop_reason=f"{len(slabs)} slabs, of which the first {first.stop_reason}",
-        warnings=tuple(without_contradictions([*_warnings(slabs, tallies, volumes), *place_doubts(found)])),
+        warnings=tuple(without_contradictions([*_warnings(slabs, tallies, volumes), *place_doubts(named)])),
     )
 
 
