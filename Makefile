@@ -35,6 +35,7 @@ OLDEST_PYTHON ?= $(call find_python,3.11)
 
 # What leans most on other libraries: the readers, the writers, ArviZ, and one fit from raw counts to a report.
 LIBRARY_TESTS = tests/gmp_model/scans tests/gmp_cli/test_frame.py tests/gmp_cli/test_overwriting.py \
+	tests/gmp_cli/test_exports.py \
 	tests/inference/test_stored_result.py tests/test_surface.py::test_a_released_result_opens_whole \
 	tests/gmp_cli/test_commands.py::test_from_raw_counts_to_a_result_tiffs_and_a_report
 ARVIZ_TESTS = tests/inference/test_arviz_export.py tests/validation/test_comparison.py \

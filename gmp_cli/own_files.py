@@ -5,6 +5,7 @@ layout.
 """
 
 import csv
+import gzip
 import json
 from collections.abc import Callable
 from functools import partial
@@ -22,6 +23,7 @@ _UNSIGNED_PAGES = (
     b"body { font: 15px/1.5 system-ui, sans-serif; color: #1c1f23; background: #fff; max-width: ",
     b"body { font: 16px/1.5 system-ui, sans-serif; color: #1c1e21; background: white; max-width: 1100px;",
 )
+_NIFTI_DESCRIPTION = slice(148, 228)
 _UNSIGNED_STACKS = {"mean.tif": "float32", "std.tif": "float32", "labels.tif": "uint8"}
 
 
@@ -141,6 +143,32 @@ def _is_mesh(posterior: "Posterior", path: Path) -> bool:
     return len(corners) > 0 and on_edges.mean() > 0.9 and np.ptp(indices, axis=1).max() < 1.001
 
 
+def _is_signed(path: Path) -> bool:
+    """By a comment at the top, as in SVG and VTK."""
+    return b"<!-- %s -->" % _signature() in _head(path)[:1000]
+
+
+def _is_outlines(path: Path) -> bool:
+    """A drawing that a CAD program has saved since is someone's own work."""
+    text = b" ".join(_head(path).split())
+    return _is_signed(path) or (b"$PROJECTNAME 1 " + _signature() in text and b"$LASTSAVEDBY 1 ezdxf" in text)
+
+
+def _is_nifti(path: Path) -> bool:
+    with gzip.open(path) as file:
+        return file.read(_NIFTI_DESCRIPTION.stop)[_NIFTI_DESCRIPTION].rstrip(b"\0") == _signature()
+
+
+def _is_printed_page(path: Path) -> bool:
+    """A signature or a note that was added since follows our mark, and is someone's own work."""
+    return _head(path).startswith(b"%PDF") and path.read_bytes().endswith(printed_mark())
+
+
+def printed_mark() -> bytes:
+    """The comment that ends a PDF that gmp printed."""
+    return b"\n%% %s\n" % _signature()
+
+
 def _is_demo_scan(path: Path) -> bool:
     from validation.demo_scan import is_demo_scan
 
@@ -160,4 +188,9 @@ COMPARISON = Kind("table of runs", _is_comparison)
 FIGURES = Kind("file of a study's figures", _is_figures)
 STACK = Kind("TIFF stack", _is_stack)
 STACK_HEADER = Kind("header of a stack", lambda path: _head(path).startswith(b"NRRD0004\n# " + _signature()))
+VERDICT = Kind("file of decisions", lambda path: json.loads(path.read_bytes())["software"].encode() == _signature())
+PRINTED_PAGE = Kind("PDF", _is_printed_page)
+NIFTI = Kind("NIfTI image", _is_nifti)
+VTK = Kind("VTK image", _is_signed)
+OUTLINES = Kind("drawing of outlines", _is_outlines)
 DEMO_SCAN = Kind("demo scan", _is_demo_scan)

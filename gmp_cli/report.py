@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from gmp_cli.outputs import Force, check_outputs, stack_files, write_text
-from gmp_cli.own_files import FEATURES, PAGE, meshes_of
+from gmp_cli.outputs import Force, check_outputs, write_text
+from gmp_cli.own_files import PAGE
 
 
 def report(
@@ -27,33 +27,37 @@ def report(
         str | None,
         typer.Option(metavar="0:64,:,100:300", help="The slices, rows and columns to view, if not the whole grid."),
     ] = None,
+    nifti: Annotated[
+        Path | None, typer.Option(metavar="FOLDER", help="Also write mean, sd and labels as NIfTI images.")
+    ] = None,
+    vtk: Annotated[
+        Path | None, typer.Option(metavar="FILE.vti", help="Also write them, and the shares, as VTK image data.")
+    ] = None,
+    zarr: Annotated[
+        Path | None, typer.Option(metavar="FOLDER.zarr", help="Also write mean, sd and labels as OME-Zarr.")
+    ] = None,
+    outlines: Annotated[
+        Path | None, typer.Option(metavar="FILE.svg|FILE.dxf", help="Also write the materials' outlines in one slice.")
+    ] = None,
+    slice: Annotated[int | None, typer.Option(metavar="N", help="The slice to outline, if not the middle one.")] = None,
     force: Force = False,
 ) -> None:
     """Turn a result into one self-contained HTML page."""
+    from gmp_cli.report_exports import Exports
     from gmp_cli.report_page import render_report
     from gmp_cli.report_voxels import parse_region
     from inference import load
-    from inference.results.inspection_files import mesh_path, write_features, write_meshes
     from inference.results.overview import cautions
-    from inference.results.surface import check_has_surfaces
-    from inference.scan_fit import export_tiffs
 
     posterior = load(result)
     page = output or result.with_suffix(".html")
     parse_region(region, posterior.shape)
-    outputs = [(page, PAGE), *stack_files(tiff), *([(features, FEATURES)] if features else [])]
-    if meshes:
-        check_has_surfaces(posterior)
-        kind = meshes_of(posterior)
-        outputs += [(mesh_path(meshes, material), kind) for material in range(posterior.model.num_classes)]
-    check_outputs(outputs, result, force=force)
-    written = [page, *(export_tiffs(posterior, tiff) if tiff else [])]
-    table = None
-    if features:
-        written.append(write_features(table := posterior.features(), features))
-    written += write_meshes(posterior, meshes) if meshes else []
+    exports = Exports(tiff, features, meshes, nifti, vtk, zarr, outlines, slice)
+    check_outputs(exports.checked(posterior, [(page, PAGE)]), result, force=force)
+    table = posterior.features() if features else None
+    written = [page, *exports.write(posterior, table)]
     write_text(page, render_report(posterior, result.name, region, table))
-    if tiff or features or meshes:
+    if exports.flags:
         # Those files have no place for them.
         for sentence in cautions(posterior):
             typer.echo(f"Warning: {sentence}", err=True)

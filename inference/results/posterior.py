@@ -88,6 +88,30 @@ class Posterior(Result):
         """Write a netCDF file at `path`, whole or not at all, that `inference.load`, ArviZ and xarray open."""
         writing.save(self, path)
 
+    def export_nifti(self, folder: str | Path) -> list[Path]:
+        """Write mean.nii.gz, std.nii.gz and labels.nii.gz into `folder`, for ITK and 3D Slicer."""
+        from inference.results.volume_files import write_nifti
+
+        return write_nifti(self, Path(folder))
+
+    def export_vtk(self, path: str | Path) -> Path:
+        """Write the mean, the sd, the labels and the shares as VTK image data, at a `path` that ends in .vti."""
+        from inference.results.volume_files import write_vtk
+
+        return write_vtk(self, Path(path))
+
+    def export_zarr(self, folder: str | Path) -> Path:
+        """Write the mean, the sd and the labels as OME-Zarr, in a `folder` whose name ends in .zarr."""
+        from inference.results.volume_files import write_zarr
+
+        return write_zarr(self, Path(folder))
+
+    def export_outlines(self, path: str | Path, z: int | None = None) -> Path:
+        """Write the materials' outlines at a `path` that ends in .svg or .dxf. In 3D, of slice `z` or the middle."""
+        from inference.results.outline_files import write_outlines
+
+        return write_outlines(self, Path(path), z)
+
     def _repr_html_(self) -> str:
         from inference.results.overview import overview_html
 
