@@ -25,7 +25,7 @@ from inference.runtime.checkpoint import Checkpoint, stored_run
 from inference.runtime.interrupts import deferred_interrupt
 from inference.runtime.progress import Report, progress_bar
 from inference.runtime.stopping import MAX_SWEEPS, Limits, Verdict
-from inference.runtime.sweeps import Ascent, run_sweeps
+from inference.runtime.sweeps import Ascent, Loop, Record, run_sweeps
 from inference.start import start_from
 from inference.vba.driver import Sweep
 
@@ -101,11 +101,9 @@ class _Fit:
                 )
             return (state, numbered[1] + 1), (energy,)
 
-        def save_or_stop(ascent: Ascent) -> None:
-            if self._save(ascent, dict):
-                raise Interrupted(
-                    self.mean_field(ascent, Verdict(False, f"interrupted after {len(ascent.energies)} sweeps"))
-                )
+        def interruption(ascent: Ascent) -> Interrupted:
+            reason = f"interrupted after {len(ascent.energies)} sweeps"
+            return Interrupted(self.mean_field(ascent, Verdict(False, reason)))
 
         def tell(ascent: Ascent, _: Any) -> None:
             self.report(f"sweep {len(ascent.energies)}", self.limits.share_done(ascent.energies))
@@ -119,7 +117,8 @@ class _Fit:
             state, energies = start.begin(self.target, self.layout, self.first, tell_of_start), ()
         first, offset = Ascent((state, len(energies)), energies), self.target.posed.units.log_density
         del state, self.first
-        ascent, verdict = run_sweeps(sweep, first, self.limits, offset=offset, before=save_or_stop, after=tell)
+        loop = Loop(self.pressed, self.file, lambda now: (saving.of_state(now.state[0]), now.energies), interruption)
+        ascent, verdict = run_sweeps(sweep, first, self.limits, offset=offset, loop=loop, after=tell)
         return ascent, verdict._replace(reason=verdict.reason.replace("moves only by rounding", "rises no further"))
 
     def mean_field(self, ascent: Ascent, verdict: Verdict) -> Posterior:
@@ -140,17 +139,22 @@ class _Fit:
         settings = {name: value for name, value in effort._asdict().items() if name.startswith("num_")}
         record = self._record(DRAWS, ascent, settings | {"seed": self.asked.seed})
 
-        def save_or_stop(run: Run) -> None:
-            self.report("warming up" if run.done < effort.num_warmup else "drawing", run.done / run.length)
-            if self._save(ascent, partial(saving.of_run, run)):
-                reason = f"interrupted after {run.done} of {run.length} steps of the chains"
-                if len(run.tallies[0]) < LEAST_DRAWS:
-                    raise Interrupted(self.mean_field(ascent, Verdict(False, reason)))
-                raise Interrupted(
-                    result.of_draws(run.target, run.chains, run.tallies, **record, converged=False, stop_reason=reason)
-                )
+        def to_save(run: Run) -> Record:
+            return saving.of_state(ascent.state[0]) | saving.of_run(run), ascent.energies
 
-        run.finish(save_or_stop)
+        def interruption(run: Run) -> Interrupted:
+            reason = f"interrupted after {run.done} of {run.length} steps of the chains"
+            if len(run.tallies[0]) < LEAST_DRAWS:
+                return Interrupted(self.mean_field(ascent, Verdict(False, reason)))
+            return Interrupted(
+                result.of_draws(run.target, run.chains, run.tallies, **record, converged=False, stop_reason=reason)
+            )
+
+        def tell(run: Run) -> None:
+            self.report("warming up" if run.done < effort.num_warmup else "drawing", run.done / run.length)
+
+        tell(run)
+        run.finish(Loop(self.pressed, self.file, to_save, interruption), tell)
         posterior = result.of_draws(run.target, run.chains, run.tallies, **record, converged=True, stop_reason="")
         posterior.attrs["physics"]["could_be_a_gradient"] = is_ambiguous
         draws = posterior.groups["posterior"]
@@ -164,13 +168,6 @@ class _Fit:
     def _record(self, engine: str, ascent: Ascent, settings: dict[str, Any]) -> dict[str, Any]:
         limits = {"max_sweeps": self.limits.max_sweeps, "tolerance": self.limits.tolerance}
         return {"engine": engine, "settings": limits | settings, "free_energy": np.array(ascent.energies)}
-
-    def _save(self, ascent: Ascent, more: Callable[[], saving.Arrays]) -> bool:
-        """If a checkpoint is due. Returns whether the fit is to stop."""
-        is_interrupted = self.pressed()
-        if self.file and (is_interrupted or self.file.is_due()):
-            self.file.save(saving.of_state(ascent.state[0]) | more(), ascent.energies)
-        return is_interrupted
 
     def _heed_interrupt(self) -> None:
         if self.pressed():

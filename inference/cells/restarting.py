@@ -13,6 +13,7 @@ from inference.cells.kernel.layout import build_layout
 from inference.cells.sampling import Run
 from inference.cells.state import pose_plainly
 from inference.results.posterior import Posterior
+from inference.runtime.sweeps import Loop
 from inference.start import start_from
 
 
@@ -28,7 +29,7 @@ def chains_from(
         states = list(pool.map(lambda first: start.begin(target, layout, first, lambda _: between()), firsts))
     run = Run(target, states, effort._replace(num_chains=len(states)), False, seed)
     del states
-    run.finish(lambda _: between())
+    run.finish(Loop(), lambda _: between())
     record = {"engine": "", "settings": {}, "converged": False, "stop_reason": ""}
     return [
         result.of_draws(target, [chain], [tally], **record)

@@ -16,6 +16,7 @@ from inference.cells.effort import Effort
 from inference.cells.state import Target
 from inference.cells.tally import Tally
 from inference.cells.vba import State
+from inference.runtime.sweeps import Loop
 
 # Between looks at Ctrl-C and the checkpoint, small problems make this many draws.
 _DRAWS_AT_ONCE = 4
@@ -49,20 +50,23 @@ class Run:
         leg, dropped = self._legs
         return self.effort.num_warmup + self.effort.num_draws + (self.effort.num_draws - 1) // leg * dropped
 
-    def finish(self, between: Callable[["Run"], object]) -> None:
-        """`between` is called before each few steps, when all chains have made as many."""
-        at_once = _DRAWS_AT_ONCE if self.effort.pace.may_correct else 1
+    def finish(self, loop: Loop, after: Callable[["Run"], object] = lambda run: None) -> None:
+        """One step of the `loop` is a few steps of every chain. `after` is called after each."""
         # The linear algebra is small, and its idle threads would spin on the chains' cores.
         with threadpool_limits(1, "blas"), ThreadPoolExecutor(min(num_threads(), len(self.chains))) as pool:
-            while self.done < self.length:
-                between(self)
-                # The first step compiles, which threads would do twice.
-                steps = range(self.done, min(self.done + (at_once if self.done else 1), self.length))
-                run: Any = pool.map if self.done else map
-                list(run(partial(self._advance, steps=steps), range(len(self.chains))))
-                self.done = steps.stop
-                if self.is_learned and self.done <= self._learned_by:
-                    self._learn(len(steps))
+            for run in loop.states(lambda run: run._step(pool), self, lambda run: run.done >= run.length):
+                after(run)
+
+    def _step(self, pool: ThreadPoolExecutor) -> "Run":
+        at_once = _DRAWS_AT_ONCE if self.effort.pace.may_correct else 1
+        # The first step compiles, which threads would do twice.
+        steps = range(self.done, min(self.done + (at_once if self.done else 1), self.length))
+        run: Any = pool.map if self.done else map
+        list(run(partial(self._advance, steps=steps), range(len(self.chains))))
+        self.done = steps.stop
+        if self.is_learned and self.done <= self._learned_by:
+            self._learn(len(steps))
+        return self
 
     def retarget(self, median: float) -> None:
         self.target = self.target.with_granularity(median)

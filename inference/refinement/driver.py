@@ -1,5 +1,6 @@
 """A whole refinement: learn the parameters afresh, average some more rounds, and check that all went well."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from inference.results.posterior import Posterior
 from inference.runtime.checkpoint import Checkpoint
 from inference.runtime.interrupts import deferred_interrupt
 from inference.runtime.progress import progress_bar
+from inference.runtime.sweeps import Loop
 from inference.vba.algorithm import init
 from inference.vba.factors import Classes, Gamma, Normal
 from inference.vba.state import State
@@ -75,19 +77,18 @@ def _rounds(
         if file and (stored := file.load()):
             run = from_arrays(run.state, *stored)
             del stored
-        while run.num_averaged < effort.averaged_rounds:
+        loop = Loop(pressed, file, lambda run: (to_arrays(run), run.distances) if run.distances else None)
+        runs = loop.states(partial(_round, effort), run, lambda run: run.num_averaged >= effort.averaged_rounds)
+        for run in runs:
             if _is_learning(run, effort):
                 report("refining the parameters", 0.8 * min(len(run.distances) / effort.least_rounds, 1))
-                run = _learn(run)
             else:
                 report("refining the labels", 0.8 + 0.2 * run.num_averaged / effort.averaged_rounds)
-                run = _average(run)
-            is_interrupted = pressed()
-            if file and (is_interrupted or file.is_due()):
-                file.save(to_arrays(run), run.distances)
-            if is_interrupted:
-                raise KeyboardInterrupt
     return run
+
+
+def _round(effort: Effort, run: Run) -> Run:
+    return _learn(run) if _is_learning(run, effort) else _average(run)
 
 
 def _is_learning(run: Run, effort: Effort) -> bool:

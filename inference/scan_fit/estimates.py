@@ -10,9 +10,9 @@ from inference.runtime.memory import Budget, in_gb
 from inference.scan_fit.large import layout
 from inference.scan_fit.solver import Solver
 
-# Seconds on two cores, set on the timings under "Speed" in docs/measurements.md. Each pair is a fixed part, and a part
-# for each voxel and view: of a quick fit, of what refining adds, of VBA on cells, and of one step of one chain.
-_QUICK, _REFINING, _ON_CELLS, _A_DRAW = (15, 7e-8), (15, 3e-7), (25, 2e-7), (0.03, 2e-8)
+# Seconds on two cores once the code is compiled, set on the timings under "Speed" in docs/measurements.md. Each pair is
+# a fixed part, and a part for each voxel and view: of a quick fit, of refining, of VBA on cells, and of a chain's step.
+_QUICK, _REFINING, _ON_CELLS, _A_DRAW = (4, 7e-8), (4, 3e-7), (2, 2e-7), (0.004, 1e-8)
 # How many times as long a projection takes as in a parallel or fan beam.
 _SLOWER: dict[type, float] = {ConeBeam: 2.5, VectorBeam: 16}
 # Real scans and other machines differ from the estimate by about this factor, either way.
@@ -30,7 +30,8 @@ class Cost(NamedTuple):
         least, most = (_duration(self.seconds * factor) for factor in (1 / _SPREAD, _SPREAD))
         disk = in_gb(self.disk_bytes) if self.disk_bytes >= 10**9 else f"{math.ceil(self.disk_bytes / 1e6)} MB"
         return [
-            f"Time: roughly {_duration(self.seconds)} on two cores. It may be anything from {least} to {most}.",
+            f"Time: roughly {_duration(self.seconds)} on two cores, or anything from {least} to {most}. "
+            "The first run of a size also compiles, for up to a minute or so.",
             f"Memory: about {in_gb(self.memory_bytes)} at the peak, of {in_gb(budget.limit)} that a process may use.",
             f"Disk: about {disk}.",
         ]
@@ -56,7 +57,8 @@ def _seconds(model: GaussMarkovPotts, solver: Solver, operator: Any, turns: int)
     seconds = sum(fixed + each * work for fixed, each in parts)
     if solver.takes_draws(model):
         effort = usual_effort(operator, solver.draws)
-        steps = effort.num_chains * (effort.num_warmup + effort.num_draws) * effort.pace.sweeps
+        # Two chains run side by side.
+        steps = math.ceil(effort.num_chains / 2) * (effort.num_warmup + effort.num_draws) * effort.pace.sweeps
         seconds += steps * (turns * _A_DRAW[0] + _A_DRAW[1] * work)
     return round(seconds)
 

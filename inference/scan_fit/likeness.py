@@ -15,10 +15,10 @@ from inference.results.posterior import Posterior
 
 # How much a material may differ from one part or day to the next, as a share of the step to the nearest other.
 _MATERIAL_DRIFT = 0.01
-# The earlier shape is this object's if it leaves at most so much of what it leaves once blurred over such a share
-# of the grid.
+# The earlier shape is taken as this object's if its residuals are at most this fraction of those of a blurred copy.
+# The second number is the width of that blur, as a fraction of the grid.
 _SAME_SHAPE, _DETAIL = 0.6, 0.04
-# What a voxel pays for lying on the wrong side of an earlier edge; over how many voxels that rises, and then fades.
+# The penalty for a voxel on the wrong side of an earlier edge, and the distances over which it rises and then fades.
 # Tuned on the lab scan of seed 30 and the plate of seed 9.
 _EDGE_NATS, _EDGE_LENGTHS = 10.0, (0.6, 1.5)
 
@@ -63,7 +63,7 @@ def model_like(model: GaussMarkovPotts, like: Posterior, options: ScanOptions) -
 
 
 def has_its_shape(model: GaussMarkovPotts, data: np.ndarray, like: Posterior) -> bool:
-    """Whether data that leave much open show the earlier object in the same pose: in its detail, not just its bulk."""
+    """Whether few views or a short arc show the earlier object in the same pose, down to its fine detail."""
     if not leaves_much_open(model.operator) or like.shape != model.operator.shape:
         return False
     volume = np.asarray(like.mean)
@@ -75,7 +75,7 @@ def has_its_shape(model: GaussMarkovPotts, data: np.ndarray, like: Posterior) ->
 
 
 def edge_map(like: Posterior) -> ClassMap:
-    """Draws an edge that lies near an earlier one towards it. Elsewhere it is silent, so that it hides no new pore."""
+    """A prior that moves an edge towards a nearby earlier one. It is zero elsewhere, so it hides no new pore."""
     axes = tuple(range(len(like.shape)))
     near, wider = (gaussian_filter(np.asarray(like.shares), length, axes=axes) for length in _EDGE_LENGTHS)
     on_edge = np.minimum(4 * (1 - wider.max(axis=-1, keepdims=True)), 1)
@@ -97,7 +97,7 @@ def without_known_offsets(prepared: PreparedScan, like: Posterior) -> PreparedSc
 
 
 def straightened(data: np.ndarray, like: Posterior) -> np.ndarray:
-    """Under the one curve that best undoes the earlier result's hardening: enough for a start."""
+    """The data with the earlier result's beam hardening undone by one curve, which is good enough for a start."""
     return polynomial.polyval(data, straightening(like)).astype(data.dtype)
 
 

@@ -8,9 +8,9 @@ from inference.results.posterior import Posterior
 from inference.runtime import memory
 from inference.scan_fit import stages
 from inference.scan_fit.in_memory import InMemory
+from inference.scan_fit.in_slabs import InSlabs
 from inference.scan_fit.job import Job
 from inference.scan_fit.large.team import Team
-from inference.scan_fit.large.volume import InSlabs
 from inference.scan_fit.reading import read_and_correct, resuming
 from inference.scan_fit.setbacks import GOING_ON_QUICKLY, PhysicsFailed
 from inference.scrutiny import advising
@@ -38,7 +38,7 @@ def _run_stages(job: Job) -> Posterior:
         warnings.warn(sentence, ResultWarning, stacklevel=4)
     with resuming(job, team):
         readings = read_and_correct(job, team)
-        volume = InMemory(job, readings, team) if plan.slabs is None else _in_slabs(job, readings, team)
+        volume = (InMemory if plan.slabs is None else InSlabs)(job, readings, team)
         volume.start()
         volume.fit_each_slab(fit_slab)
         return volume.write()
@@ -51,10 +51,3 @@ def fit_slab(task: stages.Task) -> Posterior:
         title, stage = stages.AFTER_THE_FIT[name]
         posterior = task.setbacks.improved(posterior, title, partial(stage, task))
     return posterior
-
-
-def _in_slabs(job: Job, readings: stages.Readings, team: Team) -> InSlabs:
-    plan, like = job.plan, job.options.like
-    assert job.output is not None
-    levels = None if like is None else like.class_means
-    return InSlabs(readings, team, plan.solver, plan.after_the_fit, plan.budget, job.output, levels, job.may_go_quick)

@@ -15,7 +15,7 @@ from inference.runtime.checkpoint import Checkpoint
 from inference.runtime.interrupts import deferred_interrupt
 from inference.runtime.progress import progress_bar
 from inference.runtime.stopping import Limits, Verdict
-from inference.runtime.sweeps import Ascent, run_sweeps
+from inference.runtime.sweeps import Ascent, Loop, Record, run_sweeps
 from inference.start import start_from
 from inference.vba.ahead import compile_ahead
 from inference.vba.algorithm import Schedule, init, step
@@ -65,17 +65,19 @@ def drive(
     file = None if checkpoint is None else Checkpoint(checkpoint, posed, schedule)
     with progress_bar(progress) as report, deferred_interrupt() as pressed:
 
+        def is_pressed() -> bool:
+            return bool(problem.total(pressed()))
+
         def check_interrupt() -> None:
-            if problem.total(pressed()):
+            if is_pressed():
                 raise KeyboardInterrupt
 
-        def save_or_stop(ascent: Ascent) -> None:
-            is_interrupted = bool(problem.total(pressed()))
+        def record(ascent: Ascent) -> Record | None:
             # Only the best state is kept, so that a resumed run that diverges still has it.
-            if file and ascent.is_at_its_best and (is_interrupted or file.is_due()):
-                file.save(to_arrays(problem, ascent.state), ascent.energies)
-            if is_interrupted:
-                raise Interrupted(result(ascent, Verdict(False, f"interrupted after {len(ascent.energies)} sweeps")))
+            return (to_arrays(problem, ascent.state), ascent.energies) if ascent.is_at_its_best else None
+
+        def interruption(ascent: Ascent) -> Interrupted:
+            return Interrupted(result(ascent, Verdict(False, f"interrupted after {len(ascent.energies)} sweeps")))
 
         def tell(ascent: Ascent, info: SweepInfo) -> None:
             report(f"sweep {len(ascent.energies)}", limits.share_done(ascent.energies))
@@ -96,7 +98,7 @@ def drive(
             first(),
             limits.monotone(problem) if schedule == "monotone" else limits,
             offset=posed.units.log_density,
-            before=save_or_stop,
+            loop=Loop(is_pressed, file, record, interruption),
             after=tell,
         )
     if verdict.diverged:

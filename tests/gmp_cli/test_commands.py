@@ -1,3 +1,4 @@
+import inspect
 import re
 import signal
 import subprocess
@@ -9,7 +10,9 @@ import numpy as np
 import pytest
 import tifffile
 
-from inference import load
+from gmp_cli.reconstruct import reconstruct as command
+from gmp_model.scans import ScanOptions, read_scan
+from inference import load, reconstruct
 from inference.vba import driver
 from tests.discs import THREE_MATERIALS, image, sinogram
 
@@ -45,6 +48,31 @@ def test_from_raw_counts_to_a_result_tiffs_and_a_report(gmp):
     assert "&lt;img src=x" in Path("r.html").read_text() and name not in Path("r.html").read_text()
 
 
+def test_python_has_the_defaults_of_the_command():
+    flags = {name: flag.default for name, flag in inspect.signature(command).parameters.items()}
+    functions = reconstruct, read_scan, ScanOptions
+    own = {
+        name: each.default for function in functions for name, each in inspect.signature(function).parameters.items()
+    }
+    only_of_the_command = {"scan", "classes", "tiff", "force", "distributed", "coordinator", "processes", "process_id"}
+    assert {name: own[name] for name in flags.keys() - only_of_the_command}.items() <= flags.items()
+
+
+def test_python_the_command_and_inspect_agree(gmp):
+    np.savez("scan.npz", counts=np.stack([COUNTS] * 2, axis=1), angles_deg=ANGLES)
+    flags = "scan.npz", "--names", "air, resin,steel", "--quick", "--max-sweeps", 3, "--rows", "0:2"
+    foretold, _ = gmp("inspect", *flags), gmp("reconstruct", *flags)
+    stored = load("scan.nc")
+    held = reconstruct("scan.npz", names=["air", "resin", "steel"], quick=True, max_sweeps=3, rows=slice(0, 2))
+    np.testing.assert_array_equal(stored.mean, held.mean)
+    for name in ("plan", "class_names", "rows", "notes"):
+        assert stored.attrs[name] == held.attrs[name]
+    assert stored.attrs["class_names"] == ["air", "resin", "steel"]
+    for name in ("corrections", "grid", "model", "cells", "engines", "slabs", "processes"):
+        assert "{choice}. {reason}".format(**stored.attrs["plan"][name]) in foretold
+    assert "Time: roughly" in foretold and "Memory: about" in foretold
+
+
 @pytest.mark.slow
 def test_the_effort_is_as_asked(gmp):
     np.save("s.npy", COUNTS)
@@ -65,6 +93,9 @@ def test_the_effort_is_as_asked(gmp):
         ("--counts --angle-range 0 175 --draws -1", "draws must be"),
         ("--counts --angle-range 0 175 --draws 20 --quick", "--draws"),
         ("--counts --angle-range 0 175 --monochromatic --beam-hardening auto", "one energy"),
+        ("--counts --angle-range 0 175 --refine --draws 0", "--refine or --draws 0"),
+        ("--counts --angle-range 0 175 --names air,steel", "2 names for 3"),
+        ("--counts --angle-range 0 175 --cells 2 --max-memory 1150MB", "GB"),
         ("--counts", "holds no angles"),
         ("--counts --angle-range 0 3.05", "radians"),
         ("--counts --angle-range 0 175 -o s.npy/r.nc", "Cannot write"),
@@ -132,6 +163,7 @@ def test_inspect_says_what_was_read_and_draws_it(gmp):
     printed = gmp("inspect", "scan.npz", "--reverse", "--columns", "1:48")
     assert all(part in printed for part in ("36 views of 1 x 47", "falling", "0.5 mm, from the file", "column 24.7"))
     assert sorted(path.name for path in Path().glob("[!.]*")) == ["scan.inspect.png", "scan.npz"]
+    assert "--classes 3" in printed and "would refuse" in gmp("inspect", "scan.npz", "--max-memory", "300MB")
 
 
 @pytest.mark.study

@@ -70,7 +70,7 @@ def test_a_fresh_run_keeps_a_checkpoint_and_resume_repeats_no_stage(gmp, scan_fi
     assert "bin was 1 and is 2" in gmp(*COMMAND, "--resume", "--bin", 2, fails=True)
 
     for done in ("reading.corrected", "in_memory.find_start", "Solver.run"):
-        monkeypatch.setattr(f"inference.scan_fit.{done}", None)
+        monkeypatch.setattr(f"inference.scan_fit.{done}", lambda *_: pytest.fail("A finished stage was run again."))
     # Once more among the rounds that are averaged.
     with counting(refinement, "step", ctrl_c_in=len(rounds) - 5):
         gmp(*COMMAND, "--refine", "--resume", fails=True)

@@ -1,1 +1,1 @@
-"""A volume that is too large for memory, or for one process: fitted and written in slabs, by way of the disk."""
+"""The parts of a fit in slabs, for a volume that is too large for memory or for one process."""

@@ -17,7 +17,7 @@ from inference.scan_fit.starts import without_physics
 from inference.start import start_in_users_units
 
 _SAMPLE_VOXELS, _LEAST_SLICES = 2**22, 5
-# A slab can teach a material if it has this share of what the richest slab has.
+# A material can be learned in a slab that has at least this fraction of what the richest slab has.
 _ENOUGH = 0.3
 
 

@@ -1,9 +1,8 @@
 """A volume on disk, which is fitted and written one slab at a time. The team does each step once."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,32 +18,22 @@ from inference.results.writing import to_tree
 from inference.runtime import memory
 from inference.runtime.store import Found
 from inference.scan_fit.corrections import rough_classes
+from inference.scan_fit.job import Job
 from inference.scan_fit.large import layout, materials, totals
 from inference.scan_fit.large.draft import CONE_PASSES, Draft
 from inference.scan_fit.large.slab_checks import checked
 from inference.scan_fit.large.team import Team
 from inference.scan_fit.setbacks import DRAWING, PHYSICS, REFINING, Setbacks
-from inference.scan_fit.solver import Solver
 from inference.scan_fit.stages import FitSlab, Readings, Task
 from inference.scan_fit.surroundings import overrun_note
 from inference.selection import resolve
 
 
-@dataclass
 class InSlabs:
-    readings: Readings
-    team: Team
-    solver: Solver
-    after_the_fit: tuple[str, ...]
-    budget: memory.Budget
-    output: Path
-    known_levels: np.ndarray | None = None
-    """The classes' attenuations in an earlier result."""
-    may_go_quick: bool = False
-
-    def __post_init__(self) -> None:
-        assert self.team.store.folder is not None
-        self.folder = self.team.store.folder
+    def __init__(self, job: Job, readings: Readings, team: Team) -> None:
+        assert job.output is not None and job.store.folder is not None
+        self.job, self.readings, self.team = job, readings, team
+        self.output, self.folder = job.output, job.store.folder
         prepared, self.record = self.readings.corrected.prepared, self.readings.record
         shape = (prepared.wider_operator or prepared.operator).shape
         self.draft = Draft(prepared, DiskArray(self.folder / "draft", shape), rough_classes(self.readings.model))
@@ -101,18 +90,17 @@ class InSlabs:
 
     def _lay_out(self) -> Found:
         """As the plan did, but on the corrected geometry."""
-        draft, estimate = self.draft, partial(self.solver.peak_bytes, self.readings.model)
-        depth = layout.deepest(draft.prepared.operator, estimate, self.budget)
-        wide_depth = layout.deepest(
-            draft.wide, partial(memory.estimate_bytes, num_classes=draft.num_classes), self.budget
-        )
+        draft, estimate = self.draft, partial(self.job.plan.solver.peak_bytes, self.readings.model)
+        budget = self.job.plan.budget
+        depth = layout.deepest(draft.prepared.operator, estimate, budget)
+        wide_depth = layout.deepest(draft.wide, partial(memory.estimate_bytes, num_classes=draft.num_classes), budget)
         memory.require(
             layout.bytes_for(draft.wide, wide_depth, partial(memory.estimate_bytes, num_classes=1)),
             "The thinnest slab of all that the rays meet",
             "Use --bin or --views, or allow more.",
         )
         DiskArray.create(draft.volume.path, draft.volume.shape)
-        scales = draft.begin(self.budget.room)
+        scales = draft.begin(budget.room)
         sync(draft.volume.path)
         return {"depth": depth, "wide_depth": wide_depth, "scales": list(scales)}
 
@@ -122,9 +110,8 @@ class InSlabs:
         notes += [] if self.draft.prepared.wider_operator is None else [overrun_note(self.draft.wide.shape)]
         for note in notes:
             self.team.tell(note)
-        self.record["notes"] = [*self.record.get("notes", ()), *notes]
-        if "plan" in self.record:
-            self.record["plan"]["slabs"]["choice"] = layout.in_words(self.slabs)
+        self.record["notes"] = [*self.record["notes"], *notes]
+        self.record["plan"]["slabs"]["choice"] = layout.in_words(self.slabs)
 
     def _make_draft(self, slabs: list[layout.Slab]) -> None:
         def improve(number: int) -> Found:
@@ -138,12 +125,12 @@ class InSlabs:
         memory.forget_compiled()
 
     def _survey(self) -> Found:
-        model, choices = self.readings.model, Found()
+        model, like, choices = self.readings.model, self.job.options.like, Found()
         if model.is_automatic:
             fullest = max(self.slabs, key=lambda slab: self.draft.slices(slab.kept_slices).std())
             chosen, _, choices = resolve(*self.draft.posed_on(fullest, model), None)
             model = model.replace(num_classes=chosen.num_classes, granularity=chosen.granularity)
-        found = materials.survey(model, self.draft, self.slabs, self.known_levels)
+        found = materials.survey(model, self.draft, self.slabs, None if like is None else like.class_means)
         return found | {"num_classes": model.num_classes, "granularity": model.granularity, "choices": choices}
 
     def _fit_from_the_top(self, fit_slab: FitSlab, number: int) -> Found:
@@ -169,14 +156,14 @@ class InSlabs:
         return tally | {f"shared.{name}": value for name, value in learned.items()}
 
     def _task(self, slab: layout.Slab, teaches: Any) -> Task:
-        shared, solver, later = self.shared, self.solver.keeping(None), self.after_the_fit
+        shared, solver, later = self.shared, self.job.plan.solver.keeping(None), self.job.plan.after_the_fit
         # An earlier release may have begun this run with pure voxels.
         if shared["is_pure"]:
             solver, later = replace(solver, refine=True, partial_volume=False), ("refine", "check")
         model, data = self.draft.posed_on(slab, materials.sharing(self.model, shared, teaches), shared["bend"])
         volume = self.draft.slices(slab.slices)
         # All slabs must be of one kind of fit, and finished ones are worth resuming.
-        may_go_quick = self.may_go_quick and self.team.count == 1 and materials.is_first(shared)
+        may_go_quick = self.job.may_go_quick and self.team.count == 1 and materials.is_first(shared)
         return Task(
             model=model,
             data=data,
