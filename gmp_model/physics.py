@@ -20,6 +20,7 @@ FRINGE_SCALE = 3.0  # squared pixels
 SCATTER_SCALE = 0.1  # of the light
 OFFSET_SCALE = 0.02  # line integrals, and so relative gains
 AIR_LEVEL_SCALE = 0.05  # likewise
+MOST_AIR_LEVEL = 0.15  # thousands of readings would overrule a normal's tail, and a wide, light body would pass for air
 SHADING_SCALE = 0.05  # the range of the class means
 CALIBRATION_SCALES = {"blur_variance": 0.03, "hardening": 0.01, "hardening_shares": 0.02, "spectrum": 0.03}
 """The sites that an earlier scan can calibrate, and by how much each may have drifted since."""
@@ -27,7 +28,7 @@ WIDEST_STD = 0.05
 """Wider deviations of single voxels would stand in for fine pores, as they pay nothing for their edges."""
 MOST_CELLS = 8
 PARTS = ("shares", "blur", "hardening", "axis", "offsets", "air", "shading")
-FURTHER_PARTS = {"fringes": "blur", "scatter": "blur", "motion": "axis"}
+FURTHER_PARTS = {"fringes": "blur", "scatter": "blur", "motion": "axis", "undeclared": "shading"}
 """Those that most scans lack, each with the part that it extends."""
 # Offsets are a sum of fields that are smooth over so many pixels, and shading over so many voxels.
 OFFSET_LENGTHS, SHADING_LENGTHS = (0.0, 2.0, 8.0), (3.0, 12.0)
@@ -59,6 +60,8 @@ class Physics:
             None leaves one out, unless `fit_scan` finds that the scan shows it.
         light_floor: a transmission that was added to every reading before its log was taken, so that a count of zero
             is a reading too. `fit_scan` does that where counts are few.
+        undeclared: a broad class of small weight, "none of these materials", whose voxels keep their own attenuation.
+            It extends `shading`. None leaves it out of the model as written, and lets a fit switch it on.
     """
 
     shares: bool = True
@@ -77,6 +80,7 @@ class Physics:
     scatter: bool | None = None
     motion: bool | None = None
     light_floor: float | None = None
+    undeclared: bool | None = None
 
     @classmethod
     def only(cls, *parts: str) -> "Physics":

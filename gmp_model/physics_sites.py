@@ -8,7 +8,7 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
-from gmp_model import handlers, sites
+from gmp_model import handlers, sites, undeclared
 from gmp_model import physics as priors
 from gmp_model.errors import InputError
 from gmp_model.instrument import (
@@ -35,12 +35,9 @@ class Prior(NamedTuple):
     def distribution(self) -> Any:
         if np.isinf(self.std):
             each = dist.Uniform(jnp.full(self.centre.shape, self.least), self.most)
-        elif np.isinf(self.least):
-            each = dist.Normal(jnp.asarray(self.centre), self.std)
         else:
-            each = dist.TruncatedNormal(
-                jnp.asarray(self.centre), self.std, low=self.least, high=None if np.isinf(self.most) else self.most
-            )
+            low, high = (None if np.isinf(end) else end for end in (self.least, self.most))
+            each = dist.TruncatedNormal(jnp.asarray(self.centre), self.std, low=low, high=high)
         return each.to_event(self.centre.ndim)
 
 
@@ -79,6 +76,8 @@ def volume_and_readings(model: Any, labels: Array, class_means: Array, class_std
         scale = priors.SHADING_SCALE * shading_unit(class_means)
         field = _fields(f"shading_{k}", operator.shape, priors.SHADING_LENGTHS, scale)
         centre += shares[..., k] * never_below_empty(field, model.known_means[k])
+    if physics.undeclared:
+        centre += undeclared.excess(model)
     volume = sites.sample_each("volume", dist.Normal(centre, shares @ class_stds), "voxel", operator.shape)
 
     unit, (num_views, *detector) = physics.reading_scale or 1.0, operator.data_shape
@@ -117,7 +116,7 @@ def response_priors(physics: priors.Physics, num_classes: int) -> dict[str, Prio
     if physics.axis:
         found["axis_shift"] = Prior(zero, priors.AXIS_SCALE)
     if physics.air:
-        found["air_level"] = Prior(zero, priors.AIR_LEVEL_SCALE)
+        found["air_level"] = Prior(zero, priors.AIR_LEVEL_SCALE, most=priors.MOST_AIR_LEVEL)
     if physics.hardening:
         least = priors.LEAST_HARDENING_SHARE
         found["hardening"] = Prior(zero, priors.HARDENING_SCALE, 0, priors.MOST_HARDENING)

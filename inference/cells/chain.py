@@ -6,6 +6,7 @@
 | an overrelaxed Newton proposal | the class means with the blur, axis and air, which trade with the labels' volumes |
 | Newton proposals | those with the hardening and the fields' broadest modes, or with the spectrum |
 | Hamiltonian Monte Carlo | the white field and the smooth fields |
+| a sweep of single voxels, as a proposal | the broad class and its values |
 | one move with the fields' values held, and one that scales them | the sds of those fields |
 | a Newton proposal, then conjugate draws | the noise's rate and precisions |
 """
@@ -17,7 +18,7 @@ import numpy as np
 from scipy import ndimage
 
 from inference.cells import fields as smooth
-from inference.cells import forward, gaussian, hamiltonian, noise, ridges, warmup
+from inference.cells import forward, gaussian, hamiltonian, noise, ridges, undeclared, vba, warmup
 from inference.cells.hamiltonian import Guide
 from inference.cells.labels import Labels
 from inference.cells.moves import Moved, Proposer
@@ -124,7 +125,8 @@ class Chain:
         point, target = self.point, self.target
         squares = sum(np.sum(np.square(each), dtype=float) for each in (point.white, point.coefficients))
         of_data = noise.log_density(target.setting.problem, self.errors, float(self.noise.rate))
-        return of_data + self.labels.log_prior - squares / 2 + self._log_prior(point)
+        of_labels = self.labels.log_prior + undeclared.log_prior(target, point.excess)
+        return of_data + of_labels - squares / 2 + self._log_prior(point)
 
     def _move_labels(self, is_warming: bool) -> None:
         tuning = self.tuning
@@ -171,6 +173,7 @@ class Chain:
         count = min(math.ceil(np.pi / 2 / angle), self.pace.leapfrogs)
         given = self.tuning.guide, angle * self.rng.uniform(0.5, 1), count, self.rng
         outcome, of_fields = hamiltonian.move(setting, self.point, self.matter, weights, *given)
+        outcome, of_undeclared = self._move_undeclared(outcome, weights, is_early)
         self.point, of_stds = outcome.point, math.nan
         # The shading would grow into the place of fine pores that have yet to open.
         if self._stds(self.point).size and not (is_early and self.target.has_fine_pores):
@@ -179,7 +182,21 @@ class Chain:
             paths=np.concatenate([np.asarray(self.matter.paths)[:-1], [outcome.deviation]])
         )
         self.point, self.residual = self._with_new_stds(outcome.point), outcome.residual
-        return {"field_acceptance": of_fields, "std_acceptance": of_stds}
+        return {"field_acceptance": of_fields, "std_acceptance": of_stds, "undeclared_acceptance": of_undeclared}
+
+    def _move_undeclared(self, now: hamiltonian.Outcome, weights: np.ndarray, is_greedy: bool) -> tuple[Any, float]:
+        if (excess := now.point.excess) is None:
+            return now, math.nan
+        stds = np.asarray(vba.voxel_stds(now.point, self.matter.shares))
+
+        def slope(values: np.ndarray) -> tuple[float, np.ndarray, hamiltonian.Outcome]:
+            point = now.point._replace(excess=values)
+            given = self.target.setting, point, self.matter, weights
+            found = now if values is excess else hamiltonian.Outcome(point, *forward.field_gradient(*given))
+            return -forward.misfit(found.residual, weights), np.asarray(found.gradient.white) / stds, found
+
+        share = self.tuning.dial("undeclared_acceptance")
+        return undeclared.draw(self.target, excess, slope, self.tuning.hessian, share, self.rng, is_greedy)
 
     def _scale_fields(self, now: hamiltonian.Outcome, weights: np.ndarray, is_greedy: bool) -> Moved:
         """Move the sds with the coefficients held, which is what a field that the data hardly see needs."""
@@ -243,7 +260,7 @@ class Chain:
         setting = self.target.setting
         weights = noise.update(setting.problem, self.errors, float(self.noise.rate)).weights(setting.problem)
         linear = gaussian.linear_model(setting, self.point, self.matter, weights)
-        self.tuning.guide = Guide.of(setting, self.point, linear)
+        self.tuning.guide, self.tuning.hessian = Guide.of(setting, self.point, linear), undeclared.Hessian.of(linear)
         return linear
 
     def _measure_curvatures(self, with_modes: bool) -> None:

@@ -57,7 +57,11 @@ def settled_target(model: GaussMarkovPotts, plain: Posed, first: Start, learns_g
         share = np.interp(fineness, _FINENESS, (_FIRST_SHARES if is_clear else _FIRST_SHARES_IF_FAINT)[split])
         is_fine = float(np.interp(fineness, _FINENESS, (0, 1)))
         model = model.replace(granularity=share * model.lattice.default_granularity)
-    found = {"has_fine_pores": is_fine, "is_clear": is_clear, "metal": _metal(model, plain.units.volume * levels)}
+    metal = _metal(model, plain.units.volume * levels)
+    # Beside metal, the broad class would take up the errors of its outline, and keep them.
+    if physics.undeclared is None and physics.shading and metal is None:
+        model = model.replace(physics=dataclasses.replace(physics, undeclared=True))
+    found = {"has_fine_pores": is_fine, "is_clear": is_clear, "metal": metal}
     return dataclasses.replace(build_target(model, plain, filters), **found)  # type: ignore[arg-type]
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from gmp_model import GaussMarkovPotts, InputError
-from inference.cells import cupping, result, saving, start, vba
+from inference.cells import cupping, reseeding, result, saving, vba
 from inference.cells.choices import settled_target
 from inference.cells.effort import Effort
 from inference.cells.kernel.layout import build_layout
@@ -114,7 +114,7 @@ class _Fit:
         if self.stored:
             state, energies = saving.to_state(self.target, self.layout, self.stored[0]), self.stored[1]
         else:
-            state, energies = start.begin(self.target, self.layout, self.first, tell_of_start), ()
+            state, energies = reseeding.best_begun(self.target, self.layout, self.first, tell_of_start), ()
         first, offset = Ascent((state, len(energies)), energies), self.target.posed.units.log_density
         del state, self.first
         loop = Loop(self.pressed, self.file, lambda now: (saving.of_state(now.state[0]), now.energies), interruption)

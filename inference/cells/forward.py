@@ -20,7 +20,8 @@ NUDGE = 0.01
 def class_deviations(setting: Setting, point: Point) -> ByClass:
     """How far each class's value departs from its mean, in each voxel."""
     shading = smooth.shading(setting.fields, point.scaled(setting.fields), setting.problem.known_means)
-    return shading + ByClass(point.class_stds) * point.white
+    found = shading + ByClass(point.class_stds) * point.white
+    return found if point.excess is None else found + point.excess
 
 
 @jax.jit
@@ -85,14 +86,15 @@ def parameter_gradient(setting: Setting, point: Point, paths: Array, weights: Ar
 
 @jax.jit
 def field_gradient(setting: Setting, point: Point, matter: Matter, weights: Array) -> tuple[Array, Array, Point]:
-    """The residuals, the deviations' line integrals, and the gradient of the log likelihood but for the parameters."""
+    """The residuals, the deviations' line integrals, and the gradient of the log likelihood for the fields."""
 
     def residual_at(rest: Point) -> tuple[Array, Array]:
-        whole = rest._replace(parameters=point.parameters)
+        whole = rest._replace(parameters=point.parameters, excess=point.excess)
         deviation = setting.problem.forward((matter.shares * class_deviations(setting, whole)).over_classes())
         return residuals(setting, whole, [*matter.paths[:-1], deviation]), deviation
 
-    residual, backward, deviation = jax.vjp(residual_at, point._replace(parameters=None), has_aux=True)
+    free = point._replace(parameters=None, excess=None)
+    residual, backward, deviation = jax.vjp(residual_at, free, has_aux=True)
     return residual, deviation, backward(-weights * residual)[0]
 
 

@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from gmp_model.instrument import log_attenuation_stds
 from gmp_model.physics import CALIBRATION_SCALES
 from inference.cells import fields as smooth
-from inference.cells import forward, gaussian, noise, parameters, tally, vba
+from inference.cells import forward, gaussian, noise, parameters, tally, undeclared, vba
 from inference.cells.chain import Chain
 from inference.cells.sites import site_values
 from inference.cells.state import Target
@@ -52,7 +52,9 @@ def of_mean_field(target: Target, state: vba.State, **record: Any) -> Posterior:
     volume, figures = jax.device_get(tally.describe(setting, point, matter.shares))
     shares = np.stack(matter.shares.parts, axis=-1)
     of_shares, of_values, of_totals = state.labels.variances(np.asarray(point.means, float))
-    of_white = vba.white_variances(setting, point, matter, gaussian.linear_model(setting, point, matter, weights))[0]
+    linear = gaussian.linear_model(setting, point, matter, weights)
+    of_white = vba.white_variances(setting, point, matter, linear)[0]
+    of_values += undeclared.mean_field(target, point.excess, linear.voxel_curvatures)[0]
     variance = of_values + np.asarray(of_white * vba.voxel_stds(point, matter.shares) ** 2)
 
     # A class fills the most of a voxel if it leads the best other, whose share falls as its own rises.

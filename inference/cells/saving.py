@@ -13,6 +13,7 @@ from inference.cells.labels import Labels
 from inference.cells.noise import Noise
 from inference.cells.sampling import Run
 from inference.cells.state import Matter, Point, Target
+from inference.cells.undeclared import Hessian
 from inference.cells.vba import State
 from inference.cells.warmup import Tuning
 from inference.core.arrays import as_array
@@ -24,7 +25,12 @@ Arrays = dict[str, np.ndarray]
 def of_state(state: Any) -> Arrays:
     """Of a mean field's `State`, or of a chain."""
     parts = {"point": state.point._asdict(), "noise": state.noise._asdict(), "labels": state.labels.arrays()}
-    return {f"{part}.{name}": np.asarray(value) for part, own in parts.items() for name, value in own.items()}
+    return {
+        f"{part}.{name}": np.asarray(value)
+        for part, own in parts.items()
+        for name, value in own.items()
+        if value is not None
+    }
 
 
 def to_state(target: Target, layout: Layout, arrays: Arrays) -> State:
@@ -40,7 +46,10 @@ def of_run(run: Run) -> Arrays:
         own["granularity"] = chain.target.model.granularity
         own |= {"rng": json.dumps(chain.rng.bit_generator.state), "stats": json.dumps(chain.stats, default=float)}
         own |= {f"guide.{name}": value for name, value in chain.tuning.guide._asdict().items()}
-        own |= {f"tuning.{name}": value for name, value in vars(chain.tuning).items() if name != "guide"}
+        own |= {f"hessian.{name}": value for name, value in chain.tuning.hessian._asdict().items()}
+        own |= {
+            f"tuning.{name}": value for name, value in vars(chain.tuning).items() if name not in ("guide", "hessian")
+        }
         own |= {f"traces.{name}": values for name, values in record.traces.items()}
         own |= {f"moments.{place}": leaf for place, leaf in enumerate(jax.tree.leaves(record.moments))}
         found |= {f"{number}.{name}": value for name, value in own.items() if value is not None}
@@ -61,7 +70,9 @@ def restore_run(run: Run, arrays: Arrays) -> None:
         chain.point, chain.noise = Point(**_within(own, "point")), Noise(**_within(own, "noise"))
         chain.matter, chain.residual = Matter(chain.labels.matter().shares, own["paths"]), own["residual"]
         chain.rng.bit_generator.state, chain.stats = (json.loads(own[name].item()) for name in ("rng", "stats"))
-        chain.tuning = Tuning(Guide(**_within(own, "guide")), **_within(own, "tuning"))
+        chain.tuning = Tuning(
+            Guide(**_within(own, "guide")), Hessian(**_within(own, "hessian")), **_within(own, "tuning")
+        )
         record.traces = {name: list(values) for name, values in _within(own, "traces").items()}
         if leaves := _within(own, "moments"):
             record.moments = tally.moments_from([as_array(leaves[str(place)]) for place in range(len(leaves))])

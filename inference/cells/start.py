@@ -25,7 +25,7 @@ from inference.cells import forward, gaussian, noise, parameters, vba
 from inference.cells.gaussian import Unknowns
 from inference.cells.kernel.layout import Layout
 from inference.cells.labels import Labels
-from inference.cells.state import Point, Target
+from inference.cells.state import Point, Setting, Target
 from inference.cells.vba import State
 from inference.core.arrays import as_array
 from inference.core.by_class import ByClass
@@ -47,6 +47,9 @@ _THICK = 0.6
 _CAUTION = 10.0
 # The first sweeps have this share of the granularity, so that small pores can appear.
 _FIRST_STIFFNESS = 0.7
+# Shading of this share of the least step between classes seeds the broad class, unless it covers this share of the
+# grid. A seed's voxels are then solved for with this sd, in contrasts.
+_FAR_OFF, _LARGEST_SEED, _SEED_STD = 0.2, 0.04, 0.3
 # Metal is smoothed over this sd in voxels, and its outline is tried at each of these levels.
 _METAL_SMOOTHING, _METAL_OUTLINES = 1.2, np.linspace(0.6, 0.12, 13)
 
@@ -64,6 +67,8 @@ def begin(target: Target, layout: Layout, start: Start, report: Callable[[float]
         weights, matter = fitted.weights(problem), forward.with_deviations(setting, point, labels.matter())
         linear = gaussian.linear_model(setting, point, matter, weights)
         on_edges = _edge_variances(problem, matter.shares, point.means)
+        if (is_free := _seeds(target, point, matter.shares, number < num_rounds // 2)) is not None:
+            point, on_edges = _with_excess_in_white(point, matter.shares), on_edges + _SEED_STD**2 * is_free
         cautious = _with_thin_parts_held(prior, point.means, matter.shares)
         found = vba.fit_continuous(target, point, matter, linear, cautious, on_edges, solver_steps, is_pinned)
 
@@ -75,11 +80,15 @@ def begin(target: Target, layout: Layout, start: Start, report: Callable[[float]
             problem, noise.errors_of(problem, found.residual) / np.float32(np.clip(1 - freedom, 0.1, 1))
         )
         point, is_pinned = _with_learned_stds(target, found, used, np.asarray(on_edges)), found.is_pinned
+        if is_free is not None:
+            point = point._replace(excess=np.asarray(found.voxels) * is_free)
         del found, used
 
         linear = linear._replace(weights=as_array(fitted.weights(problem)))
         stiffness = min(_FIRST_STIFFNESS + (1 - _FIRST_STIFFNESS) * number / (num_rounds - 2), 1)
         matter = forward.with_deviations(setting, point, matter)
+        if number >= num_rounds // 2 - 1:
+            point, matter = vba.fit_undeclared(target, point, matter, linear, number)
         vba.fit_labels(target, labels, point, matter, linear, number, num_sweeps, stiffness)
     labels.recount()
     return State(point, labels, fitted)
@@ -92,6 +101,33 @@ def interior_levels(problem: Problem, start: Start) -> Array:
     weights = members * (members.map(_nearby).map(lambda near: near > 0.99) + 1e-3)
     found = (weights * start.volume).over_voxels() / (weights.over_voxels() + 1e-20)
     return jnp.where(jnp.isnan(problem.known_means), found, problem.known_means)
+
+
+def _seeds(target: Target, point: Point, shares: ByClass, may_grow: bool) -> np.ndarray | None:
+    """The undeclared voxels, if any. If they `may_grow`, also where shading stands in for a small thing.
+
+    One voxel alone could not take that over, as the shading has left it nothing to gain.
+    """
+    if point.excess is None:
+        return None
+    found = point.excess != 0
+    if may_grow and len(point.means) > 1:
+        deviations = np.abs(_deviations(target.setting, point, shares))
+        if (is_far := deviations > _FAR_OFF * np.diff(np.sort(point.means)).min()).any():
+            things = ndimage.label(ndimage.binary_dilation(is_far))[0]
+            is_small = np.bincount(things.ravel()) < _LARGEST_SEED * things.size
+            found |= is_small[things] & (things > 0)
+    return found if found.any() else None
+
+
+@jax.jit
+def _deviations(setting: Setting, point: Point, shares: ByClass) -> Array:
+    return (shares * forward.class_deviations(setting, point)).over_classes()
+
+
+def _with_excess_in_white(point: Point, shares: ByClass) -> Point:
+    white = point.white + point.excess / np.asarray(vba.voxel_stds(point, shares))
+    return point._replace(white=white, excess=np.zeros_like(point.excess))
 
 
 def _first_state(target: Target, layout: Layout, start: Start) -> State:
@@ -123,7 +159,8 @@ def _first_state(target: Target, layout: Layout, start: Start) -> State:
         shape, rate = target.precision_prior
         class_stds[target.has_free_std] = min(np.sqrt(rate / shape), 0.999 * target.widest_std)
     parts = guess, class_stds, np.zeros(model.operator.shape), np.zeros(smooth.count(setting.fields)), stds
-    return State(Point(*(part.astype(problem.data.dtype) for part in parts)), labels, fitted)
+    excess = np.zeros(model.operator.shape, problem.data.dtype) if model.physics.undeclared else None  # type: ignore[union-attr]
+    return State(Point._make([*(part.astype(problem.data.dtype) for part in parts), excess]), labels, fitted)
 
 
 def _with_metal_fitted(
@@ -239,7 +276,7 @@ def _with_learned_stds(target: Target, found: vba.Step, used: Unknowns, on_edges
     field_stds = np.maximum(np.minimum(field_stds, limits), 1e-7).astype(before.dtype)
     # A field whose sd has fallen keeps its coefficients, and so shrinks.
     coefficients = scaled / smooth.for_each_coefficient(fields, np.maximum(field_stds, before), np)
-    return Point(point.parameters, class_stds, white, coefficients, field_stds)
+    return point._replace(class_stds=class_stds, white=white, coefficients=coefficients, field_stds=field_stds)
 
 
 def _widest_fields(target: Target, means: np.ndarray, room: np.ndarray) -> np.ndarray:

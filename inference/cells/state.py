@@ -56,6 +56,8 @@ class Point(NamedTuple):
     """Each voxel's deviation from what its cells and their shading give, over its sd."""
     coefficients: Any
     field_stds: Any
+    excess: Any = None
+    """Of the voxels that are none of the materials, and zero in all others. None if the model has no such class."""
 
     @property
     def means(self) -> Any:

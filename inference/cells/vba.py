@@ -14,7 +14,7 @@ from jax import Array
 
 from gmp_model.physics_sites import Prior
 from inference.cells import fields as smooth
-from inference.cells import forward, gaussian, noise, parameters
+from inference.cells import forward, gaussian, noise, parameters, undeclared
 from inference.cells.gaussian import Linear, System, Unknowns
 from inference.cells.labels import Labels
 from inference.cells.noise import Noise
@@ -56,9 +56,11 @@ def step(target: Target, state: State, count: int) -> tuple[State, float]:
         point = found.point._replace(white=np.asarray(found.voxels / voxel_stds(point, matter.shares)))
         del found
         matter = forward.with_deviations(setting, point, matter)
+        point, matter = fit_undeclared(target, point, matter, linear, count)
     variances = fit_labels(target, labels, point, matter, linear, count)
     matter = labels.matter()
-    of_white, of_readings = white_variances(setting, point, matter, linear)
+    of_excess, of_undeclared = undeclared.mean_field(target, point.excess, linear.voxel_curvatures)
+    of_white, of_readings = white_variances(setting, point, matter, linear, of_excess)
     errors = noise.errors_of(
         problem, forward.residuals(setting, point, matter.paths), variances + np.asarray(of_readings)
     )
@@ -68,6 +70,7 @@ def step(target: Target, state: State, count: int) -> tuple[State, float]:
     energy = (
         noise.log_density(problem, errors, float(fitted.rate))
         + labels.log_prior
+        + of_undeclared
         + (np.sum(np.log(of_white) + 1 - of_white, dtype=float) - squares) / 2
         + target.log_prior(np.asarray(point.parameters, float), np.asarray(point.field_stds, float))
     )
@@ -82,6 +85,19 @@ def fit_labels(
     hints = np.array(_hints(target.setting, point, matter, linear, target.model.cells.count), np.float32).ravel()
     weights, rng = np.asarray(linear.weights), np.random.default_rng(number)
     return labels.sweep(point, matter, weights, rng, count, hints=hints, stiffness=stiffness).variances
+
+
+def fit_undeclared(target: Target, point: Point, matter: Matter, linear: Linear, number: int) -> tuple[Point, Matter]:
+    if point.excess is None:
+        return point, matter
+    gradient = np.asarray(_gradient(target.setting, point, matter, linear))
+    excess = undeclared.climb(
+        target, point.excess, gradient, undeclared.Hessian.of(linear), np.random.default_rng(number)
+    )
+    if np.array_equal(excess, point.excess):
+        return point, matter
+    point = point._replace(excess=excess)
+    return point, forward.with_deviations(target.setting, point, matter)
 
 
 def fit_continuous(
@@ -130,16 +146,23 @@ def _inverse_variance(stds: Array, more: Any) -> Array:
 
 
 @jax.jit
-def white_variances(setting: Setting, point: Point, matter: Matter, linear: Linear) -> tuple[Array, Array]:
-    """The closed-form variance of each voxel's deviation, over its prior's; and what they add to each reading."""
+def white_variances(
+    setting: Setting, point: Point, matter: Matter, linear: Linear, more: Any = 0.0
+) -> tuple[Array, Array]:
+    """The closed-form variance of each voxel's deviation, over its prior's; what they and `more` add to readings."""
     squares = voxel_stds(point, matter.shares) ** 2
     relative = 1 / (1 + squares * linear.voxel_curvatures)
-    return relative, linear.squares_kept * linear.slope**2 * setting.problem.forward_squared(squares * relative)
+    return relative, linear.squares_kept * linear.slope**2 * setting.problem.forward_squared(squares * relative + more)
+
+
+@jax.jit
+def _gradient(setting: Setting, point: Point, matter: Matter, linear: Linear) -> Array:
+    return linear.gradient(setting.problem, forward.residuals(setting, point, matter.paths))
 
 
 @jax.jit
 def _hints(setting: Setting, point: Point, matter: Matter, linear: Linear, count: int) -> Array:
-    gradient = linear.gradient(setting.problem, forward.residuals(setting, point, matter.paths)) / count
+    gradient = _gradient(setting, point, matter, linear) / count
     curvature = linear.voxel_curvatures / count**2
     step = jnp.minimum(jnp.abs(gradient) / (curvature + 1e-20), jnp.ptp(point.means))
     is_promising = step * (jnp.abs(gradient) - step * curvature / 2) > _PROMISING

@@ -31,6 +31,8 @@ DIALS = {
     # The dampings of two Newton proposals.
     "std_acceptance": Dial(1.0, 0.05, 1e5, -2.0),
     "spectrum_acceptance": Dial(30.0, 0.05, 2e3, -6.0, 0.5),
+    # The share of the undeclared voxels that move at once.
+    "undeclared_acceptance": Dial(0.5, 0.01, 1.0, 2.0, 0.5),
     # The relaxations of two more. Adler's (1981) overrelaxation nearly doubles the pace along a ridge.
     "level_acceptance": Dial(1.8, 0.15, 1.8, 0.3),
     "parameter_acceptance": Dial(1.0, 0.05, 1.0, 2.0, 0.4),
@@ -44,6 +46,7 @@ class Tuning:
     """It is fixed for the draws."""
 
     guide: Guide
+    hessian: Any = None
     dials: Any = dataclasses.field(default_factory=lambda: np.array([dial.first for dial in DIALS.values()]))
     ridge_curvature: Any = None
     std_curvature: Any = None

@@ -14,7 +14,7 @@ from scipy import ndimage
 from scipy.special import ndtr, ndtri
 
 from gmp_model import Projector
-from gmp_model.scans.robust import spread
+from gmp_model.scans.robust import spread, thinned
 from inference.results.grid import positions, voxel_spacing
 from inference.results.result import Result
 
@@ -24,6 +24,8 @@ _FILTERS = (1, 0.6), (1, 1.2), (2, 1.1), (4, 1.1)
 _CHANCE = 0.005
 # Of the least step between class means. A scan without noise would otherwise show its rounding.
 _FAINTEST = 0.02
+# In sds of the finest filter's noise: a thing this high shows its own outline.
+_CLEAR = 8
 # In sds of the residuals. One wild reading makes a streak and not a spot.
 _CLIP = 6
 # Of the median weight: lighter readings count for less in the search.
@@ -65,9 +67,10 @@ def find_indications(fit: Result) -> list[Indication]:
     means = np.sort(fit.class_means)
     ranks = np.argsort(np.argsort(fit.class_means)).astype(np.uint8)[np.asarray(fit.labels)]
     faintest = _FAINTEST * (np.diff(means).min() if len(means) > 1 else abs(means[0]))
-    is_pure = fit.mixed_shares is None
+    is_pure, rough = fit.mixed_shares is None, _roughly_outlined(fit, even)
     trials = sum(_merged(even, factor).size for factor, _ in _FILTERS)
     least, found = -ndtri(_CHANCE / trials / 2), []
+    finest: tuple[Any, ...] = ()
     for factor, width in _FILTERS:
         if factor > 1 and max(even.shape) < 12 * factor:
             continue
@@ -78,9 +81,11 @@ def find_indications(fit: Result) -> list[Indication]:
         scores = _scores(filtered, noises, ranks, factor, width + _PURE_BLUR * is_pure / factor) * (
             np.abs(filtered) > faintest
         )
-        if is_pure:
-            scores *= np.abs(filtered) > _PURE_EDGE * ndimage.morphological_gradient(_merged(even, factor), 5) / factor
-        for score, voxels in _peaks(scores, filtered, least, factor, even.shape):
+        if rough is not None:
+            scores *= np.abs(filtered) > _PURE_EDGE * ndimage.morphological_gradient(_merged(rough, factor), 5) / factor
+        finest = finest or (filtered, spread(thinned(noises[0])))
+        for score, blurred in _peaks(scores, filtered, least, factor, even.shape):
+            voxels = _sharpened(blurred, *finest)
             expected, excess = float(even[voxels].mean()), float((departure[voxels] + whole[voxels]).mean())
             # Nothing is emptier than empty, so that is a streak or a ring.
             if isinstance(fit.model.operator, Projector) and expected + excess / 2 < min(means[0], 0) and excess < 0:
@@ -109,6 +114,15 @@ def table_of(fit: Result) -> pd.DataFrame:
     ).rename_axis("indication")
     table.attrs["unit"] = unit
     return table
+
+
+def _roughly_outlined(fit: Result, even: np.ndarray) -> np.ndarray | None:
+    """The part of the image whose edges the fit cannot follow: all of it with pure voxels, or else any metal."""
+    if fit.mixed_shares is None:
+        return even
+    if fit.model.physics and fit.model.physics.light_floor and fit.model.num_classes > 2:
+        return np.asarray(fit.shares[..., fit.class_means.argmax()]) * np.float32(fit.class_means.max())
+    return None
 
 
 def _back_projections(fit: Result) -> Iterator[np.ndarray]:
@@ -180,6 +194,14 @@ def _peaks(
             is_inside = np.kron(heights >= heights.max() / 2, np.ones((factor,) * own.ndim, bool))
             voxels = np.argwhere(is_inside) + [factor * part.start for part in window]
             yield float((sign * scores[window])[own].max()), tuple(voxels[(voxels < shape).all(axis=1)].T)
+
+
+def _sharpened(voxels: tuple[np.ndarray, ...], finest: np.ndarray, noise: float) -> tuple[np.ndarray, ...]:
+    """A wide filter spreads a thing. Where it is clear in the `finest` one, only its voxels above half height stay."""
+    heights = finest[voxels] * np.sign(finest[voxels].sum())
+    if (top := np.quantile(heights, 0.9)) < _CLEAR * noise:
+        return voxels
+    return tuple(each[heights >= top / 2] for each in voxels)
 
 
 def _distinct(found: list[Indication]) -> list[Indication]:

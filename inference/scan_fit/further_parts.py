@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
+from scipy.optimize import nnls
 
 from gmp_model import GaussMarkovPotts
 from gmp_model.instrument import broadly_blurred
@@ -17,7 +18,9 @@ from inference.scan_fit.motion import with_views_moved
 # With fewer views, or on a shorter arc, shifts and scatter could be made to suit a wrong shape.
 _LEAST_VIEWS, _LEAST_ARC_DEG = 24, 150
 # Of the light. Less scatter lowers no class mean by much, and smooth offsets can feign as much.
-_LEAST_SCATTER, _CHANCE = 0.015, 6
+_LEAST_SCATTER, _CHANCE = 0.015, 2.5
+# So many neighbouring pixels are taken to have the same offset.
+_SHARING_PIXELS = 4
 # In columns: how far the detector's blur reaches from a shadow. Readings in air must be at least this share of all.
 _MARGIN, _LEAST_AIR, _MOST_VIEWS = 2, 0.02, 32
 
@@ -44,12 +47,18 @@ def shows_scatter(model: GaussMarkovPotts, data: np.ndarray, volume: np.ndarray,
         return False
     light, axes = np.exp(-bridged(data)), tuple(range(1, data.ndim))
     # Each view has a level of its own.
-    own, around = (
-        (each - np.sum(each * in_air, axes, keepdims=True) / np.maximum(in_air.sum(axes, keepdims=True), 1))[in_air]
-        for each in (light, np.mean(broadly_blurred(light), axis=0))
+    own, *blurs = (
+        (each - np.sum(each * in_air, axes, keepdims=True) / np.maximum(in_air.sum(axes, keepdims=True), 1)) * in_air
+        for each in (light, *broadly_blurred(light))
     )
-    share = own @ around / (around @ around + 1e-30)
-    return bool(share > max(_LEAST_SCATTER, _CHANCE * np.std(own - share * around) / (np.linalg.norm(around) + 1e-30)))
+    around, basis = np.mean(blurs, axis=0), np.stack(blurs, axis=-1)
+    squares = np.sum(around**2) + 1e-30
+    share = np.sum(own * around) / squares
+    left, views_in_air = own - basis @ nnls(basis[in_air], own[in_air])[0], in_air.sum(axis=0)
+    # A pixel's offset is the same in every view and is shared with its neighbours, so it does not average out.
+    of_offsets = np.sum(left.sum(axis=0) ** 2 / np.maximum(views_in_air, 1)) / in_air.sum()
+    variance = np.sum(left**2) / in_air.sum() * squares + _SHARING_PIXELS * of_offsets * np.sum(around.sum(axis=0) ** 2)
+    return bool(share > max(_LEAST_SCATTER, _CHANCE * np.sqrt(variance) / squares))
 
 
 def with_parts(

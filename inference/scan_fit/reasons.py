@@ -30,6 +30,7 @@ _PARTS = {
     "fringes": "phase fringes",
     "scatter": "scatter",
     "motion": "view shifts",
+    "undeclared": "a class for undeclared materials",
 }
 
 

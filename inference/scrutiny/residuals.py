@@ -91,7 +91,7 @@ def _of_a_scan(fit: Result, is_suspect: bool) -> Findings:
     if not (fit.model.physics and fit.model.physics.fringes) and fringe_strength(data):
         sentences.append(
             "The edges have the bright fringes of phase contrast, which this fit leaves out and which raise the means "
-            f"of small parts: retrieve the phase first, or fit few enough --rows to do without slabs{remedy}."
+            f"of small parts: retrieve the phase first{remedy.replace(', and ', ', or ', 1)}."
         )
     # What each pattern holds by chance is left in it, and is far below its limit.
     slopes = np.gradient(data, axis=2) * roots

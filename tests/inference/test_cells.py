@@ -108,7 +108,11 @@ def chains_density(chain):
 
 @pytest.mark.parametrize("more", [{}, {"fringes": True, "scatter": True, "motion": True, "light_floor": 0.01}])
 def test_a_move_of_each_site_changes_the_density_as_numpyro_has_it(more):
-    chain = new_chain(GaussMarkovPotts(SLICE, 3, granularity=0.5, physics=Physics(cells=2, **more)), *scene(SLICE, 3))
+    (data, given), inclusion = scene(SLICE, 3), np.pad(np.full((2, 2), 0.3), [(6, 2), (2, 6)])
+    model = GaussMarkovPotts(SLICE, 3, granularity=0.5, physics=Physics(cells=2, **more))
+    chain = new_chain(model, data + np.asarray(SLICE.forward(inclusion)), given)
+    chain.point = chain.point._replace(excess=np.float32(inclusion / chain.target.posed.units.volume))
+    chain.disperse()
     for number in range(40):
         chain.step(number, 40)
 
@@ -128,13 +132,14 @@ def test_a_move_of_each_site_changes_the_density_as_numpyro_has_it(more):
             lambda: chain.point.coefficients[: chain.target.setting.fields[3].window.stop],
         ),
         "fields": (lambda: chain._move_fields(False), lambda: np.append(chain.point.white, chain.point.field_stds)),
+        "undeclared": (lambda: chain._move_fields(False), lambda: chain.point.excess[6:8, 2:4]),
         "noise": (move_noise, lambda: np.append(chain.noise.rate, chain.noise.precisions)),
     }
     for name, (move, values) in moves.items():
         before, ours, theirs = np.array(values()), chains_density(chain), declared_density(chain)
         for _ in range(12):
             move()
-        assert (values() != before).mean() > (0.01 if name == "labels" else 0.7), name
+        assert (values() != before).mean() > (0.01 if name in ("labels", "undeclared") else 0.7), name
         assert chains_density(chain) - ours == pytest.approx(declared_density(chain) - theirs, abs=0.01), name
 
 
