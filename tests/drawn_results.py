@@ -1,9 +1,13 @@
 """Results made from shares that a test draws, with no fit."""
 
+import dataclasses
+
 import numpy as np
 
 from gmp_model import GaussMarkovPotts, Identity, Physics
+from gmp_model.cells import Cells
 from inference import Posterior
+from inference.results import cell_draws
 from inference.results.draws import DRAWS, parameter_draws
 
 
@@ -50,3 +54,16 @@ def drawn_result(*materials, noise=0.0, **changes):
         stop_reason="drawn",
         groups={"posterior": draws},
     ).replace(**changes)
+
+
+def result_of_draws(labels, cells=2, **changes):
+    """From the labels of the cells in each draw, with `cells` of them to a voxel's side."""
+    labels = np.asarray(labels, np.uint8)
+    grid, count = tuple(size // cells for size in labels.shape[1:]), max(int(labels.max()) + 1, 2)
+    shares = sum(Cells(grid, (cells,) * len(grid)).shares(each, count) for each in labels) / len(labels)
+    result = drawn_result(*np.moveaxis(shares, -1, 0)[1:], **changes)
+    bits = np.array([[cell_draws.packed(each, count) for each in labels]])
+    return result.replace(
+        model=result.model.replace(physics=dataclasses.replace(result.model.physics, cells=cells)),
+        groups=result.groups | {cell_draws.GROUP: cell_draws.cell_draws(bits, np.arange(len(labels)))},
+    )

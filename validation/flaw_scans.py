@@ -62,5 +62,5 @@ def measured_flaws(fit: Posterior, flaws: list[Flaw]) -> tuple[pd.DataFrame, int
     table = pd.DataFrame(flaws)[["kind", "size", "area"]]
     table["found"] = np.tensordot(windows, fit.shares[..., 0]) / table["area"]
     table["held"] = (lower <= table["area"]) & (table["area"] <= upper)
-    pores = fit.features(material=0)
+    pores = fit.features(material=0).query("probability >= 0.5")
     return table, int(np.sum(~windows[:, pores["row"], pores["column"]].any(axis=0)))

@@ -29,8 +29,13 @@ def cell_draws(bits: np.ndarray, draw_numbers: np.ndarray) -> xarray.Dataset:
     return xarray.Dataset({"labels": (("chain", "draw", "bit", "byte"), bits)}, coords)
 
 
+def group_of(result: Any) -> str | None:
+    """The group that holds whole draws of its labels, if any does."""
+    return next((name for name in (GROUP, "voxel_draws") if name in result.groups), None)
+
+
 def measure(result: Any, function: Callable[[np.ndarray], Any]) -> np.ndarray:
-    if GROUP in result.groups or "voxel_draws" in result.groups:
+    if group_of(result):
         return np.array([function(shares) for shares in shares_of_draws(result)])
     message = "This result keeps no draws, so there is only the value at its mean shares, and no interval."
     warnings.warn(message, ResultWarning, stacklevel=3)
@@ -40,7 +45,7 @@ def measure(result: Any, function: Callable[[np.ndarray], Any]) -> np.ndarray:
 def shares_of_draws(result: Any) -> Iterator[np.ndarray]:
     """Those of each kept draw, chain by chain, on the user's grid with the class axis last."""
     model, groups = result.model, result.groups
-    stored = groups[GROUP if GROUP in groups else "voxel_draws"]["labels"]
+    stored = groups[group_of(result)]["labels"]
     for index in np.ndindex(stored.shape[:2]):
         labels = stored[index].values
         if GROUP in groups:

@@ -1,9 +1,12 @@
 """What every engine returns. Matplotlib, ArviZ and trimesh load only when they are asked for."""
 
+import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
+from gmp_model import ResultWarning
 from inference.results import cell_draws, writing
+from inference.results.measuring.measurement import Measurement
 from inference.results.result import Result
 
 if TYPE_CHECKING:
@@ -13,6 +16,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
     from trimesh import Trimesh
+
+Found = TypeVar("Found")
 
 
 class Posterior(Result):
@@ -51,17 +56,73 @@ class Posterior(Result):
         """Each connected pore and inclusion, largest first, in the scan's units. The air around an object is left out.
 
         Args:
-            material: the class whose pieces to list. By default every class but the commonest solid.
-            prob: the probability within `volume_lower` to `volume_upper`.
+            material: the class whose pieces to list. By default air, and each solid that is not a body of the part.
+            prob: the probability within each interval.
 
         Returns:
-            A row for each, with its `material`; the `probability` that it is real; its `volume` and that interval;
-            the `diameter` of a ball as large; its centre as `x`, `y`, `z` from the middle of the grid, and as `slice`,
-            `row`, `column`; and whether it is `cut_by_grid`. In a slice, volumes are areas.
+            A row for each, with its `material`; its `probability`, which is the share of draws that hold it; its
+            `volume` and the `diameter` of a ball as large, each with a `_lower` and an `_upper` end; its centre as
+            `x`, `y`, `z` from the middle of the grid, and as `slice`, `row`, `column`; whether it is `cut_by_grid`;
+            its `length` and `sphericity`; its `depth` below the surface, and its `gap` to the nearest other feature.
+            In a slice, volumes are areas. Without draws, the ends of the intervals are NaN.
         """
-        from inference.results.features import find_features
+        from inference.results.measuring.features import find_features
 
-        return find_features(self, material, prob)
+        return _noting_draws(self, find_features(self, material, prob))
+
+    def porosity(self, prob: float = 0.95, *, mouth: float | None = None) -> "DataFrame":
+        """The `total`, `closed` and `open` porosity as rows, with a `value`, `lower` and `upper`.
+
+        Args:
+            prob: the probability within each interval.
+            mouth: the widest opening in the surface that is still a pore, by default a tenth of the grid's width.
+                The porosities are fractions of the envelope, which is all that a ball so wide cannot reach.
+        """
+        from inference.results.measuring.porosity import porosity_table
+
+        return _noting_draws(self, porosity_table(self, prob, mouth))
+
+    def pore_sizes(self, edges: Any = None, prob: float = 0.95, *, mouth: float | None = None) -> "DataFrame":
+        """For diameters from `smallest` to `largest`, the `count` of pores and their `porosity`, with intervals.
+
+        Args:
+            edges: of the bins, as diameters of balls as large. By default they double from one voxel.
+            prob, mouth: as for `porosity`.
+        """
+        from inference.results.measuring.porosity import pore_sizes
+
+        return _noting_draws(self, pore_sizes(self, edges, prob, mouth))
+
+    def specific_surface(self, *, mouth: float | None = None) -> Measurement:
+        """The area of the pores' walls over the volume of the envelope.
+
+        Args:
+            mouth: as for `porosity`.
+        """
+        from inference.results.measuring.porosity import specific_surface
+
+        return _noting_draws(self, specific_surface(self, mouth))
+
+    def connection_probability(self, axis: str, *, mouth: float | None = None) -> float:
+        """The share of draws in which pores lead from one face of the part to the opposite one. Without draws, 0 or 1.
+
+        Args:
+            axis: "x", "y" or "z", along which the faces lie apart.
+            mouth: as for `porosity`.
+        """
+        from inference.results.measuring.porosity import connection_probability
+
+        return _noting_draws(self, connection_probability(self, axis, mouth))
+
+    def detection_limit(self) -> float:
+        """The diameter of a round pore in the commonest solid that this scan would find nine times in ten.
+
+        To be found is to be among the `features` with a probability of a half or more. It is in the scan's units, and
+        infinite if no pore that is tried would be found.
+        """
+        from inference.results.measuring.detection import detection_limit
+
+        return detection_limit(self)
 
     def indications(self) -> "DataFrame":
         """Each place that the classes do not explain, the clearest first, in the scan's units.
@@ -116,6 +177,13 @@ class Posterior(Result):
         from inference.results.overview import overview_html
 
         return overview_html(self)
+
+
+def _noting_draws(result: Result, found: Found) -> Found:
+    if not cell_draws.group_of(result):
+        message = "This result keeps no draws, so its measurements are point values and have no intervals."
+        warnings.warn(message, ResultWarning, stacklevel=3)
+    return found
 
 
 class Interrupted(KeyboardInterrupt):

@@ -5,10 +5,13 @@ import pandas as pd
 import pytest
 from scipy import ndimage
 
-from gmp_model import InputError, lazy
+from gmp_model import InputError, ResultWarning, lazy
 from inference import load
+from inference.results.measuring.features import feature_voxels
 from inference.results.rounding import significant, with_interval
-from tests.drawn_results import ball, drawn_result
+from tests.drawn_results import ball, drawn_result, result_of_draws
+
+pytestmark = pytest.mark.filterwarnings("ignore:This result keeps no draws")
 
 SHAPE, SPACING = (36, 40, 44), [0.5, 0.25, 0.25]
 MILLIMETRES = {"spacing": SPACING, "unit": "mm"}
@@ -23,7 +26,9 @@ def part():
 
 
 def test_features_have_their_size_and_place_in_the_scans_units(part):
-    table = part.features()
+    with pytest.warns(ResultWarning, match="no intervals"):
+        table = part.features()
+    assert table[["volume_lower", "volume_upper", "diameter_lower", "diameter_upper"]].isna().all(axis=None)
     assert list(table["material"]) == [0, 2, 0] and not table["cut_by_grid"].any()
     # A ramp one voxel wide adds a quarter of the radius to its cube.
     volumes = np.array([4 / 3 * np.pi * (64 + 1), 4 / 3 * np.pi * (27 + 0.75), 0.3]) * np.prod(SPACING)
@@ -31,13 +36,58 @@ def test_features_have_their_size_and_place_in_the_scans_units(part):
     np.testing.assert_allclose(table.loc[0, ["x", "y", "z"]].astype(float), [0.95, -1.825, -1], atol=0.01)
     assert list(table.loc[2, ["slice", "row", "column"]]) == [10, 25, 20]
     assert list(table["probability"] > 0.9) == [True, True, False]
-    narrow = part.features(prob=0.5)
-    assert (table["volume_lower"] < volumes).all() and (volumes < narrow["volume_upper"]).all()
-    assert (narrow["volume_upper"] < table["volume_upper"]).all()
     assert list(part.features(material=2)["volume"]) == [table.loc[1, "volume"]]
     for wrong in (3, -1, "air"):
         with pytest.raises(InputError, match="material"):
             part.features(wrong)
+
+
+def test_probabilities_and_intervals_are_counted_from_the_draws():
+    labels = np.ones((39, 40, 40))
+    for number, draw in enumerate(labels):
+        draw[6:10, 6:16] = 0
+        draw[10:14, 6:16].flat[:number] = 0
+        draw[28:30, 28:30] = number % 3 > 0
+        draw[30, 8] = number % 2
+    result = result_of_draws(labels)
+    table = result.features()
+    assert list(table["probability"]) == [1, pytest.approx(1 / 3)]
+    np.testing.assert_allclose(table[["volume_lower", "volume", "volume_upper"]], [[10, 14.75, 19.5], [0, 1 / 3, 1]])
+    assert table.loc[0, "diameter_lower"] == pytest.approx(2 * np.sqrt(10 / np.pi))
+    assert list(result.features(prob=0.5).loc[0, ["volume_lower", "volume_upper"]]) == pytest.approx([12.25, 17.25])
+    assert list(zip(*feature_voxels(result, table.loc[1]), strict=True)) == [(14, 14)]
+
+
+def test_a_crack_that_each_draw_has_as_beads_is_one_feature():
+    labels = np.ones((12, 90, 90))
+    for number, draw in enumerate(labels):
+        for at in range(20 + number, 68, 12):
+            draw[at : at + 2, at // 2 + 20 : at // 2 + 22] = 0
+    table = result_of_draws(labels, 3).features()
+    assert len(table) == 1 and table.loc[0, "probability"] == 1 and table.loc[0, "sphericity"] < 0.3
+    assert table.loc[0, "length"] == pytest.approx(np.hypot(48, 24) / 3, abs=1.5)
+
+
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_lengths_and_distances_are_those_of_the_shapes(ndim):
+    shape, middle, across = (44,) * ndim, np.full(ndim, 21.5), np.ones(ndim) / np.sqrt(ndim)
+    pores = ball(shape, middle + 11 * across, 4) + ball(shape, middle + across, 2.5)
+    pores[(slice(11, 14), slice(13, 25), slice(15, 21))[:ndim]] = 1
+    table = drawn_result(ball(shape, middle, 19) - pores, attrs={"spacing": [2.0] * ndim}).features()
+    large, box, small = (table.loc[(table["length"] - each).abs().idxmin()] for each in (16, 26, 10))
+    assert list(large[["length", "depth", "gap"]]) == pytest.approx([16, 8, 7], abs=0.5)
+    assert list(small[["length", "depth", "gap"]]) == pytest.approx([10, 31, 7], abs=0.5)
+    assert min(large["sphericity"], small["sphericity"]) > 0.95
+    # Voxels round a box's corners off, which may cost its diagonal one of them.
+    assert box["length"] == pytest.approx(2 * np.linalg.norm([3, 12, 6][:ndim]), abs=2)
+    exact = {2: 2 * np.sqrt(36 * np.pi) / 30, 3: (36 * np.pi * 216**2) ** (1 / 3) / 252}[ndim]
+    assert exact < box["sphericity"] < exact + 0.08
+
+
+def test_a_body_of_the_part_is_no_inclusion():
+    insert, chip = ball((60, 60), (30, 22), 12), ball((60, 60), (30, 46), 2)
+    result = drawn_result(ball((60, 60), (29.5, 29.5), 25) - insert - chip, insert, chip)
+    assert list(result.features()["material"]) == [3] and len(result.features(material=2)) == 1
 
 
 @pytest.mark.parametrize("shape", [(80,), (50, 30), (35, 14, 12), (1, 20, 20)])
