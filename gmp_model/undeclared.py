@@ -16,7 +16,10 @@ WEIGHT = 0.05
 FACE_COST = 6.0
 """In nats, for each face to an ordinary voxel. Cells pay about as much for such an edge, so they keep what they can."""
 STEP = 1 / 20
-"""The sd of the step between two such voxels, over that of their values. By default that is 0.15 contrasts."""
+"""The sd of the step in excess between neighbours, over that of the excess. By default that is 0.15 contrasts.
+
+It holds across a thing's outline too. Otherwise a faint, wide thing would shrink to a spike, to spare its faces.
+"""
 
 
 def excess_std(model: Any) -> float:
@@ -37,12 +40,12 @@ def of_neighbours(is_undeclared: Any, scores: Any) -> Any:
     """The log factor that makes undeclared things compact and even, for NumPy or JAX. `scores` are in prior sds."""
     total = 0.0
     for first, second, _ in Lattice(is_undeclared.shape, "faces").pair_windows():
-        of_pairs = bond(is_undeclared.shape) - ((scores[first] - scores[second]) / STEP) ** 2 / 2
-        total += ((is_undeclared[first] & is_undeclared[second]) * of_pairs).sum()
+        total += bond(is_undeclared.shape) * (is_undeclared[first] & is_undeclared[second]).sum()
+        total -= (((scores[first] - scores[second]) / STEP) ** 2).sum() / 2
         total -= FACE_COST * (is_undeclared[first] != is_undeclared[second]).sum()
     return total
 
 
 def bond(shape: tuple[int, ...]) -> float:
-    """What a pair of equal neighbours gains. The pairs of a voxel together make up for its narrower prior."""
+    """What a pair of undeclared neighbours gains. The pairs of a voxel together make up for its narrower prior."""
     return -math.log(STEP) / max(sum(size > 1 for size in shape), 1)

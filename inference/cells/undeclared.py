@@ -65,8 +65,8 @@ def mean_field(target: Target, excess: np.ndarray | None, diagonal: Any) -> tupl
     if excess is None or not excess.any():
         return 0.0, 0.0
     is_undeclared, std = excess != 0, _std(target)
-    alike = ndimage.correlate(is_undeclared.astype(excess.dtype), _faces(excess.ndim), mode="constant")
-    of_prior = (1 + alike / prior.STEP**2) / std**2
+    num_neighbours = ndimage.correlate(np.ones_like(excess), _faces(excess.ndim), mode="constant")
+    of_prior = (1 + num_neighbours / prior.STEP**2) / std**2
     variances = 1 / (np.asarray(diagonal) + of_prior)
     energies = (1 + np.log(variances / std**2) - of_prior * variances)[is_undeclared] / 2
     return variances * is_undeclared, log_prior(target, excess) + float(energies.sum(dtype=float))
@@ -133,19 +133,12 @@ class _Sweep:
     def conditional(self, place: int) -> tuple[float, float, float]:
         """The log odds that this voxel is undeclared; and if it is, the mean and the sd of its excess."""
         beside, curvature = self.excess.flat[self.neighbours[place]].tolist(), float(self.curvatures[place, place])
-        alike, coupling = [each for each in beside if each], (prior.STEP * self.std) ** -2
-        precision = curvature + self.std**-2 + coupling * len(alike)
-        mean = (
-            self.gradient[place] + curvature * self.excess.flat[self.voxels[place]] + coupling * sum(alike)
-        ) / precision
-        of_faces = prior.FACE_COST * (2 * len(alike) - len(beside)) - coupling * sum(each**2 for each in alike) / 2
-        log_odds = (
-            _LOG_ODDS
-            + self.bond * len(alike)
-            + of_faces
-            + (precision * mean**2 - math.log(precision * self.std**2)) / 2
-        )
-        return log_odds, mean, precision**-0.5
+        num_alike, coupling = np.count_nonzero(beside), (prior.STEP * self.std) ** -2
+        precision = curvature + self.std**-2 + coupling * len(beside)
+        of_data = self.gradient[place] + curvature * self.excess.flat[self.voxels[place]]
+        mean = (of_data + coupling * sum(beside)) / precision
+        of_prior = _LOG_ODDS + self.bond * num_alike + prior.FACE_COST * (2 * num_alike - len(beside))
+        return of_prior + (precision * mean**2 - math.log(precision * self.std**2)) / 2, mean, precision**-0.5
 
     def propose(self, place: int, value: float, log_odds: float, mean: float, std: float) -> None:
         """Set it, and count its chance. Densities are over the peak of an excess's prior, as in `log_prior`."""
@@ -163,8 +156,9 @@ class _Sweep:
 def _visited(
     target: Target, excess: np.ndarray, gradient: np.ndarray, hessian: Hessian, turns: np.ndarray, share: float
 ) -> np.ndarray:
-    least = _WORTH_VISITING - _LOG_ODDS + 2 * sum(size > 1 for size in excess.shape) * prior.FACE_COST
-    is_wanted = gradient**2 >= 2 * least * (np.asarray(hessian.diagonal) + _std(target) ** -2)
+    num_faces = 2 * sum(size > 1 for size in excess.shape)
+    least, of_prior = _WORTH_VISITING - _LOG_ODDS + num_faces * prior.FACE_COST, 1 + num_faces / prior.STEP**2
+    is_wanted = gradient**2 >= 2 * least * (np.asarray(hessian.diagonal) + of_prior / _std(target) ** 2)
     if excess.any():
         is_wanted |= ndimage.binary_dilation(excess)
     voxels = np.flatnonzero(is_wanted)

@@ -24,6 +24,8 @@ _FILTERS = (1, 0.6), (1, 1.2), (2, 1.1), (4, 1.1)
 _CHANCE = 0.005
 # Of the least step between class means. A scan without noise would otherwise show its rounding.
 _FAINTEST = 0.02
+# Other classes are only a mist where they have less than this share of every voxel nearby. It makes no feature.
+_MIST = 0.15
 # In sds of the finest filter's noise: a thing this high shows its own outline.
 _CLEAR = 8
 # In sds of the residuals. One wild reading makes a streak and not a spot.
@@ -71,12 +73,15 @@ def find_indications(fit: Result) -> list[Indication]:
     trials = sum(_merged(even, factor).size for factor, _ in _FILTERS)
     least, found = -ndtri(_CHANCE / trials / 2), []
     finest: tuple[Any, ...] = ()
+    mist = np.broadcast_to(np.float32(0), even.shape)
     for factor, width in _FILTERS:
         if factor > 1 and max(even.shape) < 12 * factor:
             continue
+        # To a fine filter, one doubtful cell would stand out.
+        mist = _mist(fit, even) if factor == 2 else mist
         filtered, *noises = (
             ndimage.gaussian_filter(_merged(each, factor), width, mode="nearest", truncate=3)
-            for each in (departure + searched, *probes)
+            for each in (departure + searched + mist, *probes)
         )
         scores = _scores(filtered, noises, ranks, factor, width + _PURE_BLUR * is_pure / factor) * (
             np.abs(filtered) > faintest
@@ -86,7 +91,8 @@ def find_indications(fit: Result) -> list[Indication]:
         finest = finest or (filtered, spread(thinned(noises[0])))
         for score, blurred in _peaks(scores, filtered, least, factor, even.shape):
             voxels = _sharpened(blurred, *finest)
-            expected, excess = float(even[voxels].mean()), float((departure[voxels] + whole[voxels]).mean())
+            expected = float((even[voxels] - mist[voxels]).mean())
+            excess = float((departure[voxels] + whole[voxels] + mist[voxels]).mean())
             # Nothing is emptier than empty, so that is a streak or a ring.
             if isinstance(fit.model.operator, Projector) and expected + excess / 2 < min(means[0], 0) and excess < 0:
                 continue
@@ -114,6 +120,17 @@ def table_of(fit: Result) -> pd.DataFrame:
     ).rename_axis("indication")
     table.attrs["unit"] = unit
     return table
+
+
+def _mist(fit: Result, even: np.ndarray) -> np.ndarray:
+    """What stray cells add to `even`, the image of the classes' levels. The draws imitate a faint thing by them."""
+    found, labels = np.zeros_like(even), np.asarray(fit.labels)
+    if fit.mixed_shares is not None:
+        is_mist = ndimage.minimum_filter(np.max(fit.shares, axis=-1), 5) > 1 - _MIST
+        for k in np.unique(labels[is_mist]):
+            own = is_mist & (labels == k)
+            found[own] = even[own] - np.median(thinned(even[own], _MOST_PEERS))
+    return found
 
 
 def _roughly_outlined(fit: Result, even: np.ndarray) -> np.ndarray | None:

@@ -24,8 +24,8 @@ def enumerated(curvatures, pull):
     for pattern in patterns:
         precision, log = curvatures + np.eye(4), pattern.sum() * special.logit(prior.WEIGHT)
         for pair in PAIRS:
+            precision[np.ix_(pair, pair)] += np.array([[1, -1], [-1, 1]]) / prior.STEP**2
             if pattern[[*pair]].all():
-                precision[np.ix_(pair, pair)] += np.array([[1, -1], [-1, 1]]) / prior.STEP**2
                 log -= np.log(prior.STEP) / 2
             elif pattern[[*pair]].any():
                 log -= prior.FACE_COST
@@ -39,6 +39,7 @@ def enumerated(curvatures, pull):
 def test_draws_match_enumeration_under_a_wrong_hessian(monkeypatch):
     """The proposal takes the voxels to be independent, and the data couple them. Cheap faces let the chain mix."""
     monkeypatch.setattr(prior, "FACE_COST", 0.5)
+    monkeypatch.setattr(prior, "STEP", 0.3)
     curvatures = 60 * (np.eye(4) + 0.15 * (1 - np.eye(4)))
     pull, rng = curvatures @ [0.36, 0.3, 0.28, 0.25], np.random.default_rng(0)
     hessian = undeclared.Hessian(np.full((2, 2), 80.0), np.ones((2, 2)), 0.0)
@@ -48,7 +49,7 @@ def test_draws_match_enumeration_under_a_wrong_hessian(monkeypatch):
         return pull @ flat - flat @ curvatures @ flat / 2, (pull - curvatures @ flat).reshape(2, 2), excess
 
     drawn = [np.zeros((2, 2))]
-    for _ in range(3000):
+    for _ in range(3500):
         drawn.append(undeclared.draw(TARGET, drawn[-1], slope, hessian, 0.8, rng, False)[0])
     drawn, (patterns, probabilities, means) = np.reshape(drawn, (1, -1, 4)), enumerated(curvatures, pull)
     assert 0.1 < (probabilities @ patterns).min() < (probabilities @ patterns).max() < 0.97
