@@ -27,7 +27,7 @@ SCATTER_WIDTHS = (1 / 24, 1 / 6)
 """The sds of the Gaussians over which light is scattered, as shares of the detector's width."""
 
 
-Response = dict[str, Array]
+InstrumentParameters = dict[str, Array]
 """How a scanner bends and spreads line integrals, by site. A part that is missing is left out.
 
 `blur_variance` is in squared pixels, for all axes of the detector or for each.
@@ -38,20 +38,24 @@ other class's share of that. `spectrum` is the log of each energy's share. `frin
 """
 
 
-def hardening_by_class(response: Response, class_means: Array) -> Array:
+def hardening_by_class(response: InstrumentParameters, class_means: Array) -> Array:
     """A denser material hardens a beam more. A faint layer could otherwise be explained by a thin one beside it."""
     is_densest = jnp.arange(len(class_means)) == jnp.argmax(class_means)
     return response["hardening"] * jnp.where(is_densest, 1, response["hardening_shares"])
 
 
-def log_attenuation_stds(response: Response, class_means: Array) -> Array:
+def log_attenuation_stds(response: InstrumentParameters, class_means: Array) -> Array:
     """Over the inferred spectrum. The data fix these far better than `hardening` and `spectrum` apart."""
     shares = jax.nn.softmax(response["spectrum"])
     return hardening_by_class(response, class_means) * jnp.sqrt(shares @ ENERGIES**2 - (shares @ ENERGIES) ** 2)
 
 
 def readings(
-    paths: list[Array], response: Response, class_means: Array, deviation: Any = 0.0, transmission: bool = True
+    paths: list[Array],
+    response: InstrumentParameters,
+    class_means: Array,
+    deviation: Any = 0.0,
+    transmission: bool = True,
 ) -> Array:
     """What the detector reads, where `paths` are each material's line integrals for a thin layer.
 
@@ -61,7 +65,9 @@ def readings(
     return read_out(spread(arriving, response), arriving, response, transmission)
 
 
-def signal(paths: list[Array], response: Response, class_means: Array, deviation: Any, transmission: bool) -> Array:
+def signal(
+    paths: list[Array], response: InstrumentParameters, class_means: Array, deviation: Any, transmission: bool
+) -> Array:
     """What reaches each pixel. It is light that a detector blurs, so that is the light, or else the line integral."""
     total = sum(paths, start=deviation)
     if "hardening" in response:
@@ -80,7 +86,7 @@ def signal(paths: list[Array], response: Response, class_means: Array, deviation
     return _averaged(jnp.exp(-total), response) if _is_light(response, transmission) else total
 
 
-def _averaged(light: Array, response: Response) -> Array:
+def _averaged(light: Array, response: InstrumentParameters) -> Array:
     """A pixel averages light, and not its log. Where a line integral rises across it, it gets more than its middle."""
     if "aperture" not in response:
         return light
@@ -107,7 +113,7 @@ def _past_an_edge(logs: Array, axis: int) -> Array:
     return jnp.logaddexp(jnp.log(jnp.maximum(1 - covered, 1e-30)) + depth, jnp.log(covered) + depth - depth / covered)
 
 
-def spread(arriving: Array, response: Response) -> Array:
+def spread(arriving: Array, response: InstrumentParameters) -> Array:
     """The `signal`, moved by the axis's shift and blurred. This is linear."""
     if "axis_shift" in response:
         arriving = _shifted(arriving, response["axis_shift"])
@@ -116,7 +122,7 @@ def spread(arriving: Array, response: Response) -> Array:
     return blurred(arriving, response["blur_variance"], response.get("fringes"))
 
 
-def read_out(detected: Array, arriving: Array, response: Response, transmission: bool) -> Array:
+def read_out(detected: Array, arriving: Array, response: InstrumentParameters, transmission: bool) -> Array:
     """The readings of a signal that has been `spread`."""
     if not _is_light(response, transmission):
         return detected
@@ -149,7 +155,7 @@ def slopes_along_rows(readings: Array) -> Array:
     return -jnp.gradient(readings, axis=-1)  # type: ignore[operator]
 
 
-def _is_light(response: Response, transmission: bool) -> bool:
+def _is_light(response: InstrumentParameters, transmission: bool) -> bool:
     return transmission and "blur_variance" in response
 
 
@@ -172,7 +178,7 @@ def cell_spread(model: Any) -> Any:
     return jnp.minimum(pixels_a_voxel(operator) / side, 1) ** 2 / 6 * jnp.array(resolved)
 
 
-def beyond_cells(response: Response, own_spread: Any, light_floor: Any = None) -> Response:
+def beyond_cells(response: InstrumentParameters, own_spread: Any, light_floor: Any = None) -> InstrumentParameters:
     """With the blur that is left to apply after the cells' own, and the constants."""
     if "blur_variance" not in response:
         return response

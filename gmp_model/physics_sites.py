@@ -14,7 +14,7 @@ from gmp_model.errors import InputError
 from gmp_model.instrument import (
     NUM_ENERGIES,
     SCATTER_WIDTHS,
-    Response,
+    InstrumentParameters,
     beyond_cells,
     cell_spread,
     field_shape,
@@ -131,7 +131,7 @@ def response_priors(physics: priors.Physics, num_classes: int) -> dict[str, Prio
     return found
 
 
-def _response(model: Any) -> Response:
+def _response(model: Any) -> InstrumentParameters:
     found = response_priors(model.physics, model.num_classes)
     response = {name: jnp.asarray(numpyro.sample(name, prior.distribution())) for name, prior in found.items()}
     return beyond_cells(response, cell_spread(model), model.physics.light_floor)

@@ -31,7 +31,9 @@ def with_deviations(setting: Setting, point: Point, matter: Matter) -> Matter:
     return matter._replace(paths=matter.paths.at[-1].set(deviation))
 
 
-def _signal(setting: Setting, parameters: Array, paths: Any, held: Any = None) -> tuple[Array, instrument.Response]:
+def _signal(
+    setting: Setting, parameters: Array, paths: Any, held: Any = None
+) -> tuple[Array, instrument.InstrumentParameters]:
     """`held` are values by name, in place of those among the `parameters`."""
     response = instrument.beyond_cells(
         setting.named(parameters) | (held or {}), setting.cell_spread, setting.light_floor
@@ -162,7 +164,7 @@ def linearise(
         moved = jnp.sum(jnp.stack(slopes) * (paths - about), axis=0)
         predicted += gains * instrument.spread(moved, response)
 
-    def spread_along(axis: int, parts: instrument.Response) -> Array:
+    def spread_along(axis: int, parts: instrument.InstrumentParameters) -> Array:
         size = arriving.shape[axis] if parts and arriving.ndim + axis > 0 else 1
         if size > 1 and "blur_variance" in parts:
             parts = parts | {"blur_variance": parts["blur_variance"][axis]}

@@ -136,14 +136,14 @@ def _advance(
 ) -> tuple[_Phase, Pair]:
     """A kick, and then a rotation. Also gives the new position."""
 
-    def kicked(momentum: Array, pull: Array, offset: Array, middle: Array, weighted: Array) -> Array:
-        return momentum + kick * (pull - (offset + middle) + weighted)
+    def kicked(momentum: Array, slope: Array, offset: Array, middle: Array, weighted: Array) -> Array:
+        return momentum + kick * (slope - (offset + middle) + weighted)
 
     def rotated(first: Pair, second: Pair, sign: int = 1) -> Pair:
         return jax.tree.map(lambda a, b: jnp.cos(angle) * a + sign * jnp.sin(angle) * b, first, second)
 
-    pulls = gradient.white, gradient.coefficients
-    momentum = jax.tree.map(kicked, phase.momentum, pulls, phase.offset, centre, phase.weighted)
+    slopes = gradient.white, gradient.coefficients
+    momentum = jax.tree.map(kicked, phase.momentum, slopes, phase.offset, centre, phase.weighted)
     offset = rotated(phase.offset, _times(setting, jax.tree.map(jnp.reciprocal, mass), momentum))
     moved = _Phase(offset, rotated(phase.weighted, momentum), rotated(momentum, phase.weighted, -1))
     return moved, jax.tree.map(jnp.add, offset, centre)

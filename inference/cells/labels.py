@@ -98,7 +98,7 @@ class Labels:
         self._field = self._field._replace(rivals=np.zeros(size, np.uint8), chances=np.zeros(size, np.float32))
 
     def recount(self) -> None:
-        """Find the `log_prior` afresh, after sweeps under another stiffness."""
+        """Find the `log_prior` afresh, after sweeps under weakened couplings."""
         field = self._field
         unsure = np.flatnonzero(field.chances)
         labels, rivals, chances = field.labels[unsure], field.rivals[unsure], field.chances[unsure].astype(float)
@@ -155,12 +155,12 @@ class Labels:
         about: Array | None = None,
         residual: Array | None = None,
         hints: np.ndarray = _NO_HINTS,
-        stiffness: float = 1.0,
+        coupling_scale: float = 1.0,
         line: int | None = None,
     ) -> Swept:
         """`count` sweeps under the readings as they are linearised `about` some paths, by default the present ones.
 
-        A mean field takes `hints`, as the kernel does, and a start may weaken the couplings by a `stiffness` below one.
+        A mean field takes `hints`, as the kernel does, and a start may weaken the couplings by a `coupling_scale` below one.
         With `about` alone the sweep is reversible. With the true `residual` too, only the slopes are taken there.
         A volume whose sweep need not be reversible is swept by columns, which is far quicker.
         Cells enter and leave a class of metal only where a single `line` is swept.
@@ -174,7 +174,7 @@ class Labels:
         self._paths[..., geometry.margin : geometry.margin + geometry.detector[2], -1] = (
             np.asarray(matter.paths)[-1].reshape(geometry.detector) / layout.lengths
         )
-        field = self._field._replace(couplings=stiffness * self._field.couplings)
+        field = self._field._replace(couplings=coupling_scale * self._field.couplings)
         kernel: ByCells | ByColumns
         if layout.bands and not is_reversible:
             kernel = ByColumns(geometry, layout.bands, field, linear, weights, layout.lengths, self._paths)

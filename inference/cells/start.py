@@ -46,7 +46,7 @@ _THICK = 0.6
 # How many times the cost of a thin material's contrast is counted, as smoothing a thin part also raises its mean.
 _CAUTION = 10.0
 # The first sweeps have this share of the granularity, so that small pores can appear.
-_FIRST_STIFFNESS = 0.7
+_FIRST_COUPLING = 0.7
 # Shading of this share of the least step between classes seeds the broad class, unless it covers this share of the
 # grid. A seed's voxels are then solved for with this sd, in contrasts.
 _FAR_OFF, _LARGEST_SEED, _SEED_STD = 0.2, 0.04, 0.3
@@ -85,11 +85,11 @@ def begin(target: Target, layout: Layout, start: Start, report: Callable[[float]
         del found, used
 
         linear = linear._replace(weights=as_array(fitted.weights(problem)))
-        stiffness = min(_FIRST_STIFFNESS + (1 - _FIRST_STIFFNESS) * number / (num_rounds - 2), 1)
+        coupling_scale = min(_FIRST_COUPLING + (1 - _FIRST_COUPLING) * number / (num_rounds - 2), 1)
         matter = forward.with_deviations(setting, point, matter)
         if number >= num_rounds // 2 - 1:
             point, matter = vba.fit_undeclared(target, point, matter, linear, number)
-        vba.fit_labels(target, labels, point, matter, linear, number, num_sweeps, stiffness)
+        vba.fit_labels(target, labels, point, matter, linear, number, num_sweeps, coupling_scale)
     labels.recount()
     return State(point, labels, fitted)
 

@@ -38,7 +38,7 @@ class Setting(eqx.Module):
     """The name and the shape of each part of `Point.parameters`."""
 
     def named(self, parameters: Any) -> dict[str, Any]:
-        """The instrument's `Response`, and the class "means"."""
+        """The instrument's parameters, and the class "means"."""
         found, start = {}, 0
         for name, shape in self.sizes:
             stop = start + (shape[0] if shape else 1)

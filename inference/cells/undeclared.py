@@ -1,7 +1,7 @@
 """Updates of the broad class: which voxels are none of the materials, and by how much they exceed their cells.
 
-A voxel is undeclared where its excess is not zero. Few are, so only those, their neighbours and voxels that the data
-pull hard are visited. Given the rest, each has a closed form with its excess integrated out, in which the data's
+A voxel is undeclared where its excess is not zero. Few are, so only those, their neighbours and voxels with a steep
+gradient are visited. Given the rest, each has a closed form with its excess integrated out, in which the data's
 Hessian is taken as one point-spread function. A draw proposes a sweep of those, which the true density then judges.
 """
 

@@ -79,12 +79,12 @@ def step(target: Target, state: State, count: int) -> tuple[State, float]:
 
 def fit_labels(
     target: Target, labels: Labels, point: Point, matter: Matter, linear: Linear, number: int, count: int = 1,
-    stiffness: float = 1.0,
+    coupling_scale: float = 1.0,
 ) -> Any:  # fmt: skip
     """The closed-form update of each cell's q(z) in turn. Returns the variance that they leave in each reading."""
     hints = np.array(_hints(target.setting, point, matter, linear, target.model.cells.count), np.float32).ravel()
     weights, rng = np.asarray(linear.weights), np.random.default_rng(number)
-    return labels.sweep(point, matter, weights, rng, count, hints=hints, stiffness=stiffness).variances
+    return labels.sweep(point, matter, weights, rng, count, hints=hints, coupling_scale=coupling_scale).variances
 
 
 def fit_undeclared(target: Target, point: Point, matter: Matter, linear: Linear, number: int) -> tuple[Point, Matter]:

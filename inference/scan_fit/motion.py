@@ -66,10 +66,10 @@ def _matched(model: GaussMarkovPotts, data: np.ndarray, volume: np.ndarray) -> t
     slopes, axes = np.gradient(projected, axis=-1), tuple(range(1, data.ndim))
     # Smooth slopes still point the way where an edge is some columns off.
     smooth = weights * gaussian_filter1d(slopes, 0.8, axis=-1)
-    pulls, curvatures = (np.sum(smooth * each, axis=axes, dtype=float) for each in (residuals, slopes))
-    steps = np.clip(pulls / np.maximum(curvatures, 1e-30), -2, 2)
+    gradients, curvatures = (np.sum(smooth * each, axis=axes, dtype=float) for each in (residuals, slopes))
+    steps = np.clip(gradients / np.maximum(curvatures, 1e-30), -2, 2)
     squares = float(np.sum(weights * residuals**2, dtype=float)) + 1e-30
-    return steps, squares / is_used.sum(), float(steps @ pulls) / squares
+    return steps, squares / is_used.sum(), float(steps @ gradients) / squares
 
 
 def _without_translation(shifts: np.ndarray, angles_deg: Any) -> np.ndarray:
