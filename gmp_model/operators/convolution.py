@@ -15,7 +15,7 @@ from gmp_model import checks
 from gmp_model.errors import InputError
 from gmp_model.operators.base import LinearOperator
 
-# Up to 5 x 5 or 3 x 3 x 3, shifted sums; beyond, a Fourier transform.
+# A kernel of up to 5 x 5 or 3 x 3 x 3 is applied by shifted sums, and a larger one by Fourier transforms.
 _MOST_DIRECT_ENTRIES = 27
 
 

@@ -15,7 +15,7 @@ from gmp_model.scans.pixels import has_wrapped
 from gmp_model.scans.plausibility import check_axis_is_upright, check_readings
 from gmp_model.scans.saturation import find_saturation
 from gmp_model.scans.scan import Scan
-from gmp_model.scans.stray_views import doubts_of_angles, find_strays, partly_hidden, small_views, stray_note
+from gmp_model.scans.stray_views import angle_warnings, find_strays, partly_hidden, small_views, stray_note
 from gmp_model.scans.wording import numbered
 
 # Each band of rows may have to decode every image again, so bands are as large as this many binned readings.
@@ -38,8 +38,8 @@ def read_line_integrals(scan: Scan, options: ScanOptions, folder: Path | None = 
     notes, warnings = list[str](), list[str]()
     if counts:
         scan, notes, warnings = with_true_frames(scan)
-        level, doubts = find_saturation(scan, options)
-        options, warnings = options.replace(saturation=level), warnings + doubts
+        level, of_saturation = find_saturation(scan, options)
+        options, warnings = options.replace(saturation=level), warnings + of_saturation
     binned = read_binned(scan, options, counts) if folder is None else _read_to(folder, scan, options, counts)
     values, amounts, left_out, wraps = binned
     small = small_views(values, counts)
@@ -53,7 +53,7 @@ def read_line_integrals(scan: Scan, options: ScanOptions, folder: Path | None = 
         notes.append(stray_note(strays))
         if hidden:
             notes.append(f"Left out the parts of these views that something hid: {numbered(np.sort(list(hidden)))}.")
-        warnings += doubts_of_angles(strays, scan.angles_deg)
+        warnings += angle_warnings(strays, scan.angles_deg)
     check_readings(scan, some_rows(values), counts, mostly_zero=2 * left_out["zero"] > left_out.total())
     check_axis_is_upright(scan, small)
     notes += [

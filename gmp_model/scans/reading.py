@@ -114,8 +114,8 @@ def read_scan(
         shifts = shifts[:, ::-1]
     scan = without_drift(Scan(readings, angles_deg, **fields), shifts, among_flats, found.get("flat_sets"))
     scan = scan.part(*(_window(*each) for each in windows))
-    for doubt in scan.doubts:
-        warnings.warn(doubt, ResultWarning, stacklevel=2)
+    for warning in scan.doubts:
+        warnings.warn(warning, ResultWarning, stacklevel=2)
     return scan
 
 

@@ -60,7 +60,7 @@ def stray_note(strays: dict[str, np.ndarray]) -> str:
     return f"Left out {sum(map(len, strays.values()))} of the views, counted from 0: {listed}."
 
 
-def doubts_of_angles(strays: dict[str, np.ndarray], angles_deg: np.ndarray) -> list[str]:
+def angle_warnings(strays: dict[str, np.ndarray], angles_deg: np.ndarray) -> list[str]:
     """Warn if flats or darks among the views may have been counted as steps of an even range of angles."""
     steps, kept = np.diff(angles_deg), np.delete(np.arange(len(angles_deg)), np.concatenate(list(strays.values())))
     is_at_an_end = kept[0] > 0 or kept[-1] < len(steps)

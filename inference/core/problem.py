@@ -24,9 +24,9 @@ from inference.core import counts
 from inference.core.arrays import as_array
 from inference.core.by_class import ByClass
 from inference.core.counts import Counts
-from inference.core.holding import DATA_AXIS, VOLUME_AXIS, Holding
+from inference.core.sharding import DATA_AXIS, VOLUME_AXIS, Sharding
 
-_WHOLE = Holding()
+_WHOLE = Sharding()
 # A 512 x 512 image or a 64^3 volume: beyond it, a pass takes longer than compiling it.
 _LARGE = 2**18
 
@@ -74,7 +74,7 @@ class Problem(eqx.Module):
     pair_potential: Array | None
     """These two are the model's `potentials`."""
     names_its_classes: bool = eqx.field(static=True)
-    holding: Holding = eqx.field(static=True)
+    holding: Sharding = eqx.field(static=True)
     lattice: Lattice = eqx.field(static=True)
     noise: Literal["per_measurement", "shared"] = eqx.field(static=True)
 
@@ -169,19 +169,19 @@ class Posed(NamedTuple):
 
 
 def pose(
-    model: Model, data: ArrayLike | None = None, mask: ArrayLike | None = None, holding: Holding = _WHOLE
+    model: Model, data: ArrayLike | None = None, mask: ArrayLike | None = None, holding: Sharding = _WHOLE
 ) -> Posed:
     """Take the model as NumPyro runs it, check the data against it, fill in its defaults, and rescale both.
 
     Args:
         model, data, mask: as for `VBA` and its `fit`.
-        holding: where the arrays are kept. By default each is whole, on one device.
+        holding: how the arrays are sharded over devices. By default each is whole, on one device.
     """
     return pose_declared(*declared(model, data, mask), mask, holding)
 
 
 def pose_declared(
-    model: GaussMarkovPotts, data: Any, mask: ArrayLike | None = None, holding: Holding = _WHOLE
+    model: GaussMarkovPotts, data: Any, mask: ArrayLike | None = None, holding: Sharding = _WHOLE
 ) -> Posed:
     """`pose`, for a model with no handlers or wrappers, which its settings describe completely."""
     refuse_physics(model, "This engine")

@@ -10,12 +10,12 @@ from jax import Array
 
 from inference.core.problem import Problem
 
-# Up to here XLA's own transforms are quick, and spare a call into Numba.
+# Up to these sizes XLA's own transforms are fast enough, and save a call into Numba.
 _FEW_SLICES, _SMALL = 4, 2**16
 
 
 class Response(NamedTuple):
-    """How H'WH acts, on average."""
+    """The frequency response of H'WH, averaged over the grid."""
 
     spectrum: Array
     """Its gain at each frequency of the last two axes."""

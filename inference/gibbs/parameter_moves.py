@@ -14,7 +14,7 @@ from inference.gibbs.target import Chain, Target
 
 # Gamma draws of tiny shape underflow to zero.
 _LEAST_PRECISION = 1e-30
-# Each costs nothing beside a projection, and several cover the range of step sizes.
+# A Metropolis step costs little beside a projection, so several are taken to cover the range of step sizes.
 _STRETCH_STEPS = 8
 
 
@@ -37,8 +37,8 @@ def draw_classes(target: Target, chain: Chain, rng: Generator) -> None:
             shift = _draw_shift(target, k, means[k], precisions[k] * sums[k], precisions[k] * counts[k], rng)
             means[k] += shift
         if target.infer_precisions[k]:
-            scatter = max(squares[k] - 2 * shift * sums[k] + counts[k] * shift**2, 0.0)
-            precisions[k] = _gamma(target.class_shape[k] + counts[k] / 2, target.class_rate[k] + scatter / 2, rng)
+            about_mean = max(squares[k] - 2 * shift * sums[k] + counts[k] * shift**2, 0.0)
+            precisions[k] = _gamma(target.class_shape[k] + counts[k] / 2, target.class_rate[k] + about_mean / 2, rng)
 
 
 @compiled
@@ -73,16 +73,16 @@ def move_classes_with_voxels(
     before, stretches = means.copy(), np.ones(len(means))
     for k in range(len(means)):
         for part in range(2):
-            pull, curvature, step = 0.0, 0.0, 0.0
+            gradient, curvature, step = 0.0, 0.0, 0.0
             for i in range(len(residual)):
                 weighted = weights[i] * noise_precisions[i] * parts[k, i, part]
-                pull += weighted * residual[i]
+                gradient += weighted * residual[i]
                 curvature += weighted * parts[k, i, part]
             if part == 0 and target.infer_means[k]:
-                step = _draw_shift(target, k, means[k], pull, curvature, rng)
+                step = _draw_shift(target, k, means[k], gradient, curvature, rng)
                 means[k] += step
             if part == 1 and target.infer_precisions[k]:
-                stretches[k] = _draw_stretch(target, k, precisions[k], pull, curvature, rng)
+                stretches[k] = _draw_stretch(target, k, precisions[k], gradient, curvature, rng)
                 precisions[k] /= stretches[k] ** 2
                 step = stretches[k] - 1
             for i in range(len(residual)):
@@ -133,22 +133,22 @@ def move_rate_with_precisions(target: Target, chain: Chain, residual: np.ndarray
 
 
 @compiled
-def _draw_shift(target: Target, k: int, mean: float, pull: float, curvature: float, rng: Generator) -> float:
-    """A change of `mean`, under its prior and a log likelihood of pull x - curvature x^2 / 2."""
+def _draw_shift(target: Target, k: int, mean: float, gradient: float, curvature: float, rng: Generator) -> float:
+    """A change of `mean`, under its prior and a log likelihood of gradient x - curvature x^2 / 2."""
     variance = 1 / (curvature + 1 / target.mean_variance[k])
-    centre = variance * (pull + (target.mean_loc[k] - mean) / target.mean_variance[k])
+    centre = variance * (gradient + (target.mean_loc[k] - mean) / target.mean_variance[k])
     return centre + math.sqrt(variance) * rng.standard_normal()
 
 
 @compiled
-def _draw_stretch(target: Target, k: int, precision: float, pull: float, curvature: float, rng: Generator) -> float:
+def _draw_stretch(target: Target, k: int, precision: float, gradient: float, curvature: float, rng: Generator) -> float:
     """A factor on a class's sd, by Metropolis steps in its log. Sizes from 0.003 to 1 leave none to tune."""
     current, height = 0.0, -target.class_rate[k] * precision
     for _ in range(_STRETCH_STEPS):
         proposed = current + math.exp(-6 * rng.random()) * rng.standard_normal()
         step, moved = math.expm1(proposed), precision * math.exp(-2 * proposed)
         log_prior = -2 * target.class_shape[k] * proposed - target.class_rate[k] * moved
-        new_height = log_prior + step * pull - step**2 * curvature / 2
+        new_height = log_prior + step * gradient - step**2 * curvature / 2
         if moved > _LEAST_PRECISION and new_height - height > -rng.standard_exponential():
             current, height = proposed, new_height
     return math.exp(current)

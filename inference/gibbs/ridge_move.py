@@ -10,7 +10,7 @@ from numpy.random import Generator
 
 from gmp_model.operators._cpu.native import compiled
 from inference.gibbs.target import Chain, Target
-from inference.gibbs.voxel_moves import pull_and_curvature
+from inference.gibbs.voxel_moves import gradient_and_curvature
 
 # Each is a pass over the voxels. Several cover the range of step sizes.
 _STEPS = 4
@@ -27,10 +27,10 @@ def trade_variances(target: Target, chain: Chain, weights: np.ndarray, residual:
         count += weights[i] > 0
         misfit += weights[i] * residual[i] ** 2
     for j in range(size):
-        pull, curvatures[j] = pull_and_curvature(target.matrix, j, weights, residual)
+        gradient, curvatures[j] = gradient_and_curvature(target.matrix, j, weights, residual)
         if curvatures[j] > 0:
-            offsets[j] = chain.volume[j] + pull / curvatures[j] - chain.means[labels[j]]
-            misfit -= pull**2 / curvatures[j]
+            offsets[j] = chain.volume[j] + gradient / curvatures[j] - chain.means[labels[j]]
+            misfit -= gradient**2 / curvatures[j]
             total += curvatures[j]
 
     # The noise variance grows by the factor exp(step), and each inferred class variance gives up as much.

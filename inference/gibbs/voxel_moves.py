@@ -36,13 +36,13 @@ def draw_voxels(
     log_class_weights, pair_scores, changes = target.log_class_weights, target.pair_scores, 0
     support = np.empty(num_classes)
     for j in range(len(volume)):
-        pull, curvature = pull_and_curvature(matrix, j, weights, residual)
+        gradient, curvature = gradient_and_curvature(matrix, j, weights, residual)
         best = -1e300
         for k in range(num_classes):
             gap = class_means[k] - volume[j]
             variances[k] = 1 / (precisions[k] + curvature)
-            means[k] = volume[j] + variances[k] * (precisions[k] * gap + pull)
-            evidence = pull**2 + precisions[k] * gap * (2 * pull - curvature * gap)
+            means[k] = volume[j] + variances[k] * (precisions[k] * gap + gradient)
+            evidence = gradient**2 + precisions[k] * gap * (2 * gradient - curvature * gap)
             odds[k] = log_class_weights[j, k] + variances[k] * evidence / 2
             support[k] = 0
         for at in range(starts[j], starts[j + 1]):
@@ -93,18 +93,19 @@ def swap_neighbours(target: Target, chain: Chain, weights: np.ndarray, residual:
             a, b = labels[i], labels[j]
             potts = _prior_gain(couplings, scores, log_weights, labels, j, a)
             potts += _prior_gain(couplings, scores, log_weights, labels, i, b)
-            # Each was told that it would come to match the other, but the pair itself stays as it is.
+            # Each voxel's gain counted a match with the other one, but after the swap they still differ.
             potts -= strengths[at] * (scores[a, a] + scores[b, b] - 2 * scores[a, b])
-            # Delayed acceptance: half of the Potts term turns most swaps down before any column is read.
+            # Delayed acceptance (Christen and Fox 2005): half of the Potts term rejects most swaps before any
+            # column is read.
             if potts / 2 < -rng.standard_exponential():
                 continue
             step = volume[i] - volume[j]
-            pull_j, curvature_j = pull_and_curvature(matrix, j, weights, residual)
-            pull_i, curvature_i = pull_and_curvature(matrix, i, weights, residual)
+            gradient_j, curvature_j = gradient_and_curvature(matrix, j, weights, residual)
+            gradient_i, curvature_i = gradient_and_curvature(matrix, i, weights, residual)
             _add_column(matrix, j, 1.0, scratch)
-            overlap, _ = pull_and_curvature(matrix, i, weights, scratch)
+            overlap, _ = gradient_and_curvature(matrix, i, weights, scratch)
             _add_column(matrix, j, -1.0, scratch)
-            fit = step * (pull_j - pull_i) - step**2 * (curvature_j + curvature_i - 2 * overlap) / 2
+            fit = step * (gradient_j - gradient_i) - step**2 * (curvature_j + curvature_i - 2 * overlap) / 2
             if fit + potts / 2 > -rng.standard_exponential():
                 _add_column(matrix, j, -step, residual)
                 _add_column(matrix, i, step, residual)
@@ -115,15 +116,15 @@ def swap_neighbours(target: Target, chain: Chain, weights: np.ndarray, residual:
 
 
 @compiled
-def pull_and_curvature(matrix: Columns, j: int, weights: np.ndarray, residual: np.ndarray) -> tuple[float, float]:
+def gradient_and_curvature(matrix: Columns, j: int, weights: np.ndarray, residual: np.ndarray) -> tuple[float, float]:
     """Entry j of H'W residual and of diag(H'WH)."""
-    pull, curvature = 0.0, 0.0
+    gradient, curvature = 0.0, 0.0
     starts, rows, values = matrix
     for at in range(starts[j], starts[j + 1]):
         weighted = values[at] * weights[rows[at]]
-        pull += weighted * residual[rows[at]]
+        gradient += weighted * residual[rows[at]]
         curvature += weighted * values[at]
-    return pull, curvature
+    return gradient, curvature
 
 
 @compiled

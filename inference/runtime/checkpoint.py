@@ -14,8 +14,8 @@ from gmp_model import InputError
 from gmp_model.files import check_writable
 from gmp_model.operators.storage import describe
 from gmp_model.storage import describe_model, to_json
-from inference.core.holding import DATA_AXIS
 from inference.core.problem import Posed
+from inference.core.sharding import DATA_AXIS
 from inference.runtime.store import AFRESH, FORMAT_VERSION, read_record, write_record
 
 # Writing is kept to a twentieth of the run.

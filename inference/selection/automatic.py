@@ -17,20 +17,19 @@ from inference.selection.granularity import learn_granularity
 from inference.selection.partition import log_z
 from inference.start import coarse
 from inference.start.annealing import Smoother, anneal
-from inference.start.naming import allowed, named
-from inference.start.thresholds import segment
+from inference.start.automatic import labelled
 from inference.vba.algorithm import init, step
 from inference.vba.state import State
 
 # Twelve means at the least gap that `classes` allows fill their whole range.
 _MOST_CLASSES = 12
-# One trial can fail by its start alone.
+# The search stops after this many trials without a gain, as a single trial can fail because of its start.
 _FRUITLESS_TRIALS = 2
-# Looser than a real fit, as a trial only has to rank.
+# These are looser than for a real fit, as the trials only have to be ranked.
 _TRIAL_SWEEPS, _TRIAL_TOLERANCE = 40, 3e-4
 # A further class must gain this many nats a voxel, as trial fits stop short by about as much.
 _MARGIN = 2e-3
-# Of the default granularity: below the critical value, where a field has no large regions.
+# This fraction of the default granularity is below the critical value, so the field has no large regions.
 _ROUGH_SHARE = 0.25
 
 
@@ -86,9 +85,7 @@ def _smooth_or_rough(problem: Problem) -> tuple[Problem, State]:
 
 def _fit(problem: Problem, volume: Any, levels: np.ndarray | None) -> tuple[State, float]:
     """The fitted state, and its log evidence in the problem's units."""
-    state = init(
-        problem, volume, allowed(problem, named(problem, volume, segment(problem, volume, levels))), "monotone"
-    )
+    state = init(problem, *labelled(problem, volume, levels), "monotone")
     limits = Limits(volume.size, _TRIAL_TOLERANCE, _TRIAL_SWEEPS)
     (state, energies), _ = run_sweeps(lambda state: step(problem, state, "monotone"), Ascent(state), limits)
     weights = np.exp(np.asarray(problem.log_class_weights, float))

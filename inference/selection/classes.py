@@ -13,11 +13,12 @@ from jax import Array
 from inference.core.problem import Problem
 from inference.vba.state import State
 
-# A 2 x 2 block. These four are checked by `python -m benchmarks classes`, and on the tooth.
+# These four limits are checked by `python -m benchmarks classes`, and on the tooth.
+# A class with less than a 2 x 2 block of voxels counts as empty.
 _LEAST_VOXELS = 4
-# Of the range of the class means.
+# Two classes are alike if their means differ by less than this fraction of the range of all means.
 _LEAST_GAP = 0.08
-# Of a class's voxels, the share that must lie among their own kind.
+# A class is only a skin unless this fraction of its voxels is surrounded by the same class.
 _LEAST_BODY = 0.15
 _SURROUNDED = 0.85
 
@@ -31,7 +32,7 @@ def objection(problem: Problem, state: State) -> str | None:
         return "a class is empty"
     if len(means) > 1 and np.diff(means[order]).min() < _LEAST_GAP * np.ptp(means):
         return "two classes are alike"
-    # The densest material may well come as specks, and of two classes neither lies between others.
+    # The densest material may really be specks. With only two classes, neither can be a skin between others.
     if len(means) > 2 and (body < _LEAST_BODY * count)[:-1].any():
         return "a class is only a skin"
     return None

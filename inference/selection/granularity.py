@@ -1,4 +1,4 @@
-"""Gamma by stochastic EM: draw labels from the posterior, and maximise their pseudo-likelihood.
+"""Gamma by stochastic EM: draw labels from the posterior, and maximise their pseudo-likelihood (Besag 1975).
 
 The likelihood itself would be a poor guide. Real objects are not Potts fields, and for any object with large
 regions it peaks just above the critical gamma, where edges are rough.
@@ -18,15 +18,15 @@ from inference.vba.state import State
 
 # Rounds of stochastic EM, and the last ones, whose mean is the answer. Checked by `python -m benchmarks granularity`.
 _ROUNDS, _AVERAGED = 40, 12
-# Probes are the dear part of a round, and change slowly.
+# Probes are the expensive part of a round, and change slowly.
 _ROUNDS_A_PROBE = 3
-# In nats a voxel. Smooth objects have no dissenting voxels, and would take gamma to infinity.
-_MOST_PULL = 16.0
+# The most nats that a voxel may gain by agreeing with all neighbours. A smooth object would take gamma to infinity.
+_MOST_GAIN = 16.0
 
 
 def learn_granularity(problem: Problem, state: State) -> float:
-    """From a fit at the problem's own granularity."""
-    most = _MOST_PULL / max(sum(problem.lattice.offsets.values()), 1)
+    """The estimated granularity, starting from a fit at the problem's own."""
+    most = _MOST_GAIN / max(sum(problem.lattice.offsets.values()), 1)
     refined, path = propagation.init(problem, state, False, seed=0), []
     for count in range(_ROUNDS):
         refined, info = propagation.step(refined)

@@ -11,12 +11,13 @@ from gmp_model.potts import Lattice
 from inference.core.label_chain import LabelChain
 from inference.results.posterior import Posterior
 
-# The grid that is sampled, the gammas, and the voxels visited at each: enough to meet enumeration and Onsager.
+# The size of the sampled grid, the number of gammas, and the voxel visits at each gamma. They are enough to agree
+# with enumeration and with Onsager's solution.
 _MOST_VOXELS = 4096
 _STEPS = 41
 _VISITS_A_STEP = 100_000
-# Beyond this total pull of its neighbours, a voxel dissents too seldom to count.
-_FROZEN_PULL = 24.0
+# If a voxel gains this many nats by agreeing with all of its neighbours, the field counts as frozen.
+_FROZEN_GAIN = 24.0
 
 
 def log_evidence(posterior: Posterior) -> float:
@@ -84,7 +85,7 @@ def _excess(lattice: Lattice, granularity: float, weights: tuple[float, ...]) ->
             surplus.append(chain.run(evidence, gamma, sweeps).agreement - baseline)
         return float(cumulative_simpson(surplus, dx=gammas[1] - gammas[0])[-1])
 
-    frozen = max(_FROZEN_PULL * size / (2 * pairs), 1.5 * granularity)
+    frozen = max(_FROZEN_GAIN * size / (2 * pairs), 1.5 * granularity)
     down = granularity + (frozen - granularity) * np.linspace(1, 0, _STEPS)
     return (
         integral(np.linspace(0, granularity, _STEPS), np.zeros(lattice.shape), pairs * shares @ shares),

@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from gmp_model import LinearOperator
 from gmp_model.potts import Lattice
-from inference.core.holding import VOLUME_AXIS, Holding
+from inference.core.sharding import VOLUME_AXIS, Sharding
 from inference.slabs.projector import AXIS, SLABS, SlabProjector
 
 
@@ -35,7 +35,7 @@ class HaloLattice(Lattice):
 
 
 @dataclass(frozen=True)
-class Slabs(Holding):
+class Slabs(Sharding):
     mesh: Mesh
 
     @classmethod

@@ -2,6 +2,10 @@
 
 A vector holds SQUARE neighbouring lines, so no butterfly shuffles. Two slices go as the real and the imaginary part of
 one, which a real and even gain keeps apart. A strip holds, point by point, a vector of each part.
+
+It is kept for its speed, since every step of the start and of a preconditioned solve calls it. On one core with AVX2,
+`scipy.fft` on cache-sized blocks took 1.45 times as long for slices of 128 x 128 and 256 x 256. For slices of 120, 182
+and 512 a side the two were within about a tenth of each other.
 """
 
 from functools import cache

@@ -11,7 +11,7 @@ from gmp_model.operators._cpu import cone_kernels, foreign, near_kernels, slice_
 from gmp_model.operators._cpu.lanes import NEAR
 from gmp_model.operators._cpu.native import in_threads, share_out
 from gmp_model.operators._cpu.slice_kernels import COPIES, TAPS, WINDOW
-from gmp_model.operators._cpu.tiles import AREA, LANES, TABLE, TILE, aligned_zeros
+from gmp_model.operators._cpu.tiles import AREA, LANES, TABLE, TILE, aligned_zeros, round_up
 from gmp_model.operators._cpu.transposing import transpose_into
 from gmp_model.operators.footprints import Beam, Layout, largest_shadow
 
@@ -22,14 +22,14 @@ _MOST_SINGLE_SLICES = 4
 def forward(volume: Array, beam: Array, directions: Array, layout: Layout, power: int) -> Array:
     (nz, ny, nx), (num_rows, num_columns) = layout.grid, layout.detector
     if _by_slices(layout):
-        margin = _whole(2 * layout.column_taps - 1, TAPS)
-        images = _pad(volume, (nz, _whole(ny, TILE), _whole(nx, TILE)))
+        margin = round_up(2 * layout.column_taps - 1, TAPS)
+        images = _pad(volume, (nz, round_up(ny, TILE), round_up(nx, TILE)))
         shape = len(directions), nz, num_columns + 2 * margin + WINDOW
         return _call(_slices, shape, images, beam, directions, True, ny, nx, layout.column_taps, margin, power)[
             ..., margin : margin + num_columns
         ]
-    columns = _transposed(volume.reshape(1, nz, -1), ny * nx, _whole(nz, LANES)).reshape(ny, nx, -1)
-    shape = len(directions), num_columns, _whole(num_rows, LANES)
+    columns = _transposed(volume.reshape(1, nz, -1), ny * nx, round_up(nz, LANES)).reshape(ny, nx, -1)
+    shape = len(directions), num_columns, round_up(num_rows, LANES)
     data = _call(_volume, shape, columns, beam, directions, True, layout.row_taps, layout.column_taps, power)
     return _transposed(data, num_rows, num_columns)
 
@@ -37,16 +37,16 @@ def forward(volume: Array, beam: Array, directions: Array, layout: Layout, power
 def adjoint(data: Array, beam: Array, directions: Array, layout: Layout, power: int) -> Array:
     (nz, ny, nx), (num_rows, num_columns) = layout.grid, layout.detector
     if _by_slices(layout):
-        margin = max(_whole(layout.column_taps, TAPS), NEAR)
+        margin = max(round_up(layout.column_taps, TAPS), NEAR)
         rows = jnp.pad(data, [(0, 0), (0, 0), (margin, margin + WINDOW)])
-        shape = (nz, _whole(ny, TILE), _whole(nx, TILE))
+        shape = (nz, round_up(ny, TILE), round_up(nx, TILE))
         return _call(_slices, shape, rows, beam, directions, False, ny, nx, layout.column_taps, margin, power)[
             :, :ny, :nx
         ]
-    columns = _transposed(data, num_columns, _whole(num_rows, LANES))
+    columns = _transposed(data, num_columns, round_up(num_rows, LANES))
     volume = _call(
         _volume,
-        (ny, nx, _whole(nz, LANES)),
+        (ny, nx, round_up(nz, LANES)),
         columns,
         beam,
         directions,
@@ -95,7 +95,7 @@ def _volume(
 ) -> None:
     onto_detector, row_taps, taps, power = options.tolist()
     volume, data = (given, result) if onto_detector else (result, given)
-    views, bands = (0, len(data)), (0, _whole(len(volume), TILE) // TILE)
+    views, bands = (0, len(data)), (0, round_up(len(volume), TILE) // TILE)
 
     def work(share: tuple[int, int]) -> None:
         unit = 1 if onto_detector else TILE
@@ -126,10 +126,6 @@ def _transposed(images: Array, height: int, width: int) -> Array:
 
 def _by_slices(layout: Layout) -> bool:
     return not layout.row_taps and layout.grid[0] <= _MOST_SINGLE_SLICES
-
-
-def _whole(size: int, block: int) -> int:
-    return -(-size // block) * block
 
 
 def _pad(array: Array, shape: tuple[int, ...]) -> Array:

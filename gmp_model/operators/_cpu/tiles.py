@@ -109,6 +109,10 @@ def covered(low: float, high: float, size: int) -> tuple[int, int]:
     return max(int(low), 0) // LANES * LANES, min(int(np.ceil(high)), size)
 
 
+def round_up(size: int, block: int) -> int:
+    return -(-size // block) * block
+
+
 def aligned_zeros(size: int, dtype: Any) -> np.ndarray:
     """Scratch that starts on a cache line, as a vector that straddles two costs double."""
     padded = np.zeros(size + 16, dtype)

@@ -36,7 +36,7 @@ def project(
 
 @partial(jax.jit, static_argnames="layout")
 def guarded(beam: Array, directions: Array, scale: Array, *, layout: Layout) -> tuple[Array, Array, Array]:
-    """These, or a harmless geometry and a `scale` of NaN where traced values are impossible or outgrow the layout.
+    """The arguments, or a harmless geometry and a `scale` of NaN if traced values are impossible or too large.
 
     The kernels do not check their indices. A sampler takes the NaN as a step to reject.
     """
@@ -100,7 +100,7 @@ def _tangent(change: Array, values: Array, *geometry: Array, **options: Any) -> 
 def _geometry_tangent(
     which: int, change: Array, values: Array, *geometry: Array, layout: Layout, transposed: bool, power: int, **_: Any
 ) -> Array:
-    """With respect to the beam or the directions, through the plain JAX projector."""
+    """The derivative with respect to the beam or the directions, taken through the plain JAX projector."""
 
     def product(part: Array) -> Array:
         beam, directions = (part if index == which else fixed for index, fixed in enumerate(geometry))

@@ -15,7 +15,7 @@ from gmp_model.scans.stack import Stack, reading
 _CALIBRATION = {
     "darks": re.compile(r"dark|(?<![a-z])(di|dc|df|dk)(?![a-z])", re.IGNORECASE),
     "flats": re.compile(r"flat|white|bright|open.?beam|(?<![a-z])(refs?|ob|ff|i0|io)(?![a-z])", re.IGNORECASE),
-    # Some instruments mean the beam by this, and others its absence.
+    # Some instruments use this name for flats, and others for darks.
     "background": re.compile(r"background|(?<![a-z])(bg|bkg|bak)(?![a-z])", re.IGNORECASE),
 }
 _PROJECTION_FOLDER = re.compile("proj|tomo|radio|data|sample|tif|raw", re.IGNORECASE)
@@ -110,10 +110,10 @@ def _likeliest(folder: Path) -> _Choice:
 
 
 def _among(found: list[Series]) -> list[Series]:
-    """Those that may be the views, by their names and lengths."""
+    """The series that may be the views, judged by their names and lengths."""
     plain = [each for each in found if not _kind(each.files[0].stem)]
     if all(each.length <= series.FEW for each in plain):
-        # A sample may be called "dark_chocolate". What its files' names share says nothing of any one.
+        # A sample may be called "dark_chocolate". A word in all of the names does not mark a flat or dark.
         marked = [each for each in found if each not in plain]
         shared = _common_words([file for each in marked for file in each.files])
         plain += [each for each in marked if not _kind(each.files[0].stem, shared)]
@@ -121,7 +121,7 @@ def _among(found: list[Series]) -> list[Series]:
 
 
 def _in_a_subfolder(folder: Path, above: list[Series]) -> list[Series]:
-    """The series in the projections' own folder, if there is one, and those `above` it cannot compare."""
+    """The series in the projections' own subfolder, if there is one and no series `above` it competes."""
     holding = {
         child: found
         for child in sorted(folder.iterdir())
@@ -188,7 +188,7 @@ def _left_out(unused: list[Series], readings: Stack, is_calibrated: bool) -> str
 
 
 def _of_one_format(files: list[Path]) -> list[Path]:
-    """Without the previews and copies that are in another."""
+    """The files, without the previews and copies that are in another format."""
     found = series.split(files)
     rank = series.contenders(found)[0].rank if found else 0
     kept = {file for each in found if each.rank == rank for file in each.files}
@@ -204,7 +204,7 @@ def _common_words(files: list[Path]) -> set[str]:
 
 
 def _kind(name: str, sample: set[str] | None = None) -> str | None:
-    """The words of the `sample`'s own name do not count."""
+    """Which kind of calibration image a name marks, if any. The words of the `sample`'s name do not count."""
     if sample and any(map(_kind, sample)) and sample <= set(words := _words(name)):
         for word in sample:
             words.remove(word)

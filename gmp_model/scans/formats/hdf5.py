@@ -13,7 +13,7 @@ from gmp_model.scans.formats.variables import recognise
 from gmp_model.scans.stack import check_count
 
 _AXES = {"theta": "view", "y": "row", "x": "column"}
-# Only sizes at the sample serve: the camera's own is before the optics.
+# Only a pixel size at the sample is used, as the camera's own leaves out the magnification of the optics.
 _PIXEL_SIZES = ("detector/actual_pixel_size_x", "detection_system/objective/resolution", "objective/resolution")
 _FOR_EACH_FRAME = re.compile(r"(image_key\w*|rotation_angle|theta)$")
 _ENERGY, _OF_THE_BEAM = (

@@ -42,7 +42,7 @@ def lazy(path: Path, item: h5py.Dataset, frames: np.ndarray | None = None) -> St
 
 
 def check_sources(path: Path, item: h5py.Dataset) -> None:
-    """HDF5 reads the absent parts of a virtual dataset as zeros, and says nothing."""
+    """Refuse a virtual dataset with missing sources, which HDF5 would silently read as zeros."""
     folders = Path(item.file.filename).parent, Path(), Path(os.environ.get("HDF5_VDS_PREFIX", ""))
     for source in {source.file_name for source in item.virtual_sources()} - {"."} if item.is_virtual else ():
         places = [folder / name for folder in folders for name in (source, Path(source).name)]
@@ -67,5 +67,5 @@ def number(item: Any) -> float | None:
 
 
 def length(item: Any) -> float | None:
-    """In millimetres, without its sign. A length that states no unit is of no use."""
+    """A length in millimetres, without its sign. A length that states no unit is ignored."""
     return abs((number(item) or 0) * (millimetres(unit_of(item)) or 0)) or None

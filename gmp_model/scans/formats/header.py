@@ -6,7 +6,7 @@ from pathlib import Path
 from gmp_model.errors import InputError
 from gmp_model.scans.text import read_text
 
-# More than any scanner has. It keeps a damaged header from being taken at its word.
+# No scanner has more than this, so a larger number shows that the header is damaged.
 _MOST = 200_000
 
 

@@ -1,4 +1,4 @@
-"""NeXus files, by what their groups hold and not by where they lie. A camera is an `image_key` beside its frames."""
+"""NeXus files. Groups are recognised by their contents, not their paths: a camera is an `image_key` with frames."""
 
 import re
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ _ANGLE = re.compile(r"rotation_angle|theta|angle|omega|(?<![a-z])s?rot", re.IGNO
 
 
 def read(path: Path, items: dict[str, Any], dataset: str | None) -> dict[str, Any] | None:
-    """None if the file has no camera, or `dataset` is none's. It may name an entry, a detector or its frames."""
+    """None if there is no camera, or none that matches `dataset`. That may name an entry, a detector or its frames."""
     keyed = [name.removesuffix("image_key") for name in items if name.rpartition("/")[2] == "image_key"]
     keyed.sort(key=lambda place: ("instrument" not in place, place))
     cameras: dict[h5py.Dataset, str] = {}
@@ -73,7 +73,7 @@ def _scan(path: Path, items: dict[str, Any], data: h5py.Dataset, place: str) -> 
     found = by_keys(path, data, keys, None if rotation is None else rotation[()].ravel())
     found["radians"] = unit_of(rotation).startswith("rad")
     found |= _lengths(items, entry, place)
-    found["doubts"] = tuple(_doubts(items, place, keys == 0, found))
+    found["doubts"] = tuple(_geometry_warnings(items, place, keys == 0, found))
     if any(flips := _flips(items, place)) and data.ndim == 3:
         found |= {name: found[name].flipped(False, *flips) for name in _KINDS if found.get(name) is not None}
         ways = " and ".join(way for way, flip in zip(("top to bottom", "left to right"), flips, strict=True) if flip)
@@ -125,17 +125,17 @@ def _lengths(items: dict[str, Any], entry: str, place: str) -> dict[str, Any]:
 
 
 def _distances(items: dict[str, Any], place: str) -> tuple[Any, Any]:
-    """The source's and the detector's, from the sample."""
+    """The distances of the source and of the detector from the sample."""
     return items.get(f"{_entry(place)}instrument/source/distance"), items.get(f"{place}distance")
 
 
 def _diverges(source: float, detector: float) -> bool:
-    """A synchrotron's source is so far away that its beam is parallel."""
+    """Whether the beam is a cone. A synchrotron's source is so far away that its beam is parallel."""
     return detector > source / 50 > 0
 
 
-def _doubts(items: dict[str, Any], place: str, is_view: np.ndarray, found: dict[str, Any]) -> Iterator[str]:
-    """Of the geometry that the file states and `found` lacks."""
+def _geometry_warnings(items: dict[str, Any], place: str, is_view: np.ndarray, found: dict[str, Any]) -> Iterator[str]:
+    """A warning for each part of the geometry that the file states and `found` leaves out."""
     entry = _entry(place)
     distances = _distances(items, place)
     lengths = [length(item) or 0 for item in distances]

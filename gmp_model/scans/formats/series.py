@@ -18,7 +18,7 @@ from gmp_model.scans.formats import images, pictures
 _FIELD = re.compile(r"((?:(?<![a-z0-9])[-+])?\d+(?:[.,]\d+)?)", re.IGNORECASE)
 # Calibrations and alignments seldom take more frames.
 _SHORT = 32
-# So many images are no scan, whatever lies beside them.
+# A series of this many images or fewer is never a scan.
 FEW = 3
 
 
@@ -30,7 +30,7 @@ class Series:
 
     @cached_property
     def length(self) -> int:
-        """In images, if every file holds as many as the first."""
+        """The number of images, assuming that every file holds as many as the first."""
         try:
             first = images.held_by(self.files[0]) if images.is_tiff(self.files[0]) else None
         except InputError:
@@ -39,7 +39,7 @@ class Series:
 
     @cached_property
     def pattern(self) -> str:
-        """With a star for each number that changes."""
+        """The files' name, with a star for each number that changes."""
         columns = zip(*(_FIELD.split(file.stem) for file in self.files), strict=True)
         parts = ("*" if at % 2 and len(set(each)) > 1 else glob.escape(each[0]) for at, each in enumerate(columns))
         return re.sub(r"\*+", "*", "".join(parts)) + self.files[0].suffix
@@ -54,12 +54,12 @@ class Series:
 
 
 def is_stray(length: int, beside: int) -> bool:
-    """Whether so many images are too few to be the scan, beside so many others."""
+    """Whether `length` images are too few to be the scan, if another series has `beside` images."""
     return length <= min(beside / 4, max(_SHORT, beside / 20))
 
 
 def contenders(found: list[Series]) -> list[Series]:
-    """Those that may be the scan, the longest first."""
+    """The series that may be the scan, the longest first."""
     longest = max((each.length for each in found), default=0)
     # Slices and previews in a lesser format may far outnumber the views.
     original = [each for each in found if each.rank == 0 and each.length > _SHORT / 3]
@@ -86,7 +86,7 @@ def split(files: list[Path]) -> list[Series]:
 
 
 def _by_numbering(files: list[Path]) -> list[list[Path]]:
-    """Names may be alike and still show that a few are not of the series."""
+    """Split files with similar names where their numbering shows that a few do not belong to the series."""
     columns = list(zip(*(_FIELD.findall(file.stem) for file in files), strict=True))
     whole = [column for column in columns if all(field.isdecimal() for field in column)]
     counters = [column for column in whole if _is_counter(column)]
@@ -111,7 +111,7 @@ def _is_counter(fields: Any) -> bool:
 
 
 def _far_off(numbers: list[int]) -> list[int]:
-    """Where a few numbers lie far beyond a count that mostly rises by one."""
+    """The indices of the few numbers that lie far outside a sequence that mostly rises by one."""
     ordered = sorted(numbers)
     steps = [after - before for before, after in itertools.pairwise(ordered)]
     if steps.count(1) <= 0.7 * len(steps):
@@ -127,7 +127,7 @@ def _value(field: str) -> float:
 
 
 def in_order(files: list[Path]) -> tuple[list[Path], dict[str, Any]]:
-    """By the number in their names that counts them, and what else those names say."""
+    """The files in the order of the counter in their names, and any angles or gaps that the names show."""
     rows = [_FIELD.findall(file.stem) for file in files]
     if len({len(row) for row in rows}) > 1 or len(files) < 3:
         return files, {}
@@ -146,7 +146,7 @@ def in_order(files: list[Path]) -> tuple[list[Path], dict[str, Any]]:
     found: dict[str, Any] = {"named_angles": angles[0][order]} if len(angles) == 1 else {}
     step = int(np.gcd.reduce(np.diff(counter[order])))
     places = (counter[order] - counter.min()) // step
-    # Numbers that mostly skip are times or rounded angles, and no count.
+    # Numbers that mostly skip are times or rounded angles, and not a counter.
     if places[-1] >= len(files) and np.mean(np.diff(places) == 1) > 0.7 and places[-1] < 3 * len(files):
         gaps = [
             (counter.min() + step * (a + 1), counter.min() + step * (b - 1))

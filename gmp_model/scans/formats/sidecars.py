@@ -19,7 +19,7 @@ _ANGLE_FILES, _DRIFT_FILES = ("_ctdata.txt", ".ang"), ("_ts.csv",)
 
 
 def in_folder(folder: Path, pattern: str | None) -> Path | None:
-    """The one that describes the folder's views, if any does."""
+    """The geometry file that describes the folder's views, if there is one."""
     found = _sidecars(folder)
     if pattern is not None and len(found) > 1:
         found = [file for file in found if pattern.startswith(file.stem)]
@@ -31,7 +31,7 @@ def in_folder(folder: Path, pattern: str | None) -> Path | None:
 
 
 def geometry_files(folder: Path) -> list[Path]:
-    """All that a scan in this folder may take its geometry from."""
+    """Every file from which a scan in this folder may take its geometry."""
     return [*_sidecars(folder), *_ending_in(folder, _ANGLE_FILES + _DRIFT_FILES)]
 
 
@@ -99,7 +99,7 @@ def read(path: Path, dataset: str | None) -> dict[str, Any]:
 
 
 def _listed_angles(path: Path, count: int) -> tuple[np.ndarray, Path] | None:
-    """Nikon's measured ones. Both kinds of file have rows of a view's number and its angle, under a heading."""
+    """Nikon's measured angles. Both kinds of file have a heading, and then rows of a view's number and angle."""
     files = _ending_in(path.parent, _ANGLE_FILES)
     if not (files := [file for file in files if file.name.lower().startswith(path.stem.lower())] or files):
         return None
@@ -123,7 +123,7 @@ def _listed_angles(path: Path, count: int) -> tuple[np.ndarray, Path] | None:
 
 
 def _drift_file(log: Path, prefix: str) -> Path | None:
-    """The scan's own: each part of a connected scan has one, in the same folder."""
+    """This scan's drift file. Each part of a connected scan has its own, all in one folder."""
     files = _ending_in(log.parent, _DRIFT_FILES)
     names = {name.lower().rstrip("_") for name in (log.stem, prefix)}
     own = [file for file in files if file.name.lower().removesuffix(_DRIFT_FILES[0]).rstrip("_") in names]
@@ -131,7 +131,7 @@ def _drift_file(log: Path, prefix: str) -> Path | None:
 
 
 def _listed_drift(file: Path, count: int) -> np.ndarray:
-    """SkyScan's, as (rows, columns) of the unbinned camera. Under a heading, each line has a view, its x and its y."""
+    """SkyScan's drift, in rows and columns of the unbinned camera. After a heading, each line has a view, x and y."""
     shifts = list[list[float]]()
     for line in read_text(file).replace("\N{MINUS SIGN}", "-").split("\n"):
         separator = next((mark for mark in ";\t|," if mark in line.strip()), None)

@@ -43,7 +43,7 @@ def read(path: Path, dataset: str | None) -> dict[str, Any]:
 
 @contextmanager
 def _opened(path: Path, **flags: Any) -> Iterator[tifffile.TiffFile]:
-    """tifffile only logs that a stack is cut short, and would hand over the pages before the cut."""
+    """Open a TIFF, and refuse a truncated one. tifffile would only log that, and return the pages before the cut."""
 
     def refuse(record: logging.LogRecord) -> bool:
         if record.levelno >= logging.ERROR:

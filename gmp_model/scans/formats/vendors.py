@@ -70,7 +70,7 @@ def _skyscan(header: Header) -> Stated:
     fields = {
         "source_origin": origin,
         "source_detector": detector,
-        # That at the axis already has the camera's binning in it.
+        # The pixel size at the axis already includes the camera's binning.
         "pixel_size": header.positive("Image Pixel Size (um)") / 1000 * detector / origin,
         # Lines are counted from the far edge of the last row.
         "center_row": shape[1] - 0.5 - header.number("Optical Axis (line)", shape[1] / 2),
@@ -96,7 +96,7 @@ def _waygate(header: Header) -> Stated:
     fields: dict[str, Any] = {
         "source_origin": origin,
         "source_detector": detector,
-        # As above: `PixelsizeX` may be that before binning.
+        # The size at the axis is used here too, as `PixelsizeX` may be the size before binning.
         "pixel_size": width * detector / origin,
         "pixel_height": header.positive("VoxelSizeY", width) * detector / origin,
         "doubts": _unapplied(header, unapplied),

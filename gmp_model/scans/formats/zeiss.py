@@ -31,7 +31,7 @@ def read(path: Path, dataset: str | None) -> dict[str, Any]:
             "counts": True,
         }
         found |= _lengths(file) | _references(path, file, views) | _shifts(path, file, views)
-        return found | {"doubts": tuple(_doubts(file, found))}
+        return found | {"doubts": tuple(_geometry_warnings(file, found))}
 
 
 def _values(file: Any, name: str, dtype: str = "<f4") -> np.ndarray:
@@ -84,7 +84,7 @@ def _references(path: Path, file: Any, views: int) -> dict[str, Any]:
 
 
 def _times(file: Any, name: str) -> np.ndarray:
-    """In seconds, or none unless all are readable and in order. Each has 40 bytes, with litter after its text."""
+    """The times in seconds, if all are readable and in order. Each has 40 bytes, with junk after its text."""
     for year in "yY":
         with suppress(ValueError):
             texts = [record.partition(b"\0")[0].decode().partition(".")[0] for record in _values(file, name, "S40")]
@@ -104,11 +104,11 @@ def _shifts(path: Path, file: Any, views: int) -> dict[str, Any]:
     return {"shifts": np.stack([listed if len(listed) else np.zeros(views) for listed in lists], axis=1, dtype=float)}
 
 
-def _doubts(file: Any, found: dict[str, Any]) -> Iterator[str]:
+def _geometry_warnings(file: Any, found: dict[str, Any]) -> Iterator[str]:
     views, _, columns = found["readings"].shape
     for name in ("StoRADistance", "DtoRADistance") if "source_origin" in found else ():
         distances = _values(file, f"ImageInfo/{name}")[:views]
-        # By enough to move the image's edge half a pixel.
+        # A change counts if it moves the image's edge by half a pixel.
         if distances.size and np.ptp(distances) * columns > found["source_origin"]:
             yield (
                 f"{name} changes by {np.ptp(distances):.3g} mm during the scan, but only its first value is applied, "

@@ -15,17 +15,17 @@ _LEAST_DEPTH, _WIDEST_SPAN = 5, 12
 
 class Bands(NamedTuple):
     depth: int
-    """The most slices that one has."""
+    """The most slices in any band."""
     span: int
     """The most columns of the detector that a column of voxels touches within one."""
     heights: tuple[float, float]
-    """The fewest and the most rows to a slice."""
+    """The fewest and the most detector rows that one slice covers."""
     phases: list[list[tuple[int, int]]]
-    """The slices of each. Those of one phase share no rows and no neighbours."""
+    """Each band's range of slices, grouped into phases. The bands of a phase share no rows and no neighbours."""
 
 
 def plan_bands(geometry: Geometry) -> Bands | None:
-    """None where cells are better taken one at a time. The plan does not depend on the number of cores."""
+    """The bands, or None if sweeping single cells is as fast. They do not depend on the number of cores."""
     (nz, ny, nx), side = geometry.grid, geometry.factors[2]
     if geometry.kind not in (STACK, CONE) or nz < _LEAST_DEPTH:
         return None
@@ -57,7 +57,7 @@ def plan_bands(geometry: Geometry) -> Bands | None:
 
 
 def _first_rows(geometry: Geometry, beam: Beam, heights: tuple[float, float], first: int) -> tuple[int, int]:
-    """Bounds on where the window of a band that starts at this slice does, over all its columns and views."""
+    """Bounds on the first detector row of the band that starts at slice `first`, over all columns and views."""
     sideways = abs(slant(beam)) * heights[1] * math.hypot(*geometry.grid[1:]) / 2
     rows = beam.orbit_row + (beam.bottom + first) * np.array(heights)
     bounds = np.floor([rows.min() - sideways - 0.01, rows.max() + sideways + 0.01])

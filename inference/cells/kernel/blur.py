@@ -4,12 +4,12 @@ import numpy as np
 
 from inference.cells.forward import COMBS
 
-# Where a sweep need not be exact, the blur ends where less than this share of its peak is left.
+# In a sweep that need not be exact, taps below this fraction of the blur's peak are dropped.
 FAINT_TAP = 0.02
 
 
 def taps_of(combs: np.ndarray, size: int, reach: int) -> np.ndarray:
-    """The share of each row or column that reaches each near it."""
+    """The fraction of each row's or column's signal that is blurred into each of its neighbours."""
     sources, steps = np.arange(size)[:, None], np.arange(-reach, reach + 1)
     if combs.shape[1] != size:
         return np.tile(steps == 0, (size, 1)).astype(np.float32)
@@ -17,7 +17,7 @@ def taps_of(combs: np.ndarray, size: int, reach: int) -> np.ndarray:
 
 
 def reach_of(taps: np.ndarray, faint: float) -> int:
-    """That of the taps that are above this share of the peak."""
+    """The distance to the farthest tap that is above the fraction `faint` of the peak."""
     peaks = np.abs(taps).max(axis=0)
     return int(np.abs(np.flatnonzero(peaks > faint * peaks.max()) - peaks.size // 2).max())
 

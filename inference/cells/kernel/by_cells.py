@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from gmp_model.instrument import BLUR_REACH
-from gmp_model.operators._cpu.tiles import LANES, aligned_zeros
+from gmp_model.operators._cpu.tiles import LANES, aligned_zeros, round_up
 from inference.cells.forward import Linearised
 from inference.cells.kernel import sweeps
 from inference.cells.kernel.blur import FAINT_TAP, cut, reach_of, taps_of
@@ -63,7 +63,7 @@ class ByCells:
     def sweeper(self) -> Any:
         """For one thread: a function of a band, a direction, a seed, the hints and the class means."""
         (views, *_), (row_span, span), readings = self._geometry.detector, self._geometry.spans, self._readings
-        padded, vectors = -(-views // LANES) * LANES, views * readings.vectors * (row_span + 2 * readings.reaches[0])
+        padded, vectors = round_up(views, LANES), views * readings.vectors * (row_span + 2 * readings.reaches[0])
         floats = partial(aligned_zeros, dtype=np.float32)
         scratch = sweeps.Scratch(
             Shadows(np.zeros(3 * padded, np.int32), floats(2 * row_span * span * padded)),

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from gmp_model.instrument import BLUR_REACH
-from gmp_model.operators._cpu.tiles import LANES, aligned_zeros
+from gmp_model.operators._cpu.tiles import LANES, aligned_zeros, round_up
 from inference.cells.forward import Linearised
 from inference.cells.kernel import columns, strips
 from inference.cells.kernel.bands import Bands
@@ -19,9 +19,9 @@ from inference.cells.kernel.prior import Field, Visit
 from inference.cells.kernel.shadows import CONE, Geometry
 from inference.cells.kernel.strips import BLURRED_ROWS, HALO, ROWS, SLOPES
 
-# Each reach is compiled apart, so all but a wide blur take this one.
+# Each reach of the blur needs its own compiled kernel, so every blur but a wide one is given this reach.
 _USUAL_REACH = 2
-# In a cone, at least this many views say how cells overlap along z.
+# In a cone, the overlap of cells along z is estimated from at least this many views.
 _SAMPLED_VIEWS = 16
 _floats = partial(aligned_zeros, dtype=np.float32)
 
@@ -44,7 +44,7 @@ class ByColumns:
         self._deviations = np.asarray(deviations, np.float32).ravel()
         self._deviations.flags.writeable = False
 
-        margin, height = bands.span + reach, _whole(rows, ROWS) + 2 * HALO
+        margin, height = bands.span + reach, round_up(rows, ROWS) + 2 * HALO
         shape = views, width + 2 * margin, SLOPES + 2 * classes + bool(field.chances.size), height
         pixels = _floats(math.prod(shape))
         self._planes = pixels.reshape(shape)[:, margin : margin + width].transpose(2, 0, 3, 1)
@@ -99,7 +99,7 @@ class ByColumns:
         along = _floats(lags * levels)
         along[:] = by_lag[:lags].repeat(levels)
         if is_cone:
-            levels, lags = _whole(bands.depth * side, ROWS), math.ceil(lags * side / bands.heights[0]) + 1
+            levels, lags = round_up(bands.depth * side, ROWS), math.ceil(lags * side / bands.heights[0]) + 1
             along, overlaps = _floats((lags + 1) * levels), _floats(2 * strips.LAGS).reshape(2, -1)
             overlaps[0, : 2 * HALO + 1] = np.concatenate([by_lag[:0:-1], by_lag])
             overlaps[1] = np.cumsum(overlaps[0]) - overlaps[0]
@@ -121,7 +121,7 @@ class ByColumns:
             windows=aligned_zeros(2 * views, np.int32),
             weights=_floats((lines + 2) * span * views),
             overlaps=_floats((lines * lines + 1) * views),
-            stiffnesses=_floats(LANES * levels),
+            precisions=_floats(LANES * levels),
             gathered=_floats(LANES * span * BLURRED_ROWS),
             scattered=_floats((LANES * span + 1) * BLURRED_ROWS),
             work=_floats(max(2 * classes * span * ROWS, (lines + 2) * strips.EDGES * LANES)),
@@ -131,7 +131,7 @@ class ByColumns:
 
     def _nearby(self) -> columns.Nearby:
         field, side, classes = self._field, len(self._sizes.side), len(self._sizes.classes)
-        length, padded = _whole(self._bands.depth * side + 2, ROWS), np.multiply(self._geometry.grid, side) + 2
+        length, padded = round_up(self._bands.depth * side + 2, ROWS), np.multiply(self._geometry.grid, side) + 2
         z, y, x = np.array(np.unravel_index(field.steps + np.ravel_multi_index((1, 1, 1), padded), padded)) - 1
         steps = (x * (side + 2) + y) * length + z
         return columns.Nearby(
@@ -145,9 +145,9 @@ class ByColumns:
 
 
 def _taps(linear: Linearised, rows: int, width: int) -> tuple[np.ndarray, np.ndarray]:
-    """Across the rows and across the columns, with one reach.
+    """The blur's taps across the rows and across the columns, cut to the same reach.
 
-    What is left is not scaled up to a sum of one, as that would add some per cent to every curvature.
+    The remaining taps are not scaled up to a sum of one, as that would add some per cent to every curvature.
     """
     row_taps = taps_of(np.asarray(linear.row_spread), rows, BLUR_REACH)
     column_taps = taps_of(np.asarray(linear.column_spread), width, BLUR_REACH)
@@ -156,13 +156,9 @@ def _taps(linear: Linearised, rows: int, width: int) -> tuple[np.ndarray, np.nda
 
 
 def _autocorrelation(taps: np.ndarray, count: int) -> np.ndarray:
-    """In the middle of the detector, from lag zero, where it is one."""
+    """The blur's autocorrelation in the middle of the detector, scaled to one at lag zero."""
     own = taps[len(taps) // 2]
     return np.pad(np.correlate(own, own, "full")[own.size - 1 :] / (own @ own), (0, count))[:count]
-
-
-def _whole(size: int, block: int) -> int:
-    return -(-size // block) * block
 
 
 @partial(jax.jit, static_argnames="detector")

@@ -27,11 +27,11 @@ class Nearby(NamedTuple):
     """A copy of the column's cells and those around it, with z innermost, so that neighbours are counted as vectors."""
 
     length: int
-    """Of each line, with its padding."""
+    """The length of each line, with its padding."""
     steps: np.ndarray
     weights: np.ndarray
     next_weight: float
-    """That of the next cell along z."""
+    """The Potts weight of the next cell along z."""
     cells: np.ndarray
     """(plane, x, y, z): the probability of each class and of the border, and last the label."""
     sums: np.ndarray
@@ -43,8 +43,8 @@ class Scratch(NamedTuple):
     nearby: Nearby
     visit: Visit
     roots: np.ndarray
-    """Of each level's stiffness."""
-    pulls: np.ndarray
+    """The square root of each level's precision."""
+    gradient_changes: np.ndarray
     """(level, line): what the column's changes so far have done to the gradients, for an effective level of one."""
 
 
@@ -55,7 +55,7 @@ def sweep(
 ) -> tuple[float, float, int]:  # fmt: skip
     """As `sweeps.sweep`, for these slices. `cone` is None for a stack."""
     side, classes, (_, ny, nx) = len(sizes.side), len(sizes.classes), table.grid
-    (column, nearby, visit, roots, pulls), lines, length = scratch, side * side, (band[1] - band[0]) * side
+    (column, nearby, visit, roots, gradient_changes), lines, length = scratch, side * side, (band[1] - band[0]) * side
     row, plane, weight, is_mean_field = nx * side + 2, (nx * side + 2) * (ny * side + 2), 0.0, field.chances.size > 0
     for neighbour in range(field.weights.size):
         weight += field.weights[neighbour]
@@ -91,19 +91,19 @@ def sweep(
                         prefetch(field.counts, ahead * classes)
                     cast(sizes, table, column, cone, band[0], y, x)
                     gather(sizes, table, column, cone, direction)
-                    _begin(sizes, column, cone, roots, pulls)
+                    _begin(sizes, column, cone, roots, gradient_changes)
                     is_gathered = True
                 level, deviation = z // side if cone is None else z, np.float32(0)
                 if deviations.size:
                     deviation = at(deviations, voxel * classes + new) - at(deviations, voxel * classes + old)
                 move = number, level, z // side, old, new, deviation
-                gradient, curvature, step = _weigh(sizes, column, pulls, move)
+                gradient, curvature, step = _weigh(sizes, column, gradient_changes, move)
                 gain = gradient - curvature * (0.5 - chance)
                 state, after, favour = decide(field, visit.odds, cell, voxel, old, new, chance, gain, state)
                 if not (after or chance):
                     continue
 
-                _note(sizes, column, roots, pulls, move, step, after - chance, after * (1 - after))
+                _note(sizes, column, roots, gradient_changes, move, step, after - chance, after * (1 - after))
                 _tell_neighbours(sizes, nearby, own, z, direction, old, new, after - chance, after > 0.5)
                 of_prior, has_moved = of_prior + favour, True
                 of_data += (after - chance) * gain if is_mean_field else 0.0
@@ -122,7 +122,7 @@ def sweep(
 def _copy_nearby(
     sizes: Sizes, field: Field, nearby: Nearby, corner: int, row: int, plane: int, length: int, slide: int
 ) -> None:
-    """If the last column was next to this one, which way the sweep has moved on is given by `slide`."""
+    """Fill `nearby`. If the last column was adjacent, `slide` is the step from it, and their overlap is reused."""
     side, planes, cells = len(sizes.side), len(sizes.classes) + 2, nearby.cells
     sheet, zero = (side + 2) * nearby.length, count_up(cells, ROWS) * 0
     size = (side + 2) * sheet
@@ -144,7 +144,7 @@ def _copy_nearby(
 
 @inlined
 def _count_neighbours(sizes: Sizes, nearby: Nearby, marks: np.ndarray, own: int, length: int) -> None:
-    """And mark the cells that differ from one. The border differs from all."""
+    """Sum each class's weight among the neighbours, and mark the cells that differ from a neighbour or the border."""
     classes, cells = len(sizes.classes), nearby.cells
     size = (len(sizes.side) + 2) ** 2 * nearby.length
     for z in range(0, length, ROWS):
@@ -178,17 +178,17 @@ def _tell_neighbours(
 
 
 @inlined
-def _begin(sizes: Sizes, column: Column, cone: Any, roots: np.ndarray, pulls: np.ndarray) -> None:
-    """Divide out the stiffness, which leaves each class's effective level in the last line of `found`."""
+def _begin(sizes: Sizes, column: Column, cone: Any, roots: np.ndarray, gradient_changes: np.ndarray) -> None:
+    """Divide out the precision, which leaves each class's effective level in the last line of `found`."""
     classes, levels = len(sizes.classes), column.levels
     last = (len(sizes.side) ** 2 + 1) * classes * levels
-    clear(pulls)
+    clear(gradient_changes)
     for level in range(0, levels, ROWS):
-        stiffness = load(column.found, last + level, ROWS) + 1e-30
-        store(roots, level, stiffness)
-        store(column.found, last + level, stiffness * 0)
+        precision = load(column.found, last + level, ROWS) + 1e-30
+        store(roots, level, precision)
+        store(column.found, last + level, precision * 0)
         for place in range(last + levels + level, last + classes * levels, levels):
-            store(column.found, place, load(column.found, place, ROWS) / stiffness)
+            store(column.found, place, load(column.found, place, ROWS) / precision)
         if cone is not None:
             sampled = load(column.along, column.lags * levels + level, ROWS) + 1e-30
             for place in range(level, column.lags * levels, levels):
@@ -198,13 +198,17 @@ def _begin(sizes: Sizes, column: Column, cone: Any, roots: np.ndarray, pulls: np
 
 
 @inlined
-def _weigh(sizes: Sizes, column: Column, pulls: np.ndarray, move: Any) -> tuple[float, float, float]:
+def _weigh(sizes: Sizes, column: Column, gradient_changes: np.ndarray, move: Any) -> tuple[float, float, float]:
     """The gradient and curvature of a move, and the step in effective level that it makes."""
     (line, level, voxel, old, new, deviation), side, classes = move, len(sizes.side), len(sizes.classes)
     lines, levels, found = side * side, column.levels, column.found
     own, last = line * classes * levels + level, (lines + 1) * classes * levels + level
     step = at(found, last + new * levels) - at(found, last + old * levels) + deviation
-    gradient = at(found, own + new * levels) - at(found, own + old * levels) + step * at(pulls, level * lines + line)
+    gradient = (
+        at(found, own + new * levels)
+        - at(found, own + old * levels)
+        + step * at(gradient_changes, level * lines + line)
+    )
     gradient += deviation / side**3 * at(found, lines * classes * levels + voxel)
     return (
         gradient,
@@ -215,8 +219,8 @@ def _weigh(sizes: Sizes, column: Column, pulls: np.ndarray, move: Any) -> tuple[
 
 @inlined
 def _note(
-    sizes: Sizes, column: Column, roots: np.ndarray, pulls: np.ndarray, move: Any, step: float, amount: float,
-    variance: float,
+    sizes: Sizes, column: Column, roots: np.ndarray, gradient_changes: np.ndarray, move: Any, step: float,
+    amount: float, variance: float,
 ) -> None:  # fmt: skip
     """Keep an `amount` of a move for `scatter`, and let it act on the rest of the column."""
     (line, level, voxel, old, new, deviation), side, classes = move, len(sizes.side), len(sizes.classes)
@@ -234,4 +238,4 @@ def _note(
     for near in range(max(level - column.lags + 1, 0), min(level + column.lags, levels)):
         share = at(column.along, abs(near - level) * levels + min(near, level)) * at(roots, near)
         for other in range(lines):
-            add(pulls, near * lines + other, share * at(column.work, other))
+            add(gradient_changes, near * lines + other, share * at(column.work, other))

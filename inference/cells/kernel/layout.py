@@ -136,7 +136,7 @@ def _field(model: GaussMarkovPotts) -> Field:
 
 
 def _phases(model: GaussMarkovPotts, geometry: Geometry, field: Field) -> list[list[tuple[int, int]]]:
-    """They do not depend on the number of cores, so neither do the draws."""
+    """The groups of bands that run at once. They do not depend on the number of cores, so neither do the draws."""
     operator: Any = model.operator
     count = min(geometry.grid[0] // _LEAST_DEPTH, _MOST_BANDS)
     if geometry.kind not in (STACK, CONE) or count < 3:

@@ -1,14 +1,17 @@
-"""What a column of voxels along z takes from the detector and gives back, as vectors along the rows.
+"""The projections between one column of voxels along z and the detector, vectorised along the detector's rows.
 
-A column is as deep as a band of slices, whose shadow fits in `ROWS` rows. It has a line of cells for each place within
-a voxel's section. Its levels are what the rows tell apart: the slices of a stack, or in a cone the cells along z.
+A column is as deep as a band of slices, whose shadow fits in `ROWS` rows. It has one *line* of cells for each position
+within a voxel's cross-section. Its *levels* are the heights that the rows can tell apart: the slices of a stack, or in
+a cone the cells along z.
 
-A strip is one line's share in one path: strip `line * classes + path`. Path zero is the deviations' line integral, and
-the others are each class's length, which it takes from the first class. After the lines of cells come two of whole
-voxels. The first carries the deviations. The second has the cells' levels, and carries stiffnesses and variances.
+A *strip* is one line's contribution to one path, and has the index `line * classes + path`. Path zero is the line
+integral of the deviations. Each other path is the length through one class, gained at the expense of the first class.
+Two lines of whole voxels follow the lines of cells. The first carries the deviations, and the second carries the
+precisions and variances at the cells' levels.
 
-`gather` and `scatter` are exact for the given taps. How the cells of one column interact is not: it is taken as a
-product of how their shadows overlap across the rows, how they do along them, and each class's effective level.
+`gather` (the back-projection) and `scatter` (the projection) are exact for the given taps of the blur. The interaction
+between the cells of one column is approximated by a product of three factors: the overlap of their shadows across the
+rows, their overlap along the rows, and each class's effective attenuation.
 """
 
 from typing import Any, NamedTuple
@@ -22,7 +25,7 @@ from inference.cells.kernel.indexing import add, as_int, at, inlined, prefetch, 
 
 ROWS, HALO = NEAR, 8
 BLURRED_ROWS = ROWS + 2 * HALO
-GRADIENTS, CURVATURES, STIFFNESSES, SLOPES = range(4)
+GRADIENTS, CURVATURES, PRECISIONS, SLOPES = range(4)
 """The planes of a `Table`. A slope for each path, a change for each path, and a mean field's variances follow."""
 _LEFT, _RIGHT, _LENGTH, _LOW, _STEP, EDGES = range(6)
 LAGS = 2 * ROWS
@@ -30,7 +33,7 @@ LAGS = 2 * ROWS
 
 
 class Sizes(NamedTuple):
-    """Each is the length of a tuple, so that the compiler knows it and unrolls the loops."""
+    """Each size is stored as the length of a tuple, so that the compiler knows it and unrolls the loops."""
 
     side: tuple[int, ...]
     classes: tuple[int, ...]
@@ -39,7 +42,7 @@ class Sizes(NamedTuple):
     taps: tuple[int, ...]
     cell_rows: tuple[int, ...]
     voxel_rows: tuple[int, ...]
-    """In a cone, the most that one of each touches."""
+    """In a cone, the most detector rows that one cell and one voxel touch."""
 
 
 class Table(NamedTuple):
@@ -48,15 +51,15 @@ class Table(NamedTuple):
     pixels: np.ndarray
     """(view, column, plane, row). The first two planes are of the blurred signal, and start with `HALO` empty rows.
 
-    The first slope is the deviations', and the others are relative to it. A stiffness is the curvature of the log
-    likelihood in one pixel's line integral.
+    The first slope is the deviations', and the others are relative to it. A precision is the curvature of the log
+    likelihood with respect to one pixel's line integral.
     """
     detector: tuple[int, int, int]
     margin: int
-    """Of empty columns, on each side."""
+    """The number of empty columns on each side."""
     height: int
     stride: int
-    """From one column to the next."""
+    """The distance in `pixels` from one column to the next."""
     column_taps: np.ndarray
     """(column, tap)."""
     row_taps: np.ndarray
@@ -76,7 +79,7 @@ class Cone(NamedTuple):
     used: int
     """The levels of the deepest band."""
     interval: int
-    """One view in so many says how levels overlap."""
+    """The overlap of the levels is estimated from one view in this many."""
     edges: np.ndarray
     """Scratch, (line, `EDGES`, view): where each shadow lies within the view's window."""
     rows: np.ndarray
@@ -92,7 +95,7 @@ class Column(NamedTuple):
     lags: int
     """Levels interact if they are fewer than this apart."""
     found: np.ndarray
-    """(strip, level): the gradients. The last line has the stiffness, and its product with each relative slope."""
+    """(strip, level): the gradients. The last line has the precision, and its product with each relative slope."""
     moved: np.ndarray
     """(strip, level): the changes. The last line has the variances."""
     across: np.ndarray
@@ -100,7 +103,7 @@ class Column(NamedTuple):
     along: np.ndarray
     """(lag, level): the share of that between a level and one above it.
 
-    A cone adds them up over some views, weighted by stiffness, and has the sum of those weights after the last lag.
+    A cone adds them up over some views, weighted by precision, and has the sum of those weights after the last lag.
     """
     windows: np.ndarray
     """The first column of each view's window, margin included, and then its first row."""
@@ -108,7 +111,7 @@ class Column(NamedTuple):
     """(line, column, view)."""
     overlaps: np.ndarray
     """(line, line up to that, view), and last the mean of a line's with itself."""
-    stiffnesses: np.ndarray
+    precisions: np.ndarray
     """(view of a vector, level)."""
     gathered: np.ndarray
     scattered: np.ndarray
@@ -118,7 +121,7 @@ class Column(NamedTuple):
 
 @inlined
 def cast(sizes: Sizes, table: Table, column: Column, cone: Any, z: int, y: int, x: int) -> None:
-    """For the column that starts at this voxel."""
+    """Find where the shadows fall in every view, for the column that starts at this voxel."""
     side, span, (_, rows, columns), count = len(sizes.side), len(sizes.span), table.detector, table.views.size // 2
     beam, lines, size, work = read_beam(table.beam), side * side, np.float32(1 / side), column.work
     corner, slope = (x - table.grid[2] / 2, table.grid[1] / 2 - y), slant(beam)
@@ -157,7 +160,7 @@ def cast(sizes: Sizes, table: Table, column: Column, cone: Any, z: int, y: int, 
                 store(cone.edges, edges + _LENGTH * count, length)
                 store(cone.edges, edges + _LOW * count, load(work, (line * EDGES + _LOW) * LANES, LANES) - top)
                 store(cone.edges, edges + _STEP * count, load(work, (line * EDGES + _STEP) * LANES, LANES))
-        # The stiffnesses come weighted by the last line's shadow, which this undoes.
+        # The precisions come weighted by the last line's shadow, which this undoes.
         _overlap_lines(sizes, table.column_overlaps, column, count, view, 1 / total if cone is None else height / total)
 
 
@@ -215,13 +218,13 @@ def gather(sizes: Sizes, table: Table, column: Column, cone: Any, direction: int
                     gradient = multiply_add(load(column.gathered, start + lag, ROWS), share, gradient)
                 place = pixel + tap * table.stride
                 gradient = gradient * load(pixels, place + SLOPES * height, ROWS)
-                stiffness = load(pixels, place + STIFFNESSES * height, ROWS)
+                precision = load(pixels, place + PRECISIONS * height, ROWS)
                 store(work, tap * ROWS, gradient)
-                store(work, (classes * span + tap) * ROWS, stiffness)
+                store(work, (classes * span + tap) * ROWS, precision)
                 for path in range(1, classes):
                     relative = load(pixels, place + (SLOPES + path) * height, ROWS)
                     store(work, (path * span + tap) * ROWS, gradient * relative)
-                    store(work, ((classes + path) * span + tap) * ROWS, stiffness * relative)
+                    store(work, ((classes + path) * span + tap) * ROWS, precision * relative)
             for line in range(lines):
                 for path in range(1, classes):
                     _collect(sizes, column, cone, slope, view, line, path, path)
@@ -236,20 +239,20 @@ def gather(sizes: Sizes, table: Table, column: Column, cone: Any, direction: int
                 for pair in range(line * lines, line * lines + line + 1):
                     total = load(column.across, pair * levels + level, ROWS)
                     for turn in range(views):
-                        stiffness = load(column.stiffnesses, turn * levels + level, ROWS)
-                        total = multiply_add(stiffness, at(column.overlaps, pair * count + begin + turn), total)
+                        precision = load(column.precisions, turn * levels + level, ROWS)
+                        total = multiply_add(precision, at(column.overlaps, pair * count + begin + turn), total)
                     store(column.across, pair * levels + level, total)
 
 
 @inlined
 def _look_ahead(sizes: Sizes, table: Table, cone: Any, pixel: int, moves_right: bool) -> None:
-    """The next column's shadow has one new column of pixels, for which a processor would otherwise wait."""
+    """Prefetch the one new column of pixels that the next column's shadow will need."""
     side, reach = (len(sizes.span), len(sizes.taps) // 2) if moves_right else (-1, -(len(sizes.taps) // 2))
     place, spare = pixel + side * table.stride, 0 if cone is None else LANES
-    for plane in range(STIFFNESSES):
+    for plane in range(PRECISIONS):
         for row in range(0, BLURRED_ROWS + spare, LANES):
             prefetch(table.pixels, place + reach * table.stride + plane * table.height + row)
-    for plane in range(STIFFNESSES, SLOPES + 2 * len(sizes.classes)):
+    for plane in range(PRECISIONS, SLOPES + 2 * len(sizes.classes)):
         for row in range(0, ROWS + spare, LANES):
             prefetch(table.pixels, place + plane * table.height + row)
 
@@ -259,14 +262,14 @@ def _collect(sizes: Sizes, column: Column, cone: Any, slope: Any, view: int, lin
     """Add one view's part of a strip, from the columns of this `source` in `work`."""
     side, span, count, found = len(sizes.side), len(sizes.span), column.windows.size // 2, column.found
     start, rows = (line * len(sizes.classes) + path) * column.levels, count_up(found, ROWS) * 0
-    is_stiffness, is_voxel = source == len(sizes.classes), line == side * side
+    is_precision, is_voxel = source == len(sizes.classes), line == side * side
     for tap in range(span):
         weight = _weight(column.weights, cone, slope, count, span, line, tap, view)
         rows = multiply_add(load(column.work, (source * span + tap) * ROWS, ROWS), weight, rows)
     if cone is None:
         _add_rows(found, start, rows)
-        if is_stiffness:
-            store(column.stiffnesses, view % LANES * ROWS, rows)
+        if is_precision:
+            store(column.precisions, view % LANES * ROWS, rows)
     else:
         store(cone.rows, 0, rows)
         touched = len(sizes.voxel_rows) if is_voxel else len(sizes.cell_rows)
@@ -277,8 +280,8 @@ def _collect(sizes: Sizes, column: Column, cone: Any, slope: Any, view: int, lin
             for tap in range(touched):
                 total = multiply_add(overlap(low, high, row + tap), pick_near(cone.rows, 0, row, np.int32(tap)), total)
             store(found, start + level, load(found, start + level, LANES) + total)
-            if is_stiffness:
-                store(column.stiffnesses, view % LANES * column.levels + level, total)
+            if is_precision:
+                store(column.precisions, view % LANES * column.levels + level, total)
             low = multiply_add(count_up(found, LANES) * 0 + step, LANES, low)
 
 
@@ -289,9 +292,9 @@ def _overlap_levels(sizes: Sizes, column: Column, cone: Cone, view: int) -> None
     step, zero = _edge(cone, line, _STEP, count, view), count_up(along, LANES) * 0
     for level in range(0, cone.used, LANES):
         # A cell that only the other views see gets the plain mean of these.
-        stiffness, end = load(column.stiffnesses, view % LANES * column.levels + level, LANES) + 1e-20, level
+        precision, end = load(column.precisions, view % LANES * column.levels + level, LANES) + 1e-20, level
         low = multiply_add(count_up(along, LANES) + level, step, _edge(cone, line, _LOW, count, view))
-        low, scale, below = low - floor(low), stiffness * (np.float32(1) / (step * step)), zero
+        low, scale, below = low - floor(low), precision * (np.float32(1) / (step * step)), zero
         face = low
         for lag in range(column.lags + 1):
             within = minimum(face, ROWS - 1)
@@ -304,7 +307,7 @@ def _overlap_levels(sizes: Sizes, column: Column, cone: Cone, view: int) -> None
                 store(along, end, multiply_add(total - below, scale, load(along, end, LANES)))
                 end += column.levels
             below, face = total, face + step
-        store(along, end, load(along, end, LANES) + stiffness)
+        store(along, end, load(along, end, LANES) + precision)
 
 
 @inlined
@@ -400,7 +403,7 @@ def _to_rows(sizes: Sizes, column: Column, cone: Cone, end: int, count: int, beg
 
 @inlined
 def _weight(weights: np.ndarray, cone: Any, slope: Any, count: int, span: int, line: int, tap: int, view: int) -> Any:
-    """Of a line in one column, for each row. On a tilted detector its shadow moves from row to row."""
+    """A line's weight in one detector column, for each row. On a tilted detector its shadow moves between rows."""
     if cone is not None:  # noqa: SIM102 (Numba drops a branch only for a plain test against None.)
         if slope:
             left, right = _edge(cone, line, _LEFT, count, view), _edge(cone, line, _RIGHT, count, view)
@@ -415,7 +418,7 @@ def _edge(cone: Cone, line: int, which: int, count: int, view: int) -> Any:
 
 @inlined
 def _window(table: Table, windows: np.ndarray, view: int) -> tuple[int, int, int]:
-    """Where it starts in the `pixels`, and its first column and row."""
+    """Where a view's window starts in `pixels`, and its first column and row."""
     first, top = as_int(at(windows, view)), as_int(at(windows, windows.size // 2 + view))
     return (view * (table.detector[2] + 2 * table.margin) + first) * table.stride + top, first, top
 
@@ -427,6 +430,6 @@ def _add_rows(pixels: np.ndarray, place: int, values: Any) -> None:
 
 @inlined
 def clear(array: np.ndarray) -> None:
-    """One of whole vectors."""
+    """Fill an array with zeros. Its length must be a whole number of vectors."""
     for start in range(0, array.size, LANES):
         store(array, start, count_up(array, LANES) * 0)

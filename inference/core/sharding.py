@@ -1,4 +1,4 @@
-"""Where a problem's arrays are held. Here, whole and on one device; `inference.slabs` spreads them out."""
+"""How a problem's arrays are sharded. This base class keeps them whole, and `inference.slabs` spreads them out."""
 
 import math
 from collections.abc import Callable
@@ -22,7 +22,7 @@ _SMALL_VOLUME = 2**16
 
 
 @dataclass(frozen=True)
-class Holding:
+class Sharding:
     def suits(self, operator: LinearOperator) -> bool:
         return True
 
