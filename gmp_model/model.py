@@ -189,7 +189,7 @@ class GaussMarkovPotts:
 
     @property
     def lattice(self) -> Lattice:
-        """That of the labels."""
+        """The Potts lattice on which the labels lie."""
         cells, weights = self.cells, self.axis_weights
         side = max(cells.factors)
         if any(factor < side and size > 1 for factor, size in zip(cells.factors, cells.grid, strict=True)):

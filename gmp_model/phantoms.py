@@ -8,7 +8,7 @@ import numpy as np
 from gmp_model import checks
 from gmp_model.errors import InputError
 
-# An inclusion that finds no room in this many is left out.
+# An inclusion is left out if this many attempts find no room for it.
 _PLACEMENT_TRIES = 200
 # Leaves room in single precision for the sum along a ray.
 _LARGEST = 1e30

@@ -8,7 +8,7 @@ from gmp_model.scans.scan import Scan
 
 
 def account(scan: Scan, options: ScanOptions) -> list[str]:
-    """From the header alone."""
+    """The sentences that can be written from the file's header alone."""
     views, rows, columns = scan.readings.shape
     binned = f", binned by {options.bin}" if options.bin > 1 else ""
     read = f"Read {scan.name}: {views} views of {rows} x {columns} pixels (rows x columns){binned}."

@@ -49,11 +49,11 @@ def check_axis_is_upright(scan: Scan, small: np.ndarray) -> None:
     """
     if scan.axes_stated or not scan.is_circular or min(len(small), small.shape[1]) < 8:
         return
-    # What a whole view gains, as when the beam flickers, tells nothing.
+    # A change in a whole view, as when the beam flickers, says nothing about the axis and is removed.
     changes = small - np.nanmean(small, axis=0)
     changes -= np.nanmean(changes, axis=(1, 2), keepdims=True)
     of_rows, of_columns = (np.sqrt(np.nanmean(np.nanmean(changes, axis=axis) ** 2)) for axis in (2, 1))
-    # Chance alone favours the longer sum.
+    # A mean over more pixels varies less even by chance, which this factor allows for.
     chance = np.sqrt(max(scan.readings.shape[1] / scan.readings.shape[2], 1))
     # A sample that turns about the rows swings up and down them, and leaves air above it or below.
     profile = np.nanmean(small, axis=(0, 2))

@@ -12,7 +12,7 @@ from gmp_model.scans.scan import Scan
 
 
 def plan_posed(scan: Scan, options: ScanOptions) -> VectorBeam:
-    """On a grid that holds what the detector's middle column sees of the axis, with voxels of one pixel there."""
+    """The operator on a grid as tall as the part of the axis in view, with voxels one pixel wide at the axis."""
     if options.tilt is not None or options.beam_hardening == "auto" or options.center == "auto":
         raise InputError(
             "A helix or a scan with vectors takes no --tilt, and no auto for --center or --beam-hardening."
@@ -61,7 +61,7 @@ def rescaled(vectors: np.ndarray, factor: float) -> np.ndarray:
 
 
 def _has_sources(vectors: np.ndarray) -> bool:
-    """Directions are given as unit vectors, and a source never lies within one pixel or unit of the origin."""
+    """Whether these are sources, and not unit directions. A source is never within a pixel or a unit of the origin."""
     return not np.allclose(np.linalg.norm(vectors[:, :3], axis=1), 1, atol=0.01)
 
 

@@ -170,7 +170,7 @@ def _remove_stripes(integrals: Any, only_spikes: bool) -> float:
 
 
 def _without_metal(integrals: np.ndarray) -> np.ndarray:
-    """Where the shadow of a pin turns back, its edge stays in one column for long enough to pass for a stripe."""
+    """Leave out metal, as the edge of a pin's shadow can stay in one column long enough to pass for a stripe."""
     is_deep = integrals > _METAL_DEPTH
     if not is_deep.any() or np.nanquantile(thinned(integrals), 0.7) > _METAL_DEPTH / 2:
         return integrals

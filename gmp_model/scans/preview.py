@@ -9,7 +9,7 @@ from gmp_model.scans.preparation import prepare
 from gmp_model.scans.scan import Scan
 
 _MOST_VIEWS, _MOST_COLUMNS, _ROWS = 360, 700, 5
-# Of a very large detector: the readings behind the sinogram, and the pixels a side of the view that is shown.
+# For a very large detector, these limit the readings that make the sinogram, and the width of the view that is shown.
 _MOST_READINGS, _MOST_SHOWN = 2**26, 2048
 
 

@@ -78,7 +78,7 @@ def read_scan(
     for name, source in (("flats", flats), ("darks", darks)):
         frames = found.get(name) if source is None else _calibration(name, source)
         if isinstance(frames, Stack) and _axis_names(axes) == ["view", "column", "row"]:
-            # On a square detector, their shape does not show that they lie on their side too.
+            # These frames are transposed like the views, which their shape does not show on a square detector.
             frames = _turned_to_suit(frames, readings.shape[1:])
         elif frames is not None and len(frames.shape) == 3 and frames.shape[1:] != readings.shape[1:] and len(frames):
             frames = _in_order(frames, axes or stored_axes)
@@ -86,7 +86,7 @@ def read_scan(
             frames = _many_frames(name, frames, readings.shape[1:])
         if source is None and frames is not None and _is_blank(frames):
             notes.append(f"The file's {name} are empty or all zero, so they count as absent.")
-            # Line integrals would have come with none.
+            # The readings are still counts, as a file of line integrals would have no flats at all.
             found["counts"] = (
                 True if name == "flats" and np.asarray(readings[:1, :1]).dtype.kind in "iu" else found.get("counts")
             )
@@ -132,7 +132,7 @@ def _calibration(name: str, path: str | Path) -> Any:
 
 
 def _many_frames(name: str, frames: Stack, detector: tuple[int, ...]) -> Stack:
-    """As (frame, row, column), and checked with nothing read."""
+    """The frames as (frame, row, column). Their shape is checked without reading them."""
     if frames.ndim == 2:
         frames = frames.arranged(0, None, 1) if detector[0] == 1 else frames.arranged(None, 0, 1)
     if frames.shape[1:] != detector:
@@ -145,7 +145,7 @@ def _many_frames(name: str, frames: Stack, detector: tuple[int, ...]) -> Stack:
 
 
 def _is_blank(frames: Any) -> bool:
-    """Judged by the first, and of a very large one by its middle."""
+    """Whether the frames are blank, judged by the first one, or by its middle if it is very large."""
     middle = (slice(max(size - _MOST_JUDGED, 0) // 2, (size + _MOST_JUDGED) // 2) for size in frames.shape[1:])
     return not (math.prod(frames.shape) and np.any(frames[slice(1), *middle]))
 

@@ -90,7 +90,7 @@ class Scan:
         return any(given is not None for given in (self.flats, self.darks, i0)) if self.counts is None else self.counts
 
     def part(self, views: slice, rows: slice, columns: slice) -> "Scan":
-        """With its geometry, and nothing read."""
+        """A part of this scan with the geometry to match. No readings are loaded."""
         sizes = self.readings.shape[1:]
         kept = [range(size)[part] for size, part in zip(sizes, (rows, columns), strict=True)]
         center, vectors = self.center, None if self.vectors is None else self.vectors[views].copy()

@@ -7,7 +7,7 @@ _SPELLED = {"centi": "c", "milli": "m", "micro": "u", "nano": "n", "micron": "um
 
 
 def millimetres(unit: str | None) -> float | None:
-    """How many one `unit` is. None for a unit that is not known."""
+    """The millimetres in one `unit`, or None if the unit is not known."""
     name = re.sub("[\u00b5\u03bc]", "u", (unit or "").strip().lower())
     name = re.sub(r"met(er|re)s?$", "m", re.sub(r"(?<=micron)s$|(?<=inch)es$|(?<=angstrom)s$", "", name))
     for long in sorted(_SPELLED, key=len, reverse=True):
