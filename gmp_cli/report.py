@@ -5,14 +5,31 @@ from typing import Annotated
 
 import typer
 
-from gmp_cli.outputs import Force, check_outputs, write_text
-from gmp_cli.own_files import PAGE
+from gmp_cli.outputs import Force
+
+_STATUSES = {"fail": 3, "undecided": 4}
 
 
 def report(
-    result: Annotated[Path, typer.Argument(metavar="RESULT.nc", help="A saved result.")],
+    result: Annotated[list[Path], typer.Argument(metavar="RESULT.nc...", help="One saved result, or several.")],
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="PAGE.html", help="By default beside the result.")
+        Path | None,
+        typer.Option(
+            "--output", "-o", metavar="PAGE.html", help="By default beside the result; for several, parts.html."
+        ),
+    ] = None,
+    limits: Annotated[
+        Path | None, typer.Option(metavar="FILE.toml", help="Measurements and their tolerances, to pass or fail by.")
+    ] = None,
+    json: Annotated[
+        Path | None, typer.Option(metavar="FILE.json", help="Where those decisions go, if not beside the page.")
+    ] = None,
+    pdf: Annotated[
+        Path | None, typer.Option(metavar="FILE.pdf", help="Also print the page, with Chromium, Chrome or Edge.")
+    ] = None,
+    inspector: Annotated[str | None, typer.Option(metavar="NAME", help="Who will sign the page.")] = None,
+    names: Annotated[
+        str | None, typer.Option(metavar="air,resin,steel", help="The classes' names, in the order of their numbers.")
     ] = None,
     tiff: Annotated[
         Path | None, typer.Option(metavar="FOLDER", help="Also write mean, sd and labels as TIFF stacks.")
@@ -42,23 +59,30 @@ def report(
     slice: Annotated[int | None, typer.Option(metavar="N", help="The slice to outline, if not the middle one.")] = None,
     force: Force = False,
 ) -> None:
-    """Turn a result into one self-contained HTML page."""
-    from gmp_cli.report_exports import Exports
-    from gmp_cli.report_page import render_report
-    from gmp_cli.report_voxels import parse_region
-    from inference import load
-    from inference.results.overview import cautions
+    """Turn a result into one self-contained HTML page.
 
-    posterior = load(result)
-    page = output or result.with_suffix(".html")
-    parse_region(region, posterior.shape)
-    exports = Exports(tiff, features, meshes, nifti, vtk, zarr, outlines, slice)
-    check_outputs(exports.checked(posterior, [(page, PAGE)]), result, force=force)
-    table = posterior.features() if features else None
-    written = [page, *exports.write(posterior, table)]
-    write_text(page, render_report(posterior, result.name, region, table))
-    if exports.flags:
-        # Those files have no place for them.
-        for sentence in cautions(posterior):
-            typer.echo(f"Warning: {sentence}", err=True)
-    typer.echo(f"Wrote {', '.join(map(str, written))}")
+    Several results get a page each, and one more with a row for each part. With --limits, the exit status is 0 if
+    all pass, 3 if any fails, and otherwise 4 for undecided.
+    """
+    from gmp_cli.report_exports import Exports
+    from gmp_cli.report_files import Request, write_reports
+    from gmp_model import InputError
+    from inference.limits.reading import read_limits
+
+    if json and not limits:
+        raise InputError("--json holds the decisions on --limits. Give --limits too, or leave it out.")
+    if folders := [path for path in (*result, output) if path and path.is_dir()]:
+        raise InputError(f"{folders[0]} is a folder. Give the name of a file.")
+    page = output or (result[0].with_name("parts.html") if result[1:] else result[0].with_suffix(".html"))
+    request = Request(
+        results=result,
+        page=page,
+        region=region,
+        names=names,
+        limits=read_limits(limits) if limits else None,
+        verdict=(json or page.with_suffix(".verdict.json")) if limits else None,
+        pdf=pdf,
+        inspector=inspector or "",
+        exports=Exports(tiff, features, meshes, nifti, vtk, zarr, outlines, slice),
+    )
+    raise typer.Exit(_STATUSES.get(write_reports(request, force) or "", 0))

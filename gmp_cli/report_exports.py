@@ -56,7 +56,7 @@ class Exports(NamedTuple):
             volume_files.check_zarr(posterior, self.zarr)
         return outputs
 
-    def write(self, posterior: Posterior, features: pd.DataFrame | None) -> list[Path]:
+    def write(self, posterior: Posterior, features: pd.DataFrame) -> list[Path]:
         written = export_tiffs(posterior, self.tiff) if self.tiff else []
         written += [write_features(features, self.features)] if self.features else []
         written += write_meshes(posterior, self.meshes) if self.meshes else []

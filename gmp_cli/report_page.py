@@ -1,6 +1,8 @@
-"""The HTML page of one result."""
+"""The HTML page of one result, and that of several."""
 
+import datetime
 from collections.abc import Mapping
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -8,29 +10,40 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
+from gmp_cli.report_findings import Findings, findings_of, judgement_texts
+from gmp_cli.report_tables import feature_rows, indication_rows, volume_heading
 from gmp_cli.report_voxels import pack_voxels, parse_region, thinned
+from gmp_model.files import SOFTWARE
 from gmp_model.lazy import count_and_rms
 from inference import Posterior
+from inference.results.class_names import class_names
 from inference.results.figure import class_colours
 from inference.results.grid import voxel_spacing
-from inference.results.overview import most_digits, overview_html, value_name
+from inference.results.measuring.features import find_features
+from inference.results.overview import class_numbers, value_name
 from inference.results.pages import template
-from inference.results.rounding import significant, with_interval
+from inference.results.rounding import significant
 from inference.scan_fit.residual_figure import plot_residuals
 
-_MOST_FEATURES = 200
 # What the page gives elsewhere.
-_NOT_SETTINGS = ("notes", "read", "physics", "physics_summary", "spacing", "unit")
+_NOT_SETTINGS = ("notes", "read", "physics", "physics_summary", "spacing", "unit", "scan", "class_names", "indications")
 
 
 def render_report(
-    posterior: Posterior, title: str, region: str | None = None, features: pd.DataFrame | None = None
+    posterior: Posterior,
+    title: str,
+    region: str | None = None,
+    features: pd.DataFrame | None = None,
+    findings: Findings | None = None,
+    inspector: str = "",
 ) -> str:
-    """`region` is the part of the grid to show, as `--region` gives it. `features` is a table to list."""
+    """`region` is the part of the grid to show, as `--region` gives it. What else is not given is worked out."""
     shown = thinned(parse_region(region, posterior.shape))
+    features = find_features(posterior) if features is None else features
     spacing, unit = voxel_spacing(posterior)
     colours = class_colours(posterior)(np.arange(posterior.model.num_classes), bytes=True)[:, :3]
-    scales, channels = pack_voxels(posterior, shown)
+    rows, outlines = feature_rows(posterior, features, shown)
+    scales, channels = pack_voxels(posterior, shown, outlines)
     count, rms = count_and_rms(posterior.scaled_residuals)
     viewer = {
         "axes": [
@@ -38,22 +51,29 @@ def render_report(
             for size, length, part in zip(posterior.shape, spacing, shown, strict=True)
         ],
         "unit": unit,
+        "names": class_names(posterior),
+        "valueName": value_name(posterior),
         "classColours": colours.tolist(),
         "stdColours": colormaps["magma"](np.arange(256), bytes=True)[:, :3].tolist(),
     }
-    return template("gmp_cli", "report.html", significant=significant, setting=_setting).render(
+    return _render(
+        "report.html",
         title=title,
         posterior=posterior,
-        overview=overview_html(posterior, [to_hex(colour / 255) for colour in colours]),
+        findings=findings or findings_of(posterior, title, features),
+        inspector=inspector,
+        classes=class_numbers(posterior),
+        colours=[to_hex(colour / 255) for colour in colours],
+        sizes=[significant(size, 4) for size in spacing],
+        volume_heading=volume_heading(posterior),
         viewer=viewer | scales,
         channels=channels,
         shown=shown,
         step=max(part.step for part in shown),
         is_cropped=region is not None,
-        unit=unit,
-        value_name=value_name(posterior),
-        features=None if features is None else _feature_rows(posterior, features.head(_MOST_FEATURES)),
-        num_features=0 if features is None else len(features),
+        features=rows,
+        num_features=len(features),
+        indications=indication_rows(posterior),
         num_used=count,
         residual_rms=rms,
         residuals=plot_residuals(posterior),
@@ -65,18 +85,26 @@ def render_report(
     )
 
 
-def _feature_rows(posterior: Posterior, table: pd.DataFrame) -> list[dict[str, Any]]:
-    return [
-        {
-            "number": number,
-            "material": row["material"],
-            "probability": "over 99%" if row["probability"] > 0.99 else f"{row['probability']:.0%}",
-            "volume": with_interval(row["volume"], row["volume_lower"], row["volume_upper"], most_digits(posterior)),
-            "voxel": [row[name] for name in ("slice", "row", "column") if name in row],
-            "is_cut": row["cut_by_grid"],
-        }
-        for number, row in table.to_dict("index").items()
-    ]
+def render_parts(parts: list[Findings], links: list[str], inspector: str) -> str:
+    """One row for each part, with a link to its own page."""
+    return _render("parts.html", title=f"{len(parts)} parts", parts=parts, links=links, inspector=inspector)
+
+
+def stamp() -> dict[str, str]:
+    """What made a report, and when."""
+    return {"software": SOFTWARE, "version": version("gauss-markov-potts"), "date": datetime.date.today().isoformat()}
+
+
+def _render(name: str, **values: Any) -> str:
+    page = template(
+        "gmp_cli", name, significant=significant, setting=_setting, texts=judgement_texts, css_text=_css_text
+    )
+    return page.render(stamp=stamp(), **values)
+
+
+def _css_text(text: str) -> str:
+    """A style sheet does not read HTML's escapes, and has its own."""
+    return "".join(f"\\{ord(each):06x}" for each in text)
 
 
 def _setting(value: Any) -> str:

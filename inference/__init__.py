@@ -2,6 +2,7 @@
 
 from inference import gibbs, refinement, vba
 from inference.engines import JMAP, VBA, Gibbs, refine
+from inference.limits import check_limits
 from inference.problem import Problem, pose
 from inference.results.posterior import Interrupted, Posterior
 from inference.results.reading import load
@@ -16,6 +17,7 @@ __all__ = [
     "Interrupted",
     "Posterior",
     "Problem",
+    "check_limits",
     "fit_in_slabs",
     "load",
     "log_evidence",

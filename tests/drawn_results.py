@@ -17,6 +17,12 @@ def ball(shape, centre, radius):
     return np.clip(0.5 + radius - distances, 0, 1).astype(np.float32)
 
 
+def cells_in_ball(shape, centre, radius, cells=2):
+    """Which cells it holds, with `cells` of them to a voxel's side. The other arguments are in voxels."""
+    places = [(axis + 0.5) / cells - 0.5 for axis in np.indices([cells * size for size in shape], sparse=True)]
+    return sum((axis - at) ** 2 for axis, at in zip(places, centre, strict=True)) < radius**2
+
+
 def drawn_result(*materials, noise=0.0, **changes):
     """Class k has the mean k and the shares `materials[k - 1]`. Air fills the rest."""
     rng, shape, count = np.random.default_rng(0), materials[0].shape, len(materials) + 1

@@ -1,9 +1,10 @@
-"""A result's warnings and classes as HTML, for a notebook and for the head of the report."""
+"""A result's warnings and classes, for a notebook and for the report."""
 
 import math
 
 import numpy as np
 
+from inference.results.class_names import class_names
 from inference.results.grid import voxel_spacing
 from inference.results.pages import template
 from inference.results.result import Result, tails
@@ -23,35 +24,34 @@ def cautions(posterior: Result) -> list[str]:
     return [*posterior.warnings, *unfinished, *filter(None, [_CAUTIONS.get(posterior.engine)])]
 
 
-def overview_html(posterior: Result, colours: list[str] | None = None) -> str:
-    """`colours` mark the classes."""
+def overview_html(posterior: Result) -> str:
     spacing, unit = voxel_spacing(posterior)
-    total = math.prod(spacing) * math.prod(posterior.shape)
-    digits = most_digits(posterior)
-    levels = np.quantile(posterior.groups["posterior"]["class_means"].values, tails(0.95), axis=(0, 1))
-    means = np.array([posterior.class_means, *levels]).T
-    fractions = np.array([posterior.volume_fractions, *posterior.volume_fraction_interval(0.95)]).T
-    known_means = posterior.model.known_means
-    classes = [
-        {
-            "numbers": [
-                with_interval(value, lower, upper, digits)
-                for value, lower, upper in (mean, 100 * fraction, total * fraction)
-            ],
-            "std": significant(std, 2),
-            "is_fixed": not np.isnan(known),
-        }
-        for mean, std, fraction, known in zip(means, posterior.class_stds, fractions, known_means, strict=True)
-    ]
-    return template("inference.results", "overview.html").render(
+    return template("inference.results", "overview.html", significant=significant).render(
         posterior=posterior,
         cautions=cautions(posterior),
-        classes=classes,
-        colours=colours,
+        classes=class_numbers(posterior),
+        names=class_names(posterior),
         sizes=[significant(size, 4) for size in spacing],
         unit=unit,
         value_name=value_name(posterior),
     )
+
+
+def class_numbers(posterior: Result) -> list[list[tuple[str, str]]]:
+    """For each class: its level, its share of the grid in per cent, and its volume, each with its interval."""
+    total = math.prod(voxel_spacing(posterior)[0]) * math.prod(posterior.shape)
+    levels = np.quantile(posterior.groups["posterior"]["class_means"].values, tails(0.95), axis=(0, 1))
+    means = np.array([posterior.class_means, *levels]).T
+    fractions = np.array([posterior.volume_fractions, *posterior.volume_fraction_interval(0.95)]).T
+
+    def text(numbers: np.ndarray) -> tuple[str, str]:
+        value, lower, upper = with_interval(numbers[0], numbers[1], numbers[2], most_digits(posterior))
+        return value, f"{lower} to {upper}" if lower != upper else ""
+
+    return [
+        [text(mean) if np.isnan(known) else (text(mean)[0], "fixed"), text(100 * fraction), text(total * fraction)]
+        for mean, fraction, known in zip(means, fractions, posterior.model.known_means, strict=True)
+    ]
 
 
 def most_digits(posterior: Result) -> int:

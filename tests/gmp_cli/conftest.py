@@ -3,6 +3,14 @@ import os
 import pytest
 
 from gmp_cli.main import main
+from inference.results.grid import voxel_spacing
+
+
+@pytest.fixture
+def known_detection_limit(monkeypatch):
+    """Its trials take seconds for each result, and have their own tests."""
+    for module in ("gmp_cli.report_findings", "inference.limits.judging"):
+        monkeypatch.setattr(f"{module}.detection_limit", lambda result: 1.5 * voxel_spacing(result)[0][-1])
 
 
 @pytest.fixture

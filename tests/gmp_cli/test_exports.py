@@ -109,9 +109,10 @@ def test_dxf_outlines_are_closed_and_in_the_frame(result, tmp_path):
     check_beads([np.array([each[10], each[20]], float).T for each in polylines])
 
 
+@pytest.mark.usefixtures("known_detection_limit")
 def test_the_command_replaces_its_own_exports_and_no_others(gmp, monkeypatch):
-    monkeypatch.setattr("gmp_cli.report_page.render_report", lambda *_, **__: "")
-    monkeypatch.setattr("inference.load", lambda _: disc("mm"))
+    monkeypatch.setattr("gmp_cli.report_files.render_report", lambda *_: "")
+    monkeypatch.setattr("gmp_cli.report_files.load", lambda *_: disc("mm"))
     for _ in range(2):
         gmp("report", "r.nc", *EXPORTS)
     Path("z.zarr/notes.txt").write_text("mine")
@@ -124,7 +125,7 @@ def test_the_command_replaces_its_own_exports_and_no_others(gmp, monkeypatch):
 
 
 def test_a_wrong_export_is_refused_before_anything_is_written(gmp, result, monkeypatch):
-    monkeypatch.setattr("inference.load", lambda _: result)
+    monkeypatch.setattr("gmp_cli.report_files.load", lambda *_: result)
     for flags, message in {
         "--nifti a.nii.gz": "Give a folder",
         "--vtk a.vtk": "ends in .vti",

@@ -39,6 +39,7 @@ def centres_in(itk, labels):
     return np.array([pieces.GetCentroid(label) for label in pieces.GetLabels()])
 
 
+@pytest.mark.usefixtures("known_detection_limit")
 def test_the_file_the_table_and_the_meshes_agree(gmp):
     beads().save("r.nc")
     gmp("report", "r.nc", "--features", "t.csv", "--meshes", "m")

@@ -21,6 +21,7 @@ from inference.results.csv_text import as_text
 from inference.results.inspection_files import write_features
 from tests.drawn_results import ball, drawn_result
 
+pytestmark = pytest.mark.usefixtures("known_detection_limit")
 REPORT = "report r.nc --features t.csv --meshes m --tiff s"
 RECONSTRUCT = "reconstruct scan.npy -k 2 --line-integrals --angle-range 0 170 -o out.nc --tiff s"
 STUDY = '[phantom]\nshape = [16, 16]\n[operator]\ntype = "parallel"\nviews = 8\n[model]\nclasses = 3\n'

@@ -1,7 +1,8 @@
-"""`gmp report`: its files, and its page in a real browser."""
+"""`gmp report`: its files, and what its page says. test_report_in_a_browser.py uses the page."""
 
 import re
-import shutil
+from datetime import date
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -11,15 +12,17 @@ import trimesh
 
 from gmp_cli import report_voxels
 from gmp_cli.report_page import render_report
-from gmp_model import GaussMarkovPotts, Identity, ParallelBeam
-from inference import JMAP, VBA, Gibbs, load
-from tests.drawn_results import ball, drawn_result
+from gmp_model import ConeBeam, ParallelBeam
+from inference import load
+from inference.cells.mixing import judge_mixing
+from inference.results.draws import parameter_draws
+from inference.scan_fit import back_projection
+from tests.drawn_results import ball, cells_in_ball, drawn_result, result_of_draws
 
 SHAPE, PORE = (34, 40, 48), (12, 14, 30)
 
 
-@pytest.fixture(scope="module")
-def part():
+def porous_ball():
     pore, inclusion = ball(SHAPE, PORE, 3.2), ball(SHAPE, (22, 24, 18), 3)
     return drawn_result(
         ball(SHAPE, (16.5, 19.5, 23.5), 16) - pore - inclusion,
@@ -30,22 +33,29 @@ def part():
     )
 
 
+@pytest.fixture(scope="module")
+def part():
+    return porous_ball()
+
+
+@pytest.mark.usefixtures("known_detection_limit")
 def test_the_command_writes_a_table_meshes_and_a_page_that_needs_nothing_else(gmp, part):
     part.save("r.nc")
-    gmp("report", "r.nc", "--features", "t.csv", "--meshes", "meshes")
+    gmp("report", "r.nc", "--features", "t.csv", "--meshes", "meshes", "--names", "air,resin,steel")
     table = pd.read_csv("t.csv")
     assert list(table["material"]) == [0, 2] and set(table["unit"]) == {"µm"}
     assert table["volume"][0] == pytest.approx(4 / 3 * np.pi * 320**3, rel=0.05)
     assert trimesh.load("meshes/material_2.stl").extents == pytest.approx([600] * 3, abs=1)
 
     page = Path("r.html").read_text(encoding="utf-8")
-    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"]
+    assert re.findall(r'(?:src|href)="(?!#)(.{5})', page) == ["data:"]
     text = re.sub(r"<(script|style).*?</\1>|<[^>]*>", " ", page, flags=re.DOTALL)
-    assert text.index("Warning") < text.index("Class") and "µm³" in text and "295.88 " in text
+    assert text.index("Warning") < text.index("Class") and "µm³" in text and "295.88 " in text and "steel" in text
     assert not re.search(r"\de[+-]\d|\d{7}", text)
     assert render_report(load("r.nc", lazy=True), "r.nc") == render_report(load("r.nc"), "r.nc")
 
 
+@pytest.mark.usefixtures("known_detection_limit")
 def test_residuals_are_given_in_each_measurements_own_noise(part):
     weights = np.random.default_rng(0).choice([0.01, 1], SHAPE)
     model = part.model.replace(noise_weights=weights)
@@ -71,162 +81,37 @@ def test_a_large_grid_is_thinned_no_more_than_it_must_be():
     assert steps(256, 256, 256) == [1, 1, 1] and steps(512, 512, 512) == [2, 2, 2] and steps(4, 4000, 4000) == [1, 2, 2]
 
 
-@pytest.fixture(scope="module")
-def browser():
-    api = pytest.importorskip("playwright.sync_api")
-    with api.sync_playwright() as playwright:
-        names = ("chromium", "chromium-browser", "google-chrome", playwright.chromium.executable_path)
-        if not (found := next(filter(None, map(shutil.which, names)), None)):
-            pytest.skip("no Chromium is installed: get one from the system's packages, or with `playwright install`")
-        yield playwright.chromium.launch(executable_path=found)
+@pytest.mark.parametrize("name", ["result-1.nc", "result-2.nc"])
+def test_a_result_of_an_earlier_release_gets_a_page_with_back_projection(name):
+    page = render_report(load(Path(__file__).parents[1] / "released" / name), name)
+    assert 'id="channel-beside"' in page and 'id="channel-draw-1"' not in page and "Detection limit" in page
 
 
-@pytest.fixture
-def opened(browser, tmp_path):
-    """Opens a result's report with no network, and fails on any error in its script."""
-    context, errors = browser.new_context(offline=True, viewport={"width": 1300, "height": 1200}), []
-
-    def open_page(posterior, **options):
-        (path := tmp_path / "report.html").write_text(render_report(posterior, "result", **options), encoding="utf-8")
-        page = context.new_page()
-        page.on("pageerror", lambda error: errors.append(error))
-        page.goto(path.as_uri())
-        page.wait_for_selector("#viewer")
-        return page
-
-    yield open_page
-    context.close()
-    assert not errors
+@pytest.mark.parametrize("beam", [ParallelBeam, pytest.param(ConeBeam, marks=pytest.mark.slow)])
+def test_back_projection_in_slabs_is_that_of_the_whole(part, monkeypatch, beam):
+    cone = {"num_rows": 40, "source_origin": 150, "source_detector": 300, "pixel_size": 2} if beam is ConeBeam else {}
+    operator = beam(SHAPE, angles_deg=range(0, 360, 20), num_columns=50, **cone)
+    data = np.asarray(operator.forward(part.mean))
+    result = part.replace(model=part.model.replace(operator=operator, noise_weights=None), data=data)
+    monkeypatch.setattr(back_projection, "_SLAB_SIZE", 20 * 40 * 48)
+    found = back_projection.back_projection(result, [range(3, 34, 2), range(8, 32), range(10, 38, 3)])
+    np.testing.assert_allclose(found, operator.filtered_back_projection(data)[3::2, 8:32, 10:38:3], atol=1e-3)
 
 
-def numbers(page, name):
-    return [float(each) for each in re.findall(r"-?[\d.]+", page.inner_text(f"#{name}"))]
-
-
-def colour(page, view, x=0.5, y=0.5):
-    """At these shares of a view's width and height, once it is drawn."""
-    script = """async (canvas, [x, y]) => {
-        await new Promise(requestAnimationFrame);
-        return [...canvas.getContext("2d").getImageData(x * canvas.width, y * canvas.height, 1, 1).data].slice(0, 3);
-    }"""
-    return page.locator("#views canvas").nth(view).evaluate(script, [x, y])
-
-
-def slide(slider, value):
-    slider.evaluate(
-        "(input, to) => { input.value = to; input.dispatchEvent(new Event('input', {bubbles: true})) }", value
+@pytest.mark.usefixtures("known_detection_limit")
+def test_the_page_says_at_the_top_whether_to_trust_it():
+    flat = result_of_draws([cells_in_ball((12, 12), (5, 6), 4)] * 2, attrs={"scan": "disc.h5"})
+    drifting = parameter_draws(
+        **dict.fromkeys(("class_means", "class_stds"), [0, 1] + 1e-6 * np.arange(200).reshape(2, 100, 1)),
+        noise_std=np.ones((2, 100)),
+        volume_fractions=np.full((2, 100, 2), 0.5),
+        independent=False,
     )
-
-
-def check_readout(page, posterior):
-    index = tuple(map(int, numbers(page, "voxel-index")))
-    lower, upper = (float(end[index]) for end in posterior.interval(0.95))
-    expected, slack = [posterior.mean[index], lower, upper], max(upper - lower, 0.005) / 4
-    assert numbers(page, "voxel-value") == pytest.approx(expected[: 3 if upper - lower > 1e-4 else 1], abs=slack)
-    label, per_cent = numbers(page, "voxel-label")
-    assert label == posterior.labels[index]
-    assert per_cent == pytest.approx(100 * posterior.label_probabilities[index].max(), abs=1.01)
-    return index
-
-
-@pytest.mark.slow
-def test_the_views_are_linked_and_show_the_voxel_under_the_pointer(opened, part):
-    page = opened(part)
-    assert page.locator(".warning").bounding_box()["y"] < page.locator("table").first.bounding_box()["y"]
-    page.uncheck("[name=lines]")
-    top, front, side = (page.locator("#views canvas").nth(view) for view in range(3))
-    box = top.bounding_box()
-    pitch = min(box["width"] / 48, box["height"] / 40)
-
-    def place(right, down):
-        return {"x": box["width"] / 2 + pitch * right, "y": box["height"] / 2 + pitch * down}
-
-    # The pore, from the middle of each view. Slices are stacked upwards.
-    places = place(30 - 23.5, 14 - 19.5), place(30 - 23.5, 16.5 - 12), place(14 - 19.5, 16.5 - 12)
-
-    def greys():
-        return [
-            colour(page, view, at["x"] / box["width"], at["y"] / box["height"])[0] for view, at in enumerate(places)
-        ]
-
-    assert min(greys()) > 100
-    top.click(position=places[0])
-    side.click(position=places[2])
-    assert check_readout(page, part) == PORE and max(greys()) < 40
-    assert page.locator("#views output").all_inner_texts() == ["12", "14", "30"]
-    assert numbers(page, "voxel-position")[0] == 650
-    for step in range(1, 7):
-        front.press("ArrowUp")
-        assert check_readout(page, part) == (12 + step, 14, 30)
-
-
-@pytest.mark.slow
-def test_zoom_window_and_overlays(opened, part):
-    page = opened(part, features=part.features())
-    page.uncheck("[name=lines]")
-    page.locator("[data-voxel]").first.click()
-    slide(page.locator("[name=zoom]"), 2)
-    assert check_readout(page, part) == PORE
-    # Twelve voxels now span a view, so the pore's wall is a quarter of it from the middle.
-    assert all(colour(page, view, 0.68)[0] < 40 and colour(page, view, 0.85)[0] > 100 for view in range(3))
-    page.locator("#views canvas").first.hover()
-    page.mouse.wheel(0, -100)
-    page.wait_for_function("document.querySelector('[name=zoom]').value > 2.3")
-    slide(page.locator("[name=zoom]"), 2)
-
-    slide(page.locator("[name=window]"), -1)
-    slide(page.locator("[name=level]"), 0.25)
-    assert colour(page, 0, 0.85) == [255] * 3 and colour(page, 0) == [0] * 3
-    assert numbers(page, "scale-high")[0] - numbers(page, "scale-low")[0] == pytest.approx(np.ptp(part.mean) / 10, 0.02)
-    page.check("[name=labels]")
-    assert colour(page, 0) == pytest.approx(0.45 * np.array([68, 1, 84]), abs=1)
-    page.uncheck("[name=labels]")
-    page.check("[name=doubt]")
-    slide(page.locator("[name=level]"), 1.25)
-    assert part.label_doubt[12, 15, 33] > 0.25 and colour(page, 0) == [0] * 3
-    assert colour(page, 0, 9 / 12, 7 / 12)[0] == pytest.approx(510 * part.label_doubt[12, 15, 33], abs=4)
-    page.select_option("[name=image]", "std")
-    assert sum(colour(page, 0, 9 / 12)) > sum(colour(page, 0)) + 200
-    page.click("[type=reset]")
-    assert check_readout(page, part) == (17, 20, 24) and len(set(colour(page, 0, 0.4, 0.4))) == 1
-
-
-@pytest.mark.slow
-def test_the_wheel_scrolls_past_views_that_are_not_zoomed(opened, part):
-    page = opened(part)
-    page.locator("#views canvas").first.hover()
-    page.mouse.wheel(0, 100)
-    page.wait_for_function("scrollY > 0", timeout=5000)
-
-
-@pytest.mark.slow
-def test_a_thinned_grid_and_a_region_keep_the_results_own_voxels(opened, part, monkeypatch):
-    monkeypatch.setattr(report_voxels, "MOST_VOXELS", 10_000)
-    page = opened(part)
-    page.locator("#views canvas").first.press("ArrowRight")
-    assert "one voxel in 2" in page.inner_text("body") and check_readout(page, part) == (16, 20, 26)
-    page = opened(part, region="10:20,11:19,25:")
-    assert "one voxel in" not in page.inner_text("body") and check_readout(page, part) == (15, 15, 36)
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::gmp_model.ResultWarning")
-@pytest.mark.parametrize("case", ["signal", "sampled", "counts", "no spread"])
-def test_every_kind_of_result_has_a_page_and_a_table(opened, case):
-    rng, disc = np.random.default_rng(0), 1.0 * (ball((12, 12), (5, 6), 4) > 0.5)
-    if case == "counts":
-        beam = ParallelBeam(disc.shape, angles_deg=range(0, 180, 10), num_columns=18)
-        counts = rng.poisson(2000 * np.exp(-0.2 * np.asarray(beam.forward(disc))))
-        posterior = VBA(GaussMarkovPotts(beam, 2, photons=2000)).fit(counts)
-    else:
-        truth = disc.ravel() if case == "signal" else disc
-        engine = {"signal": VBA, "sampled": Gibbs, "no spread": JMAP}[case]
-        model = GaussMarkovPotts(Identity(truth.shape), 2, class_means=[0, 1], class_stds=0.05, noise_std=0.1)
-        posterior = engine(model).fit(rng.normal(truth, 0.1), **({"num_draws": 50} if engine is Gibbs else {}))
-    table = posterior.features(material=1)
-    assert table["volume"].sum() == pytest.approx(disc.sum(), rel=0.05) and table.notna().all(axis=None)
-    page = opened(posterior, features=table)
-    assert page.inner_text(".classes").count("(fixed)") == (0 if case == "counts" else 2)
-    assert page.locator("#views canvas").count() == 1 and "NaN" not in page.inner_text("body")
-    page.locator("[data-voxel]").first.click()
-    assert posterior.labels[check_readout(page, posterior)] == 1
+    for result, phrases in [
+        (flat, ["No warnings", "disc.h5", str(date.today()), version("gauss-markov-potts"), "None found"]),
+        (flat.replace(stop_reason=judge_mixing(drifting).reason), ["have not mixed"]),
+        (flat.replace(groups={"posterior": flat.groups["posterior"]}), ["No intervals"]),
+        (flat.replace(engine="VBA"), ["Doubtful", "error bars are too small"]),
+    ]:
+        top = render_report(result, "r").partition('id="reconstruction"')[0]
+        assert all(phrase in top for phrase in [*phrases, "Porosity", "Largest feature", "Detection limit"])
