@@ -17,6 +17,10 @@ if TYPE_CHECKING:
     from pandas import DataFrame
     from trimesh import Trimesh
 
+    from inference.results.measuring.deviation import Deviation
+    from inference.results.measuring.shapes import Shape
+    from inference.results.measuring.walls import Walls
+
 Found = TypeVar("Found")
 
 
@@ -123,6 +127,46 @@ class Posterior(Result):
         from inference.results.measuring.detection import detection_limit
 
         return detection_limit(self)
+
+    def wall_thickness(self, material: int | None = None, region: Any = None) -> "Walls":
+        """The thickness of the walls along their normals: its `map`, its `minimum` and its `mean`.
+
+        Args:
+            material: the class that the walls are made of. By default all solids count as one.
+            region: [(x0, x1), (y0, y1)], with (z0, z1) in a volume, from the middle of the grid. It must hold both
+                faces of a wall.
+        """
+        from inference.results.measuring.walls import find_walls
+
+        return _noting_draws(self, find_walls(self, material, region))
+
+    def fit_shape(self, kind: str, near: Any, material: int | None = None, reach: float | None = None) -> "Shape":
+        """A shape that is fitted, in each draw, to as much of the nearest surface as follows it.
+
+        Args:
+            kind: "circle" or "line" in a slice, and "sphere", "cylinder" or "plane" in a volume.
+            near: a place on the surface or at the shape's centre, as (x, y) or (x, y, z) from the middle of the grid.
+            material: the class whose surface it is. By default all solids count as one.
+            reach: if given, only the surface within this distance of `near` is used.
+        """
+        from inference.results.measuring.shapes import fit_shape
+
+        return _noting_draws(self, fit_shape(self, kind, near, material, reach))
+
+    def deviation(
+        self, nominal: "str | Path | Trimesh", material: int | None = None, scale: float = 1.0, align: bool = True
+    ) -> "Deviation":
+        """How far the surface of a volume lies from a nominal one.
+
+        Args:
+            nominal: an STL file, or a mesh.
+            material: the class whose surface it is. By default all solids count as one.
+            scale: how many of the scan's units make one of the mesh's.
+            align: whether to turn and move the mesh to where it fits best. If not, it is in the frame of `features`.
+        """
+        from inference.results.measuring.deviation import find_deviation
+
+        return _noting_draws(self, find_deviation(self, nominal, material, scale, align))
 
     def indications(self) -> "DataFrame":
         """Each place that the classes do not explain, the clearest first, in the scan's units.
