@@ -160,7 +160,7 @@ class Labels:
     ) -> Swept:
         """`count` sweeps under the readings as they are linearised `about` some paths, by default the present ones.
 
-        A mean field takes `hints`, as the kernel does, and a start may weaken the couplings by a `coupling_scale` below one.
+        A mean field takes `hints`, as the kernel does, and a start may set a `coupling_scale` below one.
         With `about` alone the sweep is reversible. With the true `residual` too, only the slopes are taken there.
         A volume whose sweep need not be reversible is swept by columns, which is far quicker.
         Cells enter and leave a class of metal only where a single `line` is swept.
