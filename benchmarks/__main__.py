@@ -7,7 +7,18 @@ import sys
 from functools import partial
 from pathlib import Path
 
-from benchmarks import accuracy, calibration, doubts, inspection, lab_scans, processes, selection, short_arcs, speed
+from benchmarks import (
+    accuracy,
+    calibration,
+    doubts,
+    inspection,
+    lab_scans,
+    large_page,
+    processes,
+    selection,
+    short_arcs,
+    speed,
+)
 from benchmarks.peers import PEERS
 from benchmarks.staging import SCENES
 from benchmarks.tools import OURS
@@ -39,6 +50,7 @@ OTHERS = {
     "features": inspection.features,
     "sphere": inspection.sphere,
     "large-result": inspection.large,
+    "large-page": large_page.cost,
     "classes": selection.classes,
     "granularity": selection.granularity,
 }

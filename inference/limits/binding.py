@@ -1,5 +1,6 @@
 """Limits as they apply to one result: in its units, with its classes, and within its grid."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from gmp_model.scans.units import millimetres
 from inference.limits.reading import Limit, Limits
 from inference.results.class_names import class_names
 from inference.results.grid import voxel_spacing
+from inference.results.measuring.deviation import read_nominal
 from inference.results.result import Result
 
 _DIMENSIONS = {"circle": 2, "line": 2, "cylinder": 3, "sphere": 3, "plane": 3}
@@ -23,10 +25,10 @@ def bound(limits: Limits, result: Result) -> list[Limit]:
             if limit.measure == "deviation" and len(result.shape) != 3:
                 raise InputError("needs a volume, and the result is not one. Leave it out.")
             options = _options(limit.options, scale, result)
+            if limit.measure == "deviation":
+                options |= {"stl": _mesh(options["stl"]), "scale": scale * options.get("scale", 1)}
         except InputError as error:
             raise InputError(f"In {limits.source}, [{limit.name}] {error}") from None
-        if limit.measure == "deviation":
-            options["scale"] = scale * options.get("scale", 1)
         found.append(limit._replace(least=scale * limit.least, most=scale * limit.most, unit=None, options=options))
     return found
 
@@ -41,6 +43,13 @@ def _scale(limit: Limit, result: Result) -> float:
             "Reconstruct with --pixel-size and --unit, or give the limits in the result's unit."
         )
     return length / own
+
+
+def _mesh(path: Path) -> Any:
+    try:
+        return read_nominal(path, 1.0)
+    except InputError as error:
+        raise InputError(f"has no nominal surface. {error}") from None
 
 
 def _options(given: dict[str, Any], scale: float, result: Result) -> dict[str, Any]:

@@ -12,10 +12,13 @@ from inference.limits.reading import POROSITIES, Limit, Limits
 from inference.results.grid import positions, voxel_spacing
 from inference.results.indications import Indication, indications_of
 from inference.results.measuring.detection import detection_limit
+from inference.results.measuring.deviation import find_deviation
 from inference.results.measuring.draws import air_of, count_draws
 from inference.results.measuring.geometry import ball_diameter
 from inference.results.measuring.measurement import Measurement
 from inference.results.measuring.porosity import largest_pore, porosities
+from inference.results.measuring.shapes import fit_shape
+from inference.results.measuring.walls import find_walls
 from inference.results.overview import cautions
 from inference.results.result import Result
 from inference.results.rounding import significant
@@ -87,8 +90,23 @@ def _judged(result: Result, limit: Limit, confidence: float) -> Judgement:
 
 def _measured(result: Result, limit: Limit) -> tuple[Measurement, list[Any]]:
     """With the shapes that were fitted for it."""
-    if limit.measure == "largest_pore":
-        return largest_pore(result), []
+    options = dict(limit.options)
+
+    def fitted(surface: dict[str, Any]) -> Any:
+        return fit_shape(result, surface["shape"], surface["near"], surface.get("material"), surface.get("reach"))
+
+    match limit.measure:
+        case "largest_pore":
+            return largest_pore(result), []
+        case "wall_thickness":
+            return find_walls(result, **options).minimum, []
+        case "diameter":
+            return (shape := fitted(options)).diameter, [shape]
+        case "distance":
+            first, second = map(fitted, options["between"])
+            return first.distance_to(second), [first, second]
+        case "deviation":
+            return find_deviation(result, options.pop("stl"), **options).largest, []
     return porosities(result)[POROSITIES[limit.measure]], []
 
 

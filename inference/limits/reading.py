@@ -20,6 +20,10 @@ _SURFACE_KEYS = ("shape", "near"), ("material", "reach")
 _KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     **dict.fromkeys(POROSITIES, ((), ())),
     "largest_pore": ((), ()),
+    "wall_thickness": ((), ("material", "region")),
+    "diameter": _SURFACE_KEYS,
+    "distance": (("between",), ()),
+    "deviation": (("stl",), ("material", "scale", "align")),
 }
 _COMMON_KEYS = ("measure", "min", "max", "nominal", "tolerance", "unit")
 _OTHER_NAMES = {"upper": "max", "lower": "min", "maximum": "max", "minimum": "min", "limit": "max", "type": "measure"}

@@ -75,7 +75,7 @@ def find_deviation(
 ) -> Deviation:
     if len(result.shape) != 3:
         raise InputError("Only a volume can be compared with a mesh. In a slice, fit circles and lines.")
-    mesh, voxel = _read(nominal, checks.real_number("scale", scale, above=0)), max(voxel_spacing(result)[0])
+    mesh, voxel = read_nominal(nominal, checks.real_number("scale", scale, above=0)), max(voxel_spacing(result)[0])
     classes = classes_of(result, material)
     places, normals, is_flat = surface_of(result, tuple(classes))
     if not is_flat.any():
@@ -116,7 +116,7 @@ def find_deviation(
     )
 
 
-def _read(nominal: Any, scale: float) -> trimesh.Trimesh:
+def read_nominal(nominal: Any, scale: float) -> trimesh.Trimesh:
     if isinstance(nominal, trimesh.Trimesh):
         mesh = nominal.copy()
     elif not isinstance(nominal, str | Path) or not Path(nominal).is_file():
