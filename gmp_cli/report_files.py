@@ -121,8 +121,10 @@ def _tell(findings: Findings, request: Request) -> None:
     for each in findings.judgements:
         text = judgement_texts(each)
         interval = text["interval"] and f" ({text['interval']})"
-        line = f"  {each.name}: {each.decision}. It is {text['value']}{interval}, and must be {text['allowed']}."
-        typer.echo(" ".join([line, f"The probability that it conforms is {text['probability']}.", *each.reasons]))
+        sentences = [f"  {each.name}: {each.decision}. It must be {text['allowed']}."]
+        sentences += [] if each.value is None else [f"It is {text['value']}{interval}."]
+        sentences += [] if each.probability is None else [f"The probability that it conforms is {text['probability']}."]
+        typer.echo(" ".join([*sentences, *each.reasons]))
 
 
 def _verdict(parts: list[Findings], decision: str | None, limits: Limits | None) -> dict[str, Any]:

@@ -114,7 +114,8 @@ def _place(row: pd.Series) -> dict[str, Cell]:
 def _fullest(posterior: Posterior, material: int, voxels: np.ndarray, centre: list[int]) -> list[int]:
     """Of the voxels that a feature fills most, the nearest to its centre. The centre of a bent one lies outside it."""
     first, last = voxels.min(axis=0), voxels.max(axis=0)
-    shares = posterior.shares[*map(slice, first, last + 1), material][*(voxels - first).T]
+    box: Any = (*map(slice, first, last + 1), material)
+    shares = posterior.shares[box][*(voxels - first).T]
     fullest = voxels[shares >= shares.max() - 0.02]
     return fullest[np.linalg.norm(fullest - centre, axis=1).argmin()].tolist()
 

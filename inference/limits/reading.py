@@ -84,8 +84,8 @@ def _parse(path: Path) -> dict[str, Any]:
         number = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(number[1]) - 1] if number else text.rstrip().rpartition("\n")[2]
         raise InputError(
-            f"{path} is not valid TOML: {error}, in {line.strip()[:80]!r}. Write key = value, with a decimal point "
-            'and no unit in a number, text in straight "quotes", and a name of its own for each table.'
+            f"{path} is not valid TOML: {error}, in {line.strip()[:80]!r}. Write key = value, and give each table a "
+            'name of its own. Write a number like 0.5, with a decimal point and no unit, and text in straight "quotes".'
         ) from error
 
 

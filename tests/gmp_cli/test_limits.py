@@ -139,6 +139,7 @@ def test_the_manuals_file_is_read_as_windows_saves_it(tmp_path, encoding):
         ("", "no measurement"),
         ("porosity = 0.02", "must be a table"),
         ("[porosity]\nmax = 0,02", "decimal point"),
+        ("[porosity]\nmax = .02", "like 0.5"),
         ("[porosty]\nmax = 0.02", "Did you mean 'porosity'"),
         ("[porosity]\nmaximum = 0.02", "Did you mean 'max'"),
         ("[porosity]", "needs either"),
