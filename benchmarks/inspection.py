@@ -44,8 +44,6 @@ def features(_: Path | None = None) -> Iterator[dict[str, Any]]:
     yield _scores("specks, 128^2", specks, **default)
     yield _scores("all faults, 128^2", faults, **default)
     yield _scores("specks, 128^2, granularity 0.2", specks, granularity=0.2, **default)
-    yield _scores("specks, 128^2, quick", specks)
-    yield _scores("all faults, 128^2, quick", faults)
     yield _scores("specks, cone 48^3", cones(), **default)
     yield _scores("all faults, cone 48^3", faulty(48, True, 2), **default)
 

@@ -25,6 +25,8 @@ MODULES = ["gmp_model", "gmp_model.scans", "inference", "inference.scan_fit", "i
 METHODS = {"gmp_model.phantoms": ["ellipses"], "validation.cases": ["ct", "denoising", "deconvolution"]}
 METHODS |= {"inference": ["VBA.fit", "Gibbs.fit", "Posterior.interval", "Posterior.plot", "Posterior.save"]}
 METHODS["inference"] += ["Posterior.site_values", "Posterior.measure"]
+MEASURES = "features porosity pore_sizes specific_surface connection_probability detection_limit wall_thickness"
+METHODS["inference"] += [f"Posterior.{name}" for name in [*MEASURES.split(), "fit_shape", "deviation"]]
 
 
 def surface():

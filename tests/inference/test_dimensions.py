@@ -31,7 +31,7 @@ def test_a_slanted_wall_has_its_thickness(thickness):
     walls = result.wall_thickness()
     assert 10 * walls.mean.value == pytest.approx(thickness, abs=0.03)
     assert 10 * walls.minimum.value == pytest.approx(thickness, abs=0.06)
-    np.testing.assert_allclose(10 * walls.map[solid > 0.5], thickness, atol=0.1)
+    np.testing.assert_allclose(10 * walls.map[8:-8][solid[8:-8] > 0.5], thickness, atol=0.1)
     assert np.isnan(walls.map[solid == 0]).all() and np.isnan(walls.minimum.interval()).all()
 
 

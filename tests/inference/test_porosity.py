@@ -1,5 +1,7 @@
 """Porosity, what follows from the pores, and the detection limit, on drawn results."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -115,3 +117,12 @@ def test_the_detection_limit_follows_the_noise_the_blur_and_the_prior():
     assert 0.5 < limit < scanned(result, 0.3).detection_limit() / 1.5
     assert result.replace(attrs={"physics": {"blur_std": 1.5}}).detection_limit() > 1.15 * limit
     assert result.replace(model=result.model.replace(granularity=2.0)).detection_limit() > 1.15 * limit
+
+
+@pytest.mark.parametrize("name", ["result-1.nc", "result-2.nc"])
+def test_a_released_result_gives_point_values(name):
+    result = load(Path(__file__).parents[1] / "released" / name)
+    for table, end in ((result.porosity, "upper"), (result.features, "volume_upper")):
+        with pytest.warns(ResultWarning, match="no intervals"):
+            assert table()[end].isna().all()
+    assert 0 <= result.porosity().loc["total", "value"] < 0.3 and 0 < result.detection_limit() < 8

@@ -32,6 +32,8 @@ _FIRST_PATCH, _TOLERANCE = 4.0, 0.6
 _SMALL = 4.0
 # The sine of the angle up to which two directions count as parallel.
 _PARALLEL = np.sin(np.deg2rad(10))
+# In voxels, how far from a round surface a place may be and still name it.
+_NEAR = 3.0
 _MOST_PROBES = 20_000
 
 
@@ -153,7 +155,7 @@ def fit_shape(result: Result, kind: str, near: Any, material: int | None = None,
     found = _grown(kind, surface, place, voxel)
     if not found or (reach is None and not _is_at(found[0], place, distances.min(), voxel)):
         raise InputError(
-            f"Found no {kind} near {given.round(6).tolist()}. Give a place on its surface or at its centre, "
+            f"Found no {kind} near ({', '.join(f'{each:.5g}' for each in given)}). Give a place on its surface or at its centre, "
             "from the middle of the grid, or a reach that takes the surface in."
         )
     fit, own = found
@@ -176,7 +178,7 @@ def _is_at(fit: _Fit, place: np.ndarray, distance: float, voxel: float) -> bool:
     """Otherwise a hole that the scan missed would be given the size of the next one."""
     if np.isinf(fit.radius):
         return bool(distance < 2 * _FIRST_PATCH * voxel)
-    return bool(distance < max(_SMALL / 2 * voxel, fit.radius / 4) or fit.away(place[None])[0][0] < -fit.radius / 2)
+    return bool(distance < _NEAR * voxel or fit.away(place[None])[0][0] < -0.75 * fit.radius)
 
 
 def _grown(kind: str, surface: Surface, place: np.ndarray, voxel: float) -> tuple[_Fit, np.ndarray] | None:
@@ -196,8 +198,9 @@ def _grown(kind: str, surface: Surface, place: np.ndarray, voxel: float) -> tupl
     facing = is_flat & (normals @ normals[seed] > ALIKE) if is_flat_kind else True
     own = first = connected((distances < radius) & facing)
     for _ in range(40):
-        if len(own) < 2 * points.shape[1] or (fit := _fitted(kind, points[own], normals[own])) is None:
+        if len(own) < 2 * points.shape[1] or (found := _fitted(kind, points[own], normals[own])) is None:
             return None
+        fit = found
         gaps, expected = fit.away(points)
         cosines = np.sum(expected * normals, axis=1)
         is_alike = (cosines * np.sign(cosines[own].sum()) > ALIKE) & (is_flat | (not is_flat_kind))

@@ -60,16 +60,17 @@ class Walls:
 
     @cached_property
     def map(self) -> np.ndarray:
-        """On the result's grid: in the material, the thickness at the nearest face of a wall, and elsewhere NaN."""
+        """On the result's grid: in a wall, the thickness at its nearest face, and elsewhere NaN."""
         result, classes, box, faces = self._source
         whole = np.full(result.shape, np.nan, np.float32)
         values = whole[box]
         values[*faces.T] = self.thicknesses
-        is_unknown = np.isnan(values)
-        nearest = ndimage.distance_transform_edt(is_unknown, voxel_spacing(result)[0], False, True)
-        values[...] = np.where(
-            mean_share(result, classes, box) <= np.where(is_unknown, 0.5, _THINNEST), np.nan, values[*nearest]
-        )
+        is_unknown, spacing = np.isnan(values), voxel_spacing(result)[0]
+        distances, nearest = ndimage.distance_transform_edt(is_unknown, spacing, return_indices=True)
+        is_material = mean_share(result, classes, box) > np.where(is_unknown, 0.5, _THINNEST)
+        # A thin wall says nothing of the bulk that it joins.
+        is_near = distances <= values[*nearest] / 2 + PATCH * max(spacing)
+        values[...] = np.where(is_material & is_near, values[*nearest], np.nan)
         return whole
 
 
@@ -86,7 +87,7 @@ def find_walls(result: Result, material: int | None = None, region: Any = None) 
     share, faces, normals = _faces(result, classes, box, spacing)
     places, step = (faces + starts) * spacing, spacing.min() / 2
     is_within = np.all((places >= least - spacing) & (places <= most + spacing), axis=1)
-    opposite = KDTree(places), normals
+    tree, all_normals = KDTree(places), normals
     owners, offsets = scattered(is_within.sum(), len(spacing), np.clip(is_within.sum() * 2, *_RAYS))
     normals, offsets = normals[is_within][owners], offsets * spacing * (np.array(result.shape) > 1)
     places = places[is_within][owners] + offsets - np.sum(offsets * normals, axis=1, keepdims=True) * normals
@@ -95,8 +96,8 @@ def find_walls(result: Result, material: int | None = None, region: Any = None) 
     first, last = (sign * _steps_inside(share, faces, sign * step * normals / spacing) for sign in (-1, 1))
     is_wall = (first < 0) & (last > 0)
     for end in (first, last) if is_wall.any() else ():
-        distances, nearest = opposite[0].query(places + step * end[:, None] * normals)
-        is_wall &= (distances < 2 * spacing.max()) & (np.abs(np.sum(normals * opposite[1][nearest], axis=1)) > ALIKE)
+        distances, nearest = tree.query(places + step * end[:, None] * normals)
+        is_wall &= (distances < 2 * spacing.max()) & (np.abs(np.sum(normals * all_normals[nearest], axis=1)) > ALIKE)
     if not is_wall.any():
         raise refusal
     faces, places, normals, first, last = (each[is_wall] for each in (faces, places, normals, first, last))
