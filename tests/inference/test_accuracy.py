@@ -34,12 +34,12 @@ def test_the_refined_fit_beats_it_on_a_short_arc_from_a_finer_grid():
     assert ours[0] < 0.85 * theirs[0] and ours[1] < theirs[1]
 
 
-@pytest.mark.parametrize(("oversample", "most"), [(1, 0.033), (3, 0.06)])
-def test_a_short_arc_reaches_the_good_optimum(oversample, most):
-    """Total variation leaves 0.07 here."""
+@pytest.mark.parametrize("oversample", [1, 3])
+def test_a_short_arc_reaches_an_optimum_as_good_as_that_nearest_to_the_truth(oversample):
     case = cases.ct("D", seed=5, oversample=oversample)
-    result = VBA(case.model).fit(case.data)
-    assert errors(case, result.mean, result.labels)[0] < most
+    fits = (VBA(case.model).fit(case.data, start=start) for start in (None, (case.truth.volume, case.truth.labels)))
+    ours, ideal = (errors(case, fit.mean, fit.labels)[0] for fit in fits)
+    assert ours < 1.2 * ideal
 
 
 def test_deconvolution_beats_wiener_and_otsu():

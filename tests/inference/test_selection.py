@@ -50,7 +50,9 @@ def test_the_number_of_classes_is_found_and_its_scores_are_shown():
     image = ellipses(IMAGE.shape, num_inclusions=5).volume + 0.08 * np.random.default_rng(0).normal(size=IMAGE.shape)
     result = VBA(GaussMarkovPotts(IMAGE, "auto")).fit(image)
     assert result.model.num_classes == 3
-    assert [row["num_classes"] for row in result.attrs["class_scores"]] == [1, 2, 3, 4, 5]
+    scores = {row["num_classes"]: row["log_evidence"] for row in result.attrs["class_scores"]}
+    # Too few classes explain the image worse, and too many were tried before the search ended.
+    assert scores[1] < scores[2] < scores[3] and 4 in scores
     assert "chosen" in result.summary()
 
 
