@@ -13,7 +13,8 @@ from inference.cells import fields as smooth
 from inference.cells.state import Matter, Point, Setting
 from inference.core.by_class import ByClass
 
-# For differences. Every parameter has a scale near one, and they compile and run in a third of a Jacobian's time.
+# The step of the finite differences, for parameters whose scale is near one. They are used because `jax.jacfwd` took
+# about four times as long both to compile and to run, for 14 parameters and 15,000 readings.
 NUDGE = 0.01
 
 

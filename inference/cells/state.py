@@ -38,7 +38,10 @@ class Setting(eqx.Module):
     """The name and the shape of each part of `Point.parameters`."""
 
     def named(self, parameters: Any) -> dict[str, Any]:
-        """The instrument's parameters, and the class "means"."""
+        """The instrument's parameters, and the class "means".
+
+        Callers write into these views of a NumPy vector, whereas `ravel_pytree` would give immutable JAX copies.
+        """
         found, start = {}, 0
         for name, shape in self.sizes:
             stop = start + (shape[0] if shape else 1)
