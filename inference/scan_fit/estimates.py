@@ -12,7 +12,7 @@ from inference.scan_fit.solver import Solver
 
 # Seconds on two cores once the code is compiled, set on the timings under "Speed" in docs/measurements.md. Each pair is
 # a fixed part, and a part for each voxel and view: of a quick fit, of refining, of VBA on cells, and of a chain's step.
-_QUICK, _REFINING, _ON_CELLS, _A_DRAW = (4, 7e-8), (4, 3e-7), (2, 2e-7), (0.004, 1e-8)
+_QUICK, _REFINING, _ON_CELLS, _A_DRAW = (10, 7e-8), (5, 3e-7), (8, 2e-7), (0.004, 1e-8)
 # How many times as long a projection takes as in a parallel or fan beam.
 _SLOWER: dict[type, float] = {ConeBeam: 2.5, VectorBeam: 16}
 # Real scans and other machines differ from the estimate by about this factor, either way.

@@ -16,6 +16,7 @@ from inference import load
 from inference.runtime import memory
 from inference.scan_fit import Solver, fit_scan, fit_scan_in_slabs, runner
 from inference.scan_fit.large import layout, materials
+from tests import discs
 from tests.two_processes import run_twice
 from validation.lab_scans import lab_scan
 
@@ -133,6 +134,28 @@ def test_a_stopped_run_goes_on_and_agrees_with_the_fit_in_memory(beam, tmp_path,
     # No seam: no slice is much worse than in memory.
     errors = [np.sqrt(np.mean((fit.mean - VOLUME) ** 2, axis=(1, 2))) for fit in (split, whole)]
     assert (errors[0] < 1.3 * errors[1].max()).all()
+
+
+@pytest.mark.slow
+def test_slabs_with_physics_are_as_far_from_the_truth_as_their_sd_says(tmp_path):
+    """Exact line integrals of discs that grow from slice to slice, so that no slice can stand in for another."""
+    lowest, angles = discs.scaled(discs.THREE_MATERIALS, 0.6), np.arange(24) * 7.5
+    slices = [[(x, y, radius * (1 + 0.02 * z), value) for x, y, radius, value in lowest] for z in range(8)]
+    light = 2e4 * np.exp(-np.stack([discs.sinogram(each, angles, 32) for each in slices], axis=1))
+    scan = Scan(np.random.default_rng(0).poisson(light), angles, flats=np.full((8, 32), 2e4))
+    finer = np.stack([discs.image(discs.scaled(each, 8), 256) for each in slices]).reshape(8, 32, 8, 32, 8)
+    truth, on_edges = 8 * finer.mean(axis=(2, 4)), np.ptp(finer, axis=(2, 4)) > 0
+
+    room, solver = room_for(scan, 5, physics=True), Solver(draws=16)
+    fit = fit_scan_in_slabs(scan, 3, tmp_path / "r.nc", max_memory=room, solver=solver, physics=Physics())
+    assert fit.engine == "Gibbs on cells" and fit.attrs["plan"]["slabs"]["choice"].startswith("2 of 5 slices")
+    # So few draws give an sd, but not the tails of an interval: the study below checks those.
+    errors, stds = np.asarray(fit.mean) - truth, np.asarray(fit.std)
+    for part in (slice(None), slice(3, 5)):  # The slabs meet between slices 3 and 4.
+        error, std = (np.sqrt(np.mean(each[part][on_edges[part]] ** 2)) for each in (errors, stds))
+        # The step from air to the body is 0.05, and whole voxels would be off by some 0.3 of it.
+        assert 2 / 3 < error / std < 1.5 and error < 0.005
+    np.testing.assert_allclose(fit.class_means, np.array([0, 0.03, 0.07]) / 0.6, atol=0.003)
 
 
 @pytest.mark.study
