@@ -43,7 +43,7 @@ class _Found(NamedTuple):
 
 
 def of_mean_field(target: Target, state: vba.State, **record: Any) -> Posterior:
-    """Its draws of the parameters hold the labels and the fields as known, and so spread too little."""
+    """Its draws of the parameters hold the labels and the smooth fields as known, and so spread too little."""
     setting, point, rng = target.setting, state.point, np.random.default_rng(0)
     matter, weights = (
         forward.with_deviations(setting, point, state.labels.matter()),
@@ -67,6 +67,9 @@ def of_mean_field(target: Target, state: vba.State, **record: Any) -> Posterior:
     curvature = parameters.gram(target, point.parameters, matter.paths, weights, stride)
     covariance = np.linalg.inv(curvature + np.diag(parameters.proper_stds(target) ** -2.0)) * np.outer(free, free)
     count, num_classes = float(setting.problem.num_measurements), target.model.num_classes
+    # The data fix a class's mean only together with the average of its voxels' deviations.
+    sizes = np.maximum(figures["volume_fractions"] * volume.size, 1)
+    covariance[-num_classes:, -num_classes:] += np.diag(free[-num_classes:] * point.class_stds**2 / sizes)
 
     def normal(centre: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         return rng.multivariate_normal(centre, covariance, DRAWS, check_valid="ignore")
