@@ -155,8 +155,8 @@ def fit_shape(result: Result, kind: str, near: Any, material: int | None = None,
     found = _grown(kind, surface, place, voxel)
     if not found or (reach is None and not _is_at(found[0], place, distances.min(), voxel)):
         raise InputError(
-            f"Found no {kind} near ({', '.join(f'{each:.5g}' for each in given)}). Give a place on its surface or at its centre, "
-            "from the middle of the grid, or a reach that takes the surface in."
+            f"Found no {kind} near ({', '.join(f'{each:.5g}' for each in given)}). Give a place on its surface "
+            "or at its centre, from the middle of the grid, or a reach that takes the surface in."
         )
     fit, own = found
     form = float(np.sqrt(np.mean(fit.away(surface.points[own])[0] ** 2)))
