@@ -77,7 +77,8 @@ def volume_and_readings(model: Any, labels: Array, class_means: Array, class_std
         field = _fields(f"shading_{k}", operator.shape, priors.SHADING_LENGTHS, scale)
         centre += shares[..., k] * never_below_empty(field, model.known_means[k])
     if physics.undeclared:
-        centre += undeclared.excess(model)
+        excess = undeclared.excess(model)
+        centre += sum(shares[..., k] * never_below_empty(excess, known) for k, known in enumerate(model.known_means))
     volume = sites.sample_each("volume", dist.Normal(centre, shares @ class_stds), "voxel", operator.shape)
 
     unit, (num_views, *detector) = physics.reading_scale or 1.0, operator.data_shape
@@ -95,7 +96,7 @@ def volume_and_readings(model: Any, labels: Array, class_means: Array, class_std
 
 
 def never_below_empty(field: Array, known_mean: Any) -> Array:
-    """The shading of a class. If fine pores could be emptier than empty, they would shrink to spare their edges."""
+    """A deviation of a class. If fine pores could be emptier than empty, they would shrink to spare their edges."""
     return jnp.where((known_mean == 0) & (field < 0), 0, field)
 
 

@@ -195,8 +195,11 @@ class Chain:
             found = now if values is excess else hamiltonian.Outcome(point, *forward.field_gradient(*given))
             return -forward.misfit(found.residual, weights), np.asarray(found.gradient.white) / stds, found
 
-        share = self.tuning.dial("undeclared_acceptance")
-        return undeclared.draw(self.target, excess, slope, self.tuning.hessian, share, self.rng, is_greedy)
+        share, is_empty = (
+            self.tuning.dial("undeclared_acceptance"),
+            undeclared.empty_voxels(self.target, self.matter.shares),
+        )
+        return undeclared.draw(self.target, excess, slope, self.tuning.hessian, is_empty, share, self.rng, is_greedy)
 
     def _scale_fields(self, now: hamiltonian.Outcome, weights: np.ndarray, is_greedy: bool) -> Moved:
         """Move the sds with the coefficients held, which is what a field that the data hardly see needs."""

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from gmp_model import instrument
+from gmp_model.physics_sites import never_below_empty
 from inference.cells import fields as smooth
 from inference.cells.state import Matter, Point, Setting
 from inference.core.by_class import ByClass
@@ -22,7 +23,9 @@ def class_deviations(setting: Setting, point: Point) -> ByClass:
     """How far each class's value departs from its mean, in each voxel."""
     shading = smooth.shading(setting.fields, point.scaled(setting.fields), setting.problem.known_means)
     found = shading + ByClass(point.class_stds) * point.white
-    return found if point.excess is None else found + point.excess
+    if point.excess is None:
+        return found
+    return found + ByClass(never_below_empty(point.excess, known) for known in setting.problem.known_means)
 
 
 @jax.jit

@@ -21,7 +21,7 @@ from gmp_model.operators.separable import mirror_filtered
 from gmp_model.physics_sites import Prior
 from gmp_model.scans.stripes import widest_offsets
 from inference.cells import fields as smooth
-from inference.cells import forward, gaussian, noise, parameters, vba
+from inference.cells import forward, gaussian, noise, parameters, undeclared, vba
 from inference.cells.gaussian import Unknowns
 from inference.cells.kernel.layout import Layout
 from inference.cells.labels import Labels
@@ -81,6 +81,7 @@ def begin(target: Target, layout: Layout, start: Start, report: Callable[[float]
         )
         point, is_pinned = _with_learned_stds(target, found, used, np.asarray(on_edges)), found.is_pinned
         if is_free is not None:
+            is_free &= (np.asarray(found.voxels) > 0) | ~undeclared.empty_voxels(target, matter.shares)
             point = point._replace(excess=np.asarray(found.voxels) * is_free)
         del found, used
 

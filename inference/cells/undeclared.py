@@ -15,6 +15,7 @@ from scipy import ndimage
 from gmp_model import undeclared as prior
 from inference.cells.gaussian import Linear
 from inference.cells.state import Target
+from inference.core.by_class import ByClass
 
 # The Hessian among the visited voxels is held whole, so a sweep visits about this many at most.
 _MOST_VISITED = 2000
@@ -72,11 +73,19 @@ def mean_field(target: Target, excess: np.ndarray | None, diagonal: Any) -> tupl
     return variances * is_undeclared, log_prior(target, excess) + float(energies.sum(dtype=float))
 
 
-def climb(target: Target, excess: np.ndarray, gradient: np.ndarray, hessian: Hessian, rng: Any) -> np.ndarray:
+def empty_voxels(target: Target, shares: ByClass) -> np.ndarray:
+    """Those that are mostly air, where a negative excess has little or no effect."""
+    is_air = target.model.known_means == 0
+    return np.asarray(shares.parts[is_air.argmax()]) > (0.5 if is_air.any() else np.inf)
+
+
+def climb(
+    target: Target, excess: np.ndarray, gradient: np.ndarray, hessian: Hessian, is_empty: np.ndarray, rng: Any
+) -> np.ndarray:
     """The likelier choice for each voxel in turn; and then for each whole thing, whether it is there at all."""
     if not (voxels := _visited(target, excess, gradient, hessian, rng.random(excess.size, np.float32), 1)).size:
         return excess
-    sweep = _Sweep(target, excess, gradient, hessian, voxels)
+    sweep = _Sweep(target, excess, gradient, hessian, is_empty, voxels)
     for place in rng.permutation(voxels.size):
         log_odds, mean, _ = sweep.conditional(place)
         sweep.set(place, mean * (log_odds > 0))
@@ -94,21 +103,21 @@ def climb(target: Target, excess: np.ndarray, gradient: np.ndarray, hessian: Hes
 
 
 def draw(
-    target: Target, excess: np.ndarray, slope: Slope, hessian: Hessian,
+    target: Target, excess: np.ndarray, slope: Slope, hessian: Hessian, is_empty: np.ndarray,
     share: float, rng: np.random.Generator, is_greedy: bool,
 ) -> tuple[Any, float]:  # fmt: skip
     """A Metropolis-Hastings move of a `share` of the voxels. Returns what `slope` keeps, and the acceptance."""
     now, turns, direction = slope(excess), rng.random(excess.size, np.float32), rng.choice([-1, 1])
     if not (voxels := _visited(target, excess, now[1], hessian, turns, share)[::direction]).size:
         return now[2], math.nan
-    there = _Sweep(target, excess, now[1], hessian, voxels)
+    there = _Sweep(target, excess, now[1], hessian, is_empty, voxels)
     for place, (uniform, normal) in enumerate(zip(rng.logistic(size=voxels.size), rng.normal(size=voxels.size))):  # noqa: B905
         log_odds, mean, std = given = there.conditional(place)
         there.propose(place, (mean + std * normal) * (uniform < log_odds), *given)
 
     then = slope(there.excess)
     voxels = _visited(target, there.excess, then[1], hessian, turns, share)[::-direction]
-    back = _Sweep(target, there.excess, then[1], hessian, voxels)
+    back = _Sweep(target, there.excess, then[1], hessian, is_empty, voxels)
     for place, voxel in enumerate(voxels):
         back.propose(place, excess.flat[voxel], *back.conditional(place))
     gain = then[0] - now[0] + log_prior(target, there.excess) - log_prior(target, excess)
@@ -120,9 +129,11 @@ def draw(
 class _Sweep:
     """The excess as it is changed voxel by voxel, and the gradient at the `voxels` that follows from that."""
 
-    def __init__(self, target: Target, excess: np.ndarray, gradient: np.ndarray, hessian: Hessian, voxels: Any) -> None:
+    def __init__(
+        self, target: Target, excess: np.ndarray, gradient: np.ndarray, hessian: Hessian, is_empty: Any, voxels: Any
+    ) -> None:
         self.excess, self.voxels, self.std, self.log_chance = excess.copy(), voxels, _std(target), 0.0
-        self.bond = prior.bond(excess.shape)
+        self.bond, self.is_empty = prior.bond(excess.shape), is_empty.flat[voxels]
         self.gradient, self.curvatures = gradient.flat[voxels].astype(float), hessian.among(voxels)
         places, faces = np.array(np.unravel_index(voxels, excess.shape)).T, np.argwhere(_faces(excess.ndim)) - 1
         beside = places[:, None] + faces
@@ -134,8 +145,10 @@ class _Sweep:
         """The log odds that this voxel is undeclared; and if it is, the mean and the sd of its excess."""
         beside, curvature = self.excess.flat[self.neighbours[place]].tolist(), float(self.curvatures[place, place])
         num_alike, coupling = np.count_nonzero(beside), (prior.STEP * self.std) ** -2
-        precision = curvature + self.std**-2 + coupling * len(beside)
         of_data = self.gradient[place] + curvature * self.excess.flat[self.voxels[place]]
+        if self.is_empty[place] and of_data < 0:
+            of_data = curvature = 0
+        precision = curvature + self.std**-2 + coupling * len(beside)
         mean = (of_data + coupling * sum(beside)) / precision
         of_prior = _LOG_ODDS + self.bond * num_alike + prior.FACE_COST * (2 * num_alike - len(beside))
         return of_prior + (precision * mean**2 - math.log(precision * self.std**2)) / 2, mean, precision**-0.5

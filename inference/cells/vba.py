@@ -91,9 +91,8 @@ def fit_undeclared(target: Target, point: Point, matter: Matter, linear: Linear,
     if point.excess is None:
         return point, matter
     gradient = np.asarray(_gradient(target.setting, point, matter, linear))
-    excess = undeclared.climb(
-        target, point.excess, gradient, undeclared.Hessian.of(linear), np.random.default_rng(number)
-    )
+    hessian, is_empty = undeclared.Hessian.of(linear), undeclared.empty_voxels(target, matter.shares)
+    excess = undeclared.climb(target, point.excess, gradient, hessian, is_empty, np.random.default_rng(number))
     if np.array_equal(excess, point.excess):
         return point, matter
     point = point._replace(excess=excess)

@@ -50,7 +50,7 @@ def test_draws_match_enumeration_under_a_wrong_hessian(monkeypatch):
 
     drawn = [np.zeros((2, 2))]
     for _ in range(3500):
-        drawn.append(undeclared.draw(TARGET, drawn[-1], slope, hessian, 0.8, rng, False)[0])
+        drawn.append(undeclared.draw(TARGET, drawn[-1], slope, hessian, np.zeros((2, 2), bool), 0.8, rng, False)[0])
     drawn, (patterns, probabilities, means) = np.reshape(drawn, (1, -1, 4)), enumerated(curvatures, pull)
     assert 0.1 < (probabilities @ patterns).min() < (probabilities @ patterns).max() < 0.97
     for ours, exact in ((1.0 * (drawn != 0), patterns), (drawn, means)):
