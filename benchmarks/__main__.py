@@ -10,7 +10,6 @@ from pathlib import Path
 from benchmarks import (
     accuracy,
     calibration,
-    doubts,
     gauges,
     inspection,
     lab_scans,
@@ -19,6 +18,7 @@ from benchmarks import (
     selection,
     short_arcs,
     speed,
+    warnings_raised,
 )
 from benchmarks.peers import PEERS
 from benchmarks.staging import SCENES
@@ -44,8 +44,8 @@ OTHERS = {
     "lab-rock": lab_scans.rock,
     "flaws": lab_scans.flaws,
     "lab-cost": lab_scans.cost,
-    "faults": doubts.faults,
-    "planted": doubts.planted,
+    "faults": warnings_raised.faults,
+    "planted": warnings_raised.planted,
     "short-arcs": short_arcs.short_arcs,
     "like": short_arcs.likeness,
     "features": inspection.features,

@@ -15,6 +15,7 @@ from inference.cells.driver import Request
 from inference.cells.effort import Effort, usual_effort
 from inference.core.prior_check import warn_of_misfit_priors
 from inference.core.problem import pose, pose_declared
+from inference.diagnostics import diagnosed, without_diagnostics
 from inference.gibbs import driver as gibbs_driver
 from inference.gibbs.kernel import GibbsKernel
 from inference.jmap import driver as jmap_driver
@@ -23,7 +24,6 @@ from inference.results.posterior import Posterior
 from inference.runtime import memory
 from inference.runtime.progress import progress_bar
 from inference.runtime.stopping import MAX_SWEEPS, Limits
-from inference.scrutiny import scrutinised, unscrutinised
 from inference.selection import resolve
 from inference.start import usual_start
 from inference.vba.algorithm import SCHEDULES, Schedule
@@ -101,7 +101,7 @@ class VBA:
             checkpoint=checkpoint,
             resume=resume,
         )
-        return scrutinised(posterior.replace(attrs=record))
+        return diagnosed(posterior.replace(attrs=record))
 
 
 @dataclass(frozen=True)
@@ -139,7 +139,7 @@ class JMAP:
         posed.problem.require_gaussian_noise("JMAP")
         warn_of_misfit_priors(posed)
         limits = Limits.of(posed.problem, self.tolerance, self.max_sweeps)
-        return scrutinised(jmap_driver.drive(posed, limits, usual_start(model, start), progress))
+        return diagnosed(jmap_driver.drive(posed, limits, usual_start(model, start), progress))
 
 
 class Gibbs(GibbsKernel):
@@ -202,7 +202,7 @@ class Gibbs(GibbsKernel):
             start=usual_start(model, start),
             progress=progress,
         )
-        return scrutinised(posterior)
+        return diagnosed(posterior)
 
 
 def refine(
@@ -248,7 +248,7 @@ def refine(
     memory.check_fits(posterior.model.operator, posterior.model.num_classes, refining=True)
     seed = checks.whole_number("seed", seed, 0)
     posed = pose(posterior.model, _own_data(posterior, data), mask)
-    return scrutinised(refinement_driver.drive(posed, posterior, partial_volume, seed, progress))
+    return diagnosed(refinement_driver.drive(posed, posterior, partial_volume, seed, progress))
 
 
 def fit_with_physics(model: GaussMarkovPotts, data: Any, mask: ArrayLike | None, asked: Request) -> Posterior:
@@ -259,12 +259,12 @@ def fit_with_physics(model: GaussMarkovPotts, data: Any, mask: ArrayLike | None,
         # Only draws show the granularity of cells, so VBA alone must first have some.
         model, asked = model.replace(granularity=None), replace(asked, learns_granularity=True)
         if asked.effort is None:
-            with unscrutinised():
+            with without_diagnostics():
                 trial = replace(asked, effort=usual_effort(model.operator), checkpoint=None, callback=None)
                 model = fit_with_physics(model, data, mask, trial).model
     model, start, record = _resolved(model, data, mask, asked.start, asked.support, asked.progress)
     posterior = cells_driver.drive(model, data, mask, replace(asked, start=start))
-    return scrutinised(posterior.replace(attrs=posterior.attrs | record))
+    return diagnosed(posterior.replace(attrs=posterior.attrs | record))
 
 
 def _resolved(

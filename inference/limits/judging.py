@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmp_model import InputError
+from inference.diagnostics.places import place_warnings
 from inference.limits.binding import bound
 from inference.limits.reading import POROSITIES, Limit, Limits
 from inference.results.grid import positions, voxel_spacing
@@ -22,7 +23,6 @@ from inference.results.measuring.walls import find_walls
 from inference.results.overview import cautions
 from inference.results.result import Result
 from inference.results.rounding import significant
-from inference.scrutiny.places import place_doubts
 
 PASS, FAIL, UNDECIDED = "pass", "fail", "undecided"
 # In voxels: an indication this near to a surface may have moved it.
@@ -123,7 +123,7 @@ def _has_a_warning(result: Result, limit: Limit, surfaces: list[Any]) -> bool:
     if not (sentences := set(cautions(result))):
         return False
     places = indications_of(result) if "indications" in result.attrs else []
-    return bool(sentences - set(place_doubts(places))) or any(
+    return bool(sentences - set(place_warnings(places))) or any(
         _is_near(result, each, limit, surfaces) for each in places
     )
 

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from gmp_model.scales import Scales
+from inference.diagnostics import diagnosed
 from inference.exploration import OutlinePrior
 from inference.results.posterior import Interrupted, Posterior
 from inference.runtime.store import Found
@@ -12,11 +13,10 @@ from inference.scan_fit import likeness
 from inference.scan_fit.further_parts import with_parts
 from inference.scan_fit.job import Job
 from inference.scan_fit.large.team import Team
-from inference.scan_fit.metal import OpaqueParts, starvation_doubts, with_deep_readings
+from inference.scan_fit.metal import OpaqueParts, starvation_warnings, with_deep_readings
 from inference.scan_fit.setbacks import PHYSICS, Setbacks, with_warnings
 from inference.scan_fit.stages import FitSlab, Readings, Task
 from inference.scan_fit.starts import find_start
-from inference.scrutiny import scrutinised
 
 _ORIGINS = {
     "outline": "The object's outline, carried on from the part that the arc shows, is a prior and guides the start.",
@@ -45,7 +45,7 @@ class InMemory:
         if support is not None and not support.all():
             air = int(np.bincount(start["labels"][~support]).argmax())
             model = model.replace(terms=[*model.terms, OutlinePrior.around(support, model.num_classes, air)])
-        self.warnings = [*self.readings.warnings, *starvation_doubts(data) * prepared.is_transmission]
+        self.warnings = [*self.readings.warnings, *starvation_warnings(data) * prepared.is_transmission]
         if job.scan.holds_counts(plan.preparing.i0) and hardening is None:
             model, data = with_deep_readings(model, data)
 
@@ -59,7 +59,7 @@ class InMemory:
             start=(start["volume"], start["labels"]),
             solver=plan.solver,
             after_the_fit=plan.after_the_fit,
-            check=lambda fit: scrutinised(fit.replace(attrs=fit.attrs | self.record), places=True),
+            check=lambda fit: diagnosed(fit.replace(attrs=fit.attrs | self.record), places=True),
             setbacks=self.setbacks,
             store=job.store,
             scales=Scales(*start["scales"]) if "scales" in start else None,

@@ -47,7 +47,7 @@ class OpaqueParts(ClassMap):
         return cls(np.exp(-_OPAQUE_NATS * (core[..., None] & ~is_metal)))
 
 
-def starvation_doubts(data: np.ndarray) -> list[str]:
+def starvation_warnings(data: np.ndarray) -> list[str]:
     if not np.nanmax(data) > _DEEP or (count := np.count_nonzero(_starved(data))) < _STARVED * data.size:
         return []
     return [

@@ -12,7 +12,7 @@ from scipy.ndimage import gaussian_filter1d
 from gmp_model import GaussMarkovPotts
 from gmp_model.scans.drift import shifted
 from inference.core.problem import pose_declared
-from inference.scrutiny.causes import SHUFFLED, likely_cause
+from inference.diagnostics.causes import SHUFFLED, likely_cause
 from inference.start import start_in_users_units
 
 # The search begins if shifts explain this share of the start's squared residuals, beyond chance. It is believed if it

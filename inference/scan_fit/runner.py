@@ -4,6 +4,7 @@ import warnings
 from functools import partial
 
 from gmp_model import ResultWarning
+from inference.diagnostics import advising
 from inference.results.posterior import Posterior
 from inference.runtime import memory
 from inference.scan_fit import stages
@@ -13,7 +14,6 @@ from inference.scan_fit.job import Job
 from inference.scan_fit.large.team import Team
 from inference.scan_fit.reading import read_and_correct, resuming
 from inference.scan_fit.setbacks import GOING_ON_QUICKLY, PhysicsFailed
-from inference.scrutiny import advising
 
 
 def carry_out(job: Job) -> Posterior:

@@ -14,6 +14,7 @@ from gmp_model.physics_sites import response_priors
 from inference.cells.driver import Attempt, Request
 from inference.cells.effort import usual_effort
 from inference.core.problem import pose
+from inference.diagnostics import diagnosed
 from inference.engines import JMAP, VBA, Gibbs, fit_with_physics
 from inference.exploration import OutlinePrior
 from inference.gibbs.target import check_size
@@ -21,7 +22,6 @@ from inference.refinement import driver as refinement
 from inference.results.posterior import Interrupted, Posterior
 from inference.runtime import memory
 from inference.scan_fit.metal import OpaqueParts
-from inference.scrutiny import scrutinised
 from inference.selection import resolve
 from inference.start import usual_start
 
@@ -185,7 +185,7 @@ class Solver:
         is_cut = self.settings.get("partial_volume", partial_volume)
         with falling_back_on(posterior, "refining"):
             posed = pose(posterior.model, posterior.data)
-            return scrutinised(refinement.drive(posed, posterior, is_cut, 0, None, self._rounds))
+            return diagnosed(refinement.drive(posed, posterior, is_cut, 0, None, self._rounds))
 
     @property
     def _rounds(self) -> Path | None:

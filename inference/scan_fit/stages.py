@@ -10,6 +10,7 @@ import numpy as np
 
 from gmp_model import GaussMarkovPotts
 from gmp_model.scales import Scales, sharing_scales
+from inference.diagnostics import without_diagnostics
 from inference.exploration import has_draws, with_other_optima
 from inference.results.posterior import Posterior
 from inference.results.reading import load
@@ -18,7 +19,6 @@ from inference.runtime.store import Found, Store
 from inference.scan_fit.corrections import Corrected
 from inference.scan_fit.setbacks import CHECKING, DRAWING, EXPLORING, PHYSICS, REFINING, PhysicsFailed, Setbacks
 from inference.scan_fit.solver import Solver, falling_back_on
-from inference.scrutiny import unscrutinised
 
 # What an earlier release fitted with physics is only a start for today's model.
 _EARLIER_ENGINE = "VBA with physics"
@@ -105,5 +105,5 @@ AFTER_THE_FIT = {"refine": (REFINING, refine), "check": (CHECKING, check), "expl
 @contextmanager
 def _as_a_step(task: Task) -> Iterator[None]:
     """An engine then neither checks its result nor measures the scales again."""
-    with unscrutinised(), nullcontext() if task.scales is None else sharing_scales(task.scales):
+    with without_diagnostics(), nullcontext() if task.scales is None else sharing_scales(task.scales):
         yield

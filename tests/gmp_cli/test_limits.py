@@ -11,10 +11,10 @@ import trimesh
 from gmp_cli.main import main
 from gmp_model import InputError
 from inference import check_limits
+from inference.diagnostics.places import place_warnings, recorded
 from inference.limits.judging import decide
 from inference.limits.reading import read_limits
 from inference.results.indications import Indication
-from inference.scrutiny.places import place_doubts, recorded
 from tests.drawn_results import cells_in_ball, result_of_draws
 from tests.test_docs import ROOT, blocks
 
@@ -98,7 +98,7 @@ def test_a_warning_makes_what_it_bears_on_undecided(part):
 
     def with_indication(centre):
         found = [Indication(centre, 3, 0.5, 1, 9, 1)]
-        return part.replace(warnings=tuple(place_doubts(found)), attrs=MM | recorded(found))
+        return part.replace(warnings=tuple(place_warnings(found)), attrs=MM | recorded(found))
 
     assert decisions(part) == ["pass", "fail"]
     assert decisions(part.replace(warnings=("The axis is wrong.",))) == ["undecided"] * 2

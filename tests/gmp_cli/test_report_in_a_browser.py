@@ -16,8 +16,8 @@ from gmp_cli.report_page import render_report
 from gmp_cli.report_pdf import find_browser
 from gmp_model import GaussMarkovPotts, Identity, InputError, ParallelBeam
 from inference import JMAP, VBA, Gibbs
+from inference.diagnostics.places import recorded
 from inference.results.indications import Indication
-from inference.scrutiny.places import recorded
 from tests.drawn_results import ball, cells_in_ball, result_of_draws
 from tests.gmp_cli.test_report import PORE, porous_ball
 

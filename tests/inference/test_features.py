@@ -144,3 +144,10 @@ def test_a_notebook_shows_warnings_first_and_escapes_them(part):
     assert "<script>" not in shown and "mm³" in shown
     assert shown.index("&lt;script") < shown.index("did not finish") < shown.index("too small") < shown.index("<table")
     assert "Warning" not in part._repr_html_()
+
+
+def test_specks_throughout_the_host_do_not_join_its_inclusions():
+    body, beads = ball((40, 40), (19.5, 19.5), 17), ball((40, 40), (14, 12), 3) + ball((40, 40), (25, 27), 2.5)
+    dense = np.maximum(beads, 0.08 * (body > 0.99))
+    table = drawn_result(body - dense, dense).features(material=2)
+    assert table[["row", "column"]].to_numpy().tolist() == [[14, 12], [25, 27]]

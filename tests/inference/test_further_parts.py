@@ -10,12 +10,12 @@ from gmp_model.instrument import readings
 from gmp_model.scans import Scan, ScanOptions, read_scan
 from gmp_model.scans.fringes import fringe_strength
 from inference import load
+from inference.diagnostics.verdict import without_contradictions
 from inference.scan_fit import Solver, fit_scan
 from inference.scan_fit.further_parts import shows_scatter
 from inference.scan_fit.metal import with_deep_readings
 from inference.scan_fit.motion import _without_translation
 from inference.scan_fit.plan import usual_physics
-from inference.scrutiny.verdict import without_contradictions
 from tests import discs
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmp_model.ResultWarning")

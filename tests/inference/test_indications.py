@@ -9,7 +9,7 @@ from gmp_model.scans.preparation import prepare
 from inference import VBA, load
 from inference.core.problem import pose_declared
 from inference.scan_fit import Solver, fit_scan
-from inference.scan_fit.metal import OpaqueParts, start_around_metal, starvation_doubts
+from inference.scan_fit.metal import OpaqueParts, start_around_metal, starvation_warnings
 from inference.start import start_in_users_units
 from tests import discs
 from validation.planted_scans import planted_scan
@@ -63,7 +63,7 @@ def test_the_start_keeps_a_body_that_holds_metal(level, is_opaque):
     data = prepared.line_integrals
     _, labels = start_around_metal(model, data, start_in_users_units(pose_declared(model, data))[0])
     assert np.mean(labels != truth) < 0.025
-    assert (OpaqueParts.of(model, data, labels) is not None) == is_opaque == bool(starvation_doubts(data))
+    assert (OpaqueParts.of(model, data, labels) is not None) == is_opaque == bool(starvation_warnings(data))
 
 
 def test_a_scan_without_metal_keeps_its_start():

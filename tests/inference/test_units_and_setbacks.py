@@ -85,7 +85,7 @@ def test_no_quick_fit_takes_the_place_of_physics_that_was_asked_for(monkeypatch,
     ("stage", "error", "warning"),
     [
         ("Solver.refined", MemoryError(), "Refining failed .it ran out of memory., so the result is not refined"),
-        ("in_memory.scrutinised", IndexError("no row"), "Checking the result failed .IndexError: no row."),
+        ("in_memory.diagnosed", IndexError("no row"), "Checking the result failed .IndexError: no row."),
     ],
 )
 def test_the_fit_is_kept_if_a_later_stage_fails(monkeypatch, quick, stage, error, warning):

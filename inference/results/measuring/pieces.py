@@ -10,7 +10,15 @@ from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components
 
 from gmp_model.lazy import slabs
-from inference.results.measuring.draws import air_of, cells_of, count_draws, mean_share, remembered, shares_at
+from inference.results.measuring.draws import (
+    air_of,
+    cells_of,
+    classes_of,
+    count_draws,
+    mean_share,
+    remembered,
+    shares_at,
+)
 from inference.results.measuring.envelope import Envelope, find_envelope
 from inference.results.measuring.geometry import with_halo
 from inference.results.result import Result
@@ -18,6 +26,8 @@ from inference.results.result import Result
 # The least mean share of a core's voxel. The prior's own specks leave up to about half of this in any solid.
 # Set on the flaws of seed 0.
 _FAINTEST = 0.04
+# Voxels that touch at corners percolate through a volume once they are a tenth of it.
+_PERCOLATING = 0.1
 # The mean share of a block of three voxels a side that a sheet one voxel thick passes through.
 _THIN = 1 / 3
 # A piece takes in this many layers of voxels around its core, where the rest of its edge lies.
@@ -55,12 +65,12 @@ def fewest_cells(cells_a_voxel: int) -> int:
     return min(2, cells_a_voxel)
 
 
-def cores_of(share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def cores_of(share: np.ndarray, faintest: float = _FAINTEST) -> tuple[np.ndarray, np.ndarray]:
     """The voxels above half of the local level; and those with the fainter ones that join the beads of a crack."""
     # Rounding in the running sums must not depend on where a slab begins.
     level = ndimage.maximum_filter(ndimage.uniform_filter(share, 3), 3).round(4)
-    is_core = share > np.clip(level / 2, _FAINTEST, 0.5)
-    return is_core, is_core | ((share > _FAINTEST / 2) & (level < _THIN) & ndimage.maximum_filter(is_core, 3))
+    is_core = share > np.clip(level / 2, faintest, 0.5)
+    return is_core, is_core | ((share > faintest / 2) & (level < _THIN) & ndimage.maximum_filter(is_core, 3))
 
 
 @remembered
@@ -99,18 +109,29 @@ def _label_probabilities(result: Result, material: int, voxels: np.ndarray) -> n
     return np.concatenate([np.empty(0), *(each[0] for _, each in shares_at(of_labels, [material], voxels))])
 
 
+def _faintest_core(result: Result, material: int) -> float:
+    """Where specks of one solid lie throughout another, they would join all of its inclusions into one."""
+    hosts, planes = [k for k in classes_of(result, None) if k != material], -(-result.shape[0] // _LEAST_PLANES)
+    if material == air_of(result) or not hosts:
+        return _FAINTEST
+    own, others = (mean_share(result, each, (slice(None, None, planes),)) for each in ([material], hosts))
+    specks = own[(others > own) & (others > _THIN) & (ndimage.maximum_filter(own, 3) < 0.5)]
+    # Voxels are joined from half of this level.
+    return float(np.clip(2 * np.quantile(specks, 1 - _PERCOLATING), _FAINTEST, 0.5)) if specks.size else _FAINTEST
+
+
 def _labelled(result: Result, material: int, envelope: Envelope | None) -> list[np.ndarray]:
     """As in `Pieces`, and then how much of each voxel's neighbourhood is outside, and how much is other material.
 
     Cores that touch, at a corner or more, are one. A voxel of the fringe goes with its fullest neighbour.
     """
     shape, parts, links, count = result.shape, [], [], 0
-    overlap = np.zeros((0, *shape[1:]), np.int64)
+    overlap, faintest = np.zeros((0, *shape[1:]), np.int64), _faintest_core(result, material)
     for planes in slabs(shape, _LEAST_PLANES):
         seen, own = with_halo(planes, _FRINGE, shape[0])
         read, within = with_halo(seen, 3, shape[0])
         share = mean_share(result, [material], (read,))
-        share, is_core, is_joined = (each[within] for each in (share, *cores_of(share)))
+        share, is_core, is_joined = (each[within] for each in (share, *cores_of(share, faintest)))
         is_outside = np.zeros_like(is_core) if envelope is None else envelope.is_outside(seen)
         numbers, found = ndimage.label(is_joined & ~is_outside, np.ones((3,) * len(shape)))
 

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import xarray
 
+from inference.diagnostics.places import place_warnings, recorded, within_the_rim
+from inference.diagnostics.residuals import OVERRUNS
+from inference.diagnostics.verdict import without_contradictions
 from inference.results.draws import parameter_draws
 from inference.results.indications import Indication
 from inference.results.posterior import Posterior
 from inference.runtime.store import Found
 from inference.scan_fit.large.layout import Slab
-from inference.scrutiny.places import place_doubts, recorded, within_the_rim
-from inference.scrutiny.residuals import OVERRUNS
-from inference.scrutiny.verdict import without_contradictions
 
 # A material that has less than this share of the volume is rare.
 _RARE = 0.1
@@ -96,7 +96,7 @@ def summed_up(
         groups=groups,
         converged=all(each["converged"] for each in tallies.values()),
         stop_reason=f"{len(slabs)} slabs, of which the first {first.stop_reason}",
-        warnings=tuple(without_contradictions([*_warnings(slabs, tallies, volumes), *place_doubts(named)])),
+        warnings=tuple(without_contradictions([*_warnings(slabs, tallies, volumes), *place_warnings(named)])),
     )
 
 

@@ -10,10 +10,10 @@ from gmp_model.scans.air import without_beam_changes
 from gmp_model.scans.axis import FULL_TURN, arc_covered
 from gmp_model.scans.fringes import fringe_strength
 from gmp_model.scans.robust import allowing_gaps, margins, noise_level, spread
+from inference.diagnostics.camera_offset import offset_warnings
+from inference.diagnostics.causes import likely_cause
+from inference.diagnostics.remedies import and_with_physics
 from inference.results.result import Result
-from inference.scrutiny.camera_offset import offset_doubts
-from inference.scrutiny.causes import likely_cause
-from inference.scrutiny.remedies import and_with_physics
 
 # Set as those of `classes` are. Each pair is a multiple of the noise and a share of the signal, both of which a
 # residual must pass: no model explains a very clean scan to its noise.
@@ -40,7 +40,7 @@ class Findings(NamedTuple):
     """Whether they name a mistake that accounts for any other doubt."""
 
 
-def residual_doubts(fit: Result, is_suspect: bool) -> Findings:
+def residual_warnings(fit: Result, is_suspect: bool) -> Findings:
     """If the fit `is_suspect` for other reasons, the usual mistakes are tried however small its residuals."""
     if not isinstance(fit.model.operator, Projector) or fit.data.shape[-1] < _LEAST_COLUMNS:
         return Findings(list(_of_any_data(fit)))
@@ -87,7 +87,7 @@ def _of_a_scan(fit: Result, is_suspect: bool) -> Findings:
     if (is_odd or passes(size, _SUSPECT)) and (cause := likely_cause(operator, integrals, unbinned)):
         named = f"{account}, and {cause}." if size > 2 * noise else f"The scan is not explained well: {cause}."
         return Findings([named], True)
-    sentences, remedy = [OVERRUNS] if overruns else list(offset_doubts(fit)), and_with_physics(fit)
+    sentences, remedy = [OVERRUNS] if overruns else list(offset_warnings(fit)), and_with_physics(fit)
     if not (fit.model.physics and fit.model.physics.fringes) and fringe_strength(data):
         sentences.append(
             "The edges have the bright fringes of phase contrast, which this fit leaves out and which raise the means "

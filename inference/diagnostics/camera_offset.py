@@ -13,7 +13,7 @@ _LEAST_GAIN, _CHANCE = 0.02, 25
 _MOST_RAYS, _TRIALS = 100_000, 50
 
 
-def offset_doubts(fit: Result) -> Iterator[str]:
+def offset_warnings(fit: Result) -> Iterator[str]:
     if not fit.attrs.get("lacks_darks") or fit.attrs.get("beam_hardening") or fit.model.num_classes < 2:
         return
     if (offset := _likeliest_offset(fit)) >= _LEAST_OFFSET:

@@ -6,11 +6,11 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 from gmp_model import ResultWarning
+from inference.diagnostics.classes import class_warnings
+from inference.diagnostics.places import place_warnings, recorded, within_the_rim
+from inference.diagnostics.residuals import EMPTY, OVERRUNS, residual_warnings
 from inference.results.indications import find_indications
 from inference.results.posterior import Posterior
-from inference.scrutiny.classes import class_doubts
-from inference.scrutiny.places import place_doubts, recorded, within_the_rim
-from inference.scrutiny.residuals import EMPTY, OVERRUNS, residual_doubts
 
 _GRADIENT = (
     "Beam hardening and a density that falls towards the middle explain this scan about equally, and give other class "
@@ -19,7 +19,7 @@ _GRADIENT = (
 _is_put_off = ContextVar("is_put_off", default=False)
 
 
-def scrutinised(posterior: Posterior, places: bool = False) -> Posterior:
+def diagnosed(posterior: Posterior, places: bool = False) -> Posterior:
     """With its `warnings`, each of which is also issued. Those that it has already are kept.
 
     With `places`, its indications are found and recorded too.
@@ -27,8 +27,8 @@ def scrutinised(posterior: Posterior, places: bool = False) -> Posterior:
     if _is_put_off.get():
         return posterior
     indications = find_indications(posterior) if places else []
-    of_classes = list(class_doubts(posterior))
-    of_residuals = residual_doubts(posterior, bool(of_classes or indications))
+    of_classes = list(class_warnings(posterior))
+    of_residuals = residual_warnings(posterior, bool(of_classes or indications))
     found = list(of_residuals.sentences)
     if not of_residuals.is_the_cause:
         found += [*of_classes, *[_GRADIENT] * posterior.attrs.get("physics", {}).get("could_be_a_gradient", False)]
@@ -41,7 +41,7 @@ def scrutinised(posterior: Posterior, places: bool = False) -> Posterior:
             # Any other fault would be the likelier cause, and more draws no remedy for it.
             found.append(f"The chains disagree about the answer: {posterior.stop_reason}.")
     if not of_residuals.is_the_cause:
-        found += place_doubts(within_the_rim(indications, posterior.shape) if OVERRUNS in found else indications)
+        found += place_warnings(within_the_rim(indications, posterior.shape) if OVERRUNS in found else indications)
     if places:
         posterior = posterior.replace(attrs=posterior.attrs | recorded(indications))
     found = without_contradictions([*posterior.warnings, *found])
@@ -57,7 +57,7 @@ def without_contradictions(sentences: list[str]) -> list[str]:
 
 
 @contextmanager
-def unscrutinised() -> Iterator[None]:
+def without_diagnostics() -> Iterator[None]:
     """For fits that are only a step on the way."""
     token = _is_put_off.set(True)
     try:

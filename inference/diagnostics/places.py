@@ -9,7 +9,7 @@ _NAMED = 3
 _RIM = 0.4
 
 
-def place_doubts(found: list[Indication]) -> list[str]:
+def place_warnings(found: list[Indication]) -> list[str]:
     """One for each of the clearest, and one for the rest."""
     sentences = [
         f"Something at {_place(each)}, {_width(each)} across, has a level of {each.level:.3g} where "

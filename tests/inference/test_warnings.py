@@ -20,10 +20,10 @@ from gmp_model import (
 )
 from gmp_model.scans import Scan, ScanOptions
 from inference import VBA, load
+from inference.diagnostics import diagnosed
+from inference.diagnostics.causes import likely_cause
 from inference.exploration import leaves_much_open, with_other_optima
 from inference.scan_fit import fit_scan
-from inference.scrutiny import scrutinised
-from inference.scrutiny.causes import likely_cause
 from tests import discs
 from validation.exact import exact_posterior
 from validation.faults import FAULTS, SOUND, faulty_scan
@@ -74,7 +74,7 @@ def relabelled(fit, labels):
 )
 def test_each_flaw_of_a_result_is_named(denoised, spoil, message):
     with pytest.warns(ResultWarning) as issued:
-        scrutinised(spoil(denoised))
+        diagnosed(spoil(denoised))
     assert any(message in str(each.message) for each in issued)
 
 

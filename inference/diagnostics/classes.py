@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage
 
 from gmp_model import Projector
+from inference.diagnostics.remedies import and_with_physics
 from inference.results.result import Result
-from inference.scrutiny.remedies import and_with_physics
 
 # All are set on the faults and the sound scans of `validation.faults` with seeds 0 and 1, and on the measured scans.
 # Of the range of the class means: how far below zero one may lie, and of the larger of two: how near they may be.
@@ -25,7 +25,7 @@ _FAR, _LEAST_VOXELS, _LEAST_SHARE = 0.3, 12, 0.004
 _MOST_VOXELS = 2**22
 
 
-def class_doubts(fit: Result) -> Iterator[str]:
+def class_warnings(fit: Result) -> Iterator[str]:
     means, is_free = fit.class_means, np.isnan(fit.model.known_means)
     span, sizes = np.ptp(means), fit.volume_fractions * fit.mean.size
     if len(means) < 2:
