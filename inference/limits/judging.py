@@ -15,6 +15,7 @@ from inference.results.indications import Indication, indications_of
 from inference.results.measuring.detection import detection_limit
 from inference.results.measuring.deviation import find_deviation
 from inference.results.measuring.draws import air_of, count_draws
+from inference.results.measuring.features import find_features
 from inference.results.measuring.geometry import ball_diameter
 from inference.results.measuring.measurement import Measurement
 from inference.results.measuring.porosity import largest_pore, porosities
@@ -27,6 +28,9 @@ from inference.results.rounding import significant
 PASS, FAIL, UNDECIDED = "pass", "fail", "undecided"
 # In voxels: an indication this near to a surface may have moved it.
 _NEAR = 3
+# So many pores under the detection limit show that their sizes go on below it. In simulated porous discs, the true
+# porosity was then up to this many times the measured one.
+_MANY, _MOST_SHORTFALL = 5, 1.5
 
 
 class Judgement(NamedTuple):
@@ -78,7 +82,7 @@ def _judged(result: Result, limit: Limit, confidence: float) -> Judgement:
         reasons.append("A warning bears on it.")
     # A pore that was found over the limit fails the part, whatever else was missed.
     if decision != FAIL and math.isfinite(found.value):
-        reasons += _unseen(result, limit)
+        reasons += _unseen(result, limit, found.value)
     probability = np.mean((draws >= limit.least) & (draws <= limit.most)) if draws.size else math.nan
     numbers = probability, found.value, *found.interval(0.95), limit.least, limit.most
     known: list[Any] = [float(each) if math.isfinite(each) else None for each in numbers]
@@ -147,8 +151,8 @@ def _distance(place: np.ndarray, shape: Any) -> float:
     return float(abs(np.linalg.norm(offset) - (0 if shape.kind == "line" else shape.diameter.value / 2)))
 
 
-def _unseen(result: Result, limit: Limit) -> Iterator[str]:
-    """Whether one pore that the scan could miss would break the limit."""
+def _unseen(result: Result, limit: Limit, value: float) -> Iterator[str]:
+    """Whether pores that the scan could miss would break the limit."""
     if limit.measure not in ("largest_pore", *POROSITIES) or math.isinf(limit.most):
         return
     try:
@@ -165,3 +169,7 @@ def _unseen(result: Result, limit: Limit) -> Iterator[str]:
         yield "This scan is not sure to find a pore of any size."
     elif size > limit.most:
         yield f"A pore below the detection limit of {significant(diameter, 2)} {unit} could break the limit unseen."
+    elif limit.measure in POROSITIES and _MOST_SHORTFALL * value > limit.most:
+        pores = find_features(result, air_of(result))
+        if (count := np.count_nonzero(pores["diameter"] < diameter)) >= _MANY:
+            yield f"{count} of the listed pores are below the detection limit, so many more may be uncounted."

@@ -121,6 +121,13 @@ def test_what_the_result_cannot_show_is_undecided(part):
     assert judged(solid, measure="largest_pore", max=1)["decision"] == "pass"
 
 
+def test_a_porosity_of_pores_that_go_on_below_the_detection_limit_passes_only_with_room():
+    fine = result_of_draws([disc(*[((row, column), 0.6) for row in (15, 23, 31) for column in (15, 23, 31)])] * 20, 4)
+    porosity = 9 * 0.6**2 / 20**2
+    decisions = [judged(fine, measure="porosity", max=by * porosity)["decision"] for by in (0.7, 1.3, 2)]
+    assert decisions == ["fail", "undecided", "pass"]
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_the_manuals_file_is_read_as_windows_saves_it(tmp_path, encoding):
     text = blocks(ROOT / "docs/reference/limits.md", "toml")[0].replace('"mm"', '"µm"').replace("max", "Max")
