@@ -14,8 +14,7 @@ def site_values(target: Target, point: Point, volume: np.ndarray, noise: Noise, 
     found["inferred_class_precisions"] = (units.volume * point.class_stds[target.has_free_std][:1]) ** -2.0
     found["volume"] = units.volume * np.asarray(volume)
     if point.excess is not None:
-        found["undeclared"] = point.excess != 0
-        found |= {"excess": units.volume * point.excess} if point.excess.any() else {}
+        found |= {"undeclared": point.excess != 0, "excess": units.volume * point.excess}
     if "hardening_shares" in found:
         found["hardening_shares"] = found["hardening_shares"][order]
 

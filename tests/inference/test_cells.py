@@ -108,7 +108,7 @@ def chains_density(chain):
 
 @pytest.mark.parametrize("more", [{}, {"fringes": True, "scatter": True, "motion": True, "light_floor": 0.01}])
 def test_a_move_of_each_site_changes_the_density_as_numpyro_has_it(more):
-    (data, given), inclusion = scene(SLICE, 3), np.pad(np.full((2, 2), 0.3), [(6, 2), (2, 6)])
+    (data, given), inclusion = scene(SLICE, 3), np.pad(np.full((2, 2), 0.15), [(6, 2), (2, 6)])
     model = GaussMarkovPotts(SLICE, 3, granularity=0.5, physics=Physics(cells=2, **more))
     chain = new_chain(model, data + np.asarray(SLICE.forward(inclusion)), given)
     # In air, a negative excess does nothing.
