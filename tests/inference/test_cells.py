@@ -124,7 +124,10 @@ def test_a_move_of_each_site_changes_the_density_as_numpyro_has_it(more):
 
     moves = {
         "labels": (lambda: chain._move_labels(False), lambda: chain.labels.labels),
-        "parameters": (lambda: chain._move_parameters(ridges.Kind((), damping=300), False), lambda: chain.point[0]),
+        "parameters": (
+            lambda: chain._move_parameters(ridges.Kind((), damping=300, relaxation=0.03), False),
+            lambda: chain.point[0],
+        ),
         "levels": (
             lambda: chain._move_parameters(ridges.LEVELS._replace(relaxation=1.3), False),
             lambda: chain.point.means[1:],
@@ -139,7 +142,7 @@ def test_a_move_of_each_site_changes_the_density_as_numpyro_has_it(more):
     }
     for name, (move, values) in moves.items():
         before, ours, theirs = np.array(values()), chains_density(chain), declared_density(chain)
-        for _ in range(12):
+        for _ in range(40):
             move()
         assert (values() != before).mean() > (0.01 if name in ("labels", "undeclared") else 0.7), name
         assert chains_density(chain) - ours == pytest.approx(declared_density(chain) - theirs, abs=0.01), name
