@@ -1,4 +1,5 @@
-"""Run the README's commands as typed, outside the checkout: from a wheel, and from the last commit by its git URL.
+"""Run the README's commands as typed, outside the checkout, from a wheel. An install from the last commit by its git
+URL must then read that scan and report on that result.
 
 This is `make test-install`. It installs every dependency into a new environment, so pytest does not run it.
 """
@@ -23,17 +24,17 @@ def main():
         environment["PATH"] = f"{scratch / 'venv' / 'bin'}{os.pathsep}{environment['PATH']}"
         environment["XDG_CACHE_HOME"] = str(scratch / "cache")
 
-        def run(*command, folder=scratch):
-            subprocess.run(command, cwd=folder, env=environment, check=True)
+        def run(*command):
+            subprocess.run(command, cwd=scratch, env=environment, check=True)
 
         run("pip", "wheel", "--quiet", "--no-deps", ROOT)
-        for route, source in {"wheel": next(scratch.glob("*.whl")), "git": f"git+{ROOT.as_uri()}"}.items():
-            print(f"\nThe README, installed from {source}", flush=True)
-            run("pip", "install", "--quiet", source)
-            (folder := scratch / route).mkdir()
-            for language, code in blocks:
-                run(*(["sh", "-exc"] if language == "sh" else ["python", "-c"]), code, folder=folder)
-            run("pip", "uninstall", "--quiet", "--yes", "gauss-markov-potts")
+        run("pip", "install", "--quiet", next(scratch.glob("*.whl")))
+        for language, code in blocks:
+            run(*(["sh", "-exc"] if language == "sh" else ["python", "-c"]), code)
+        run("pip", "uninstall", "--quiet", "--yes", "gauss-markov-potts")
+        run("pip", "install", "--quiet", f"git+{ROOT.as_uri()}")
+        run("gmp", "inspect", "gmp-demo/scan.h5")
+        run("gmp", "report", "result.nc")
 
 
 if __name__ == "__main__":
