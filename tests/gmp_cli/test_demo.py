@@ -25,7 +25,7 @@ def test_a_folder_that_cannot_be_written_is_refused(gmp):
     assert "Cannot write" in gmp("demo", "-o", "taken", fails=True)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_demo_is_the_default_fit_of_the_scan_that_it_leaves(gmp):
     Path(".cache").touch()  # The command must also work with nowhere to keep compiled code.
     printed = gmp("demo", "-o", "out")

@@ -77,7 +77,7 @@ def test_a_files_vectors_are_converted_to_the_unit_asked_for(tmp_path, beam, fir
         plan_operator(read_scan(path), ScanOptions(center=2))
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_helix_reconstructs_as_well_as_a_circle():
     wrong = []
     for feed, rows, turns in [(1e-6, 16, 1), (8.0, 8, 2)]:

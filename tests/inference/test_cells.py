@@ -425,7 +425,7 @@ def test_ranks_are_uniform_with_the_blur_and_the_class_means_unknown():
     assert np.mean(np.abs(ranks - 0.5) < 0.45) == pytest.approx(0.9, abs=0.09)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore::gmp_model.ResultWarning")
 def test_sweeps_that_are_not_corrected_do_not_drift_along_the_ridge(monkeypatch):
     """If each were linearised about its own start, this mean would settle at 0.09."""

@@ -72,7 +72,7 @@ def test_a_scan_without_metal_keeps_its_start():
     assert start_around_metal(model, discs.sinogram(discs.THREE_MATERIALS, ANGLES, 48), volume) is None
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_beam_that_decays_is_inferred():
     flux = np.tile(np.linspace(1, 0.75, 45), 2)[:, None]
     counts = np.random.default_rng(0).binomial(np.asarray(planted_scan(2, excess=0).scan.readings)[:, 0], flux)

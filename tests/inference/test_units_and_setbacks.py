@@ -36,7 +36,7 @@ def test_a_clamped_log_or_a_known_factor_leaves_a_transmission():
     assert prepare(in_unit(WHOLE, 1e3), ScanOptions(beam_hardening="0,0.001")).is_transmission
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore::gmp_model.ResultWarning")
 def test_the_default_fit_of_a_truncated_scan_depends_on_no_unit():
     small, large = (fit_scan(in_unit(TRUNCATED, unit), 3, physics=Physics()) for unit in (1e-6, 1e6))

@@ -7,7 +7,7 @@ import pytest
 from numpyro import handlers
 from numpyro.infer.util import log_density
 
-from benchmarks.doubts import warnings_of
+from benchmarks.warnings_raised import warnings_of
 from gmp_model import (
     ClassMap,
     ConeBeam,
@@ -103,7 +103,7 @@ def test_tempering_agrees_with_enumeration():
     np.testing.assert_allclose(found, exact_posterior(model, data).label_probabilities[..., 1], atol=0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_on_a_short_arc_the_doubt_lies_where_that_of_tempered_gibbs_does():
     truth = discs.image([(0, 0, 12, 1), (3, 4, 4, -1), (-4, -4, 3.5, -1)], 28)
     operator = ParallelBeam((28, 28), angles_deg=np.arange(0, 30, 2.0), num_columns=34)
@@ -121,7 +121,7 @@ def test_on_a_short_arc_the_doubt_lies_where_that_of_tempered_gibbs_does():
     assert errors[1] < errors[0] and likeness > 0.3
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_outline_helps_a_disc_and_does_not_cut_off_a_lug(monkeypatch):
     fit = fit_scan((plate := plate_scan("disc", np.arange(40.0), 96)).scan, 2, physics=Physics())
     with monkeypatch.context() as patch:
