@@ -407,7 +407,7 @@ def drawn_from_its_prior(noise_std, seed):
     return model, {name: np.asarray(site["value"]) for name, site in trace.items()}
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore::gmp_model.ResultWarning")
 def test_ranks_are_uniform_with_the_blur_and_the_class_means_unknown():
     """Simulation-based calibration. With less noise, chains of this length would not cross the ridge."""
