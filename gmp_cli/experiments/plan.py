@@ -5,14 +5,13 @@ import hashlib
 import itertools
 import json
 import re
-import tomllib
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from gmp_cli.experiments import schema
 from gmp_model import InputError
 from gmp_model.scans.formats import folders, pictures, series, sidecars
-from gmp_model.scans.text import read_text
+from gmp_model.toml_files import read_toml
 from inference.scan_fit import Solver
 
 Settings = dict[str, dict[str, Any]]
@@ -59,19 +58,9 @@ def read_experiment(path: Path) -> Experiment:
 
 
 def _parse(path: Path) -> Settings:
-    text = read_text(path)
     too_deep = f"{path} nests its brackets or dotted keys too deeply. No setting needs more than three levels."
-    try:
-        document = tomllib.loads(text)
-    except RecursionError:
-        raise InputError(too_deep) from None
-    except tomllib.TOMLDecodeError as error:
-        number = re.search(r"line (\d+)", str(error))
-        line = text.split("\n")[int(number[1]) - 1] if number else text.rstrip().rpartition("\n")[2]
-        raise InputError(
-            f"{path} is not valid TOML: {error}, in {line.strip()[:80]!r}. "
-            'Write key = value, with text in straight "quotes", decimal points, and / in paths.'
-        ) from error
+    advice = 'Write key = value, with text in straight "quotes", decimal points, and / in paths.'
+    document = read_toml(path, too_deep, advice)
     if _is_deeper(document, _MOST_LEVELS):
         raise InputError(too_deep)
     for name, table in document.items():

@@ -3,14 +3,13 @@
 import difflib
 import math
 import re
-import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from gmp_model import InputError
-from gmp_model.scans.text import read_text
 from gmp_model.scans.units import millimetres
+from gmp_model.toml_files import read_toml
 
 POROSITIES = {"porosity": "total", "closed_porosity": "closed", "open_porosity": "open"}
 ROUND_SHAPES = ("circle", "cylinder", "sphere")
@@ -75,18 +74,11 @@ def read_limits(source: "str | Path | Mapping[str, Any]") -> Limits:
 
 
 def _parse(path: Path) -> dict[str, Any]:
-    text = read_text(path)
-    try:
-        return tomllib.loads(text)
-    except RecursionError:
-        raise InputError(f"{path} nests its brackets too deeply. {_EXAMPLE}") from None
-    except ValueError as error:
-        number = re.search(r"line (\d+)", str(error))
-        line = text.split("\n")[int(number[1]) - 1] if number else text.rstrip().rpartition("\n")[2]
-        raise InputError(
-            f"{path} is not valid TOML: {error}, in {line.strip()[:80]!r}. Write key = value, and give each table a "
-            'name of its own. Write a number like 0.5, with a decimal point and no unit, and text in straight "quotes".'
-        ) from error
+    advice = (
+        "Write key = value, and give each table a name of its own. "
+        'Write a number like 0.5, with a decimal point and no unit, and text in straight "quotes".'
+    )
+    return read_toml(path, f"{path} nests its brackets too deeply. {_EXAMPLE}", advice)
 
 
 def _limit(name: str, given: Any, unit: str | None, folder: Path) -> Limit:
