@@ -10,6 +10,7 @@ from pathlib import Path
 from benchmarks import (
     accuracy,
     calibration,
+    gallery,
     gauges,
     inspection,
     lab_scans,
@@ -60,6 +61,7 @@ OTHERS = {
     "large-page": large_page.cost,
     "classes": selection.classes,
     "granularity": selection.granularity,
+    "fourier": gallery.fourier,
 }
 
 

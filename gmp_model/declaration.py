@@ -108,6 +108,8 @@ def _with_given_values(model: GaussMarkovPotts) -> GaussMarkovPotts:
         precisions = _filled_in("inferred_class_precisions", model.known_stds**-2, value)
         model = model.replace(class_stds=precisions**-0.5)
     if (value := given_value("noise_precision")) is not None:
+        if model.operator.is_complex and np.ndim(value):
+            _refuse("fixes the precisions of single real and imaginary parts")
         weights = model.relative_precisions * value if np.ndim(value) else model.noise_weights
         return model.replace(noise_weights=weights, noise_std=1.0 if np.ndim(value) else float(value) ** -0.5)
     if (value := given_value("noise_std")) is not None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from gmp_model import checks
 from gmp_model.classical import classical_start
+from gmp_model.complex_data import in_real_terms
 from gmp_model.errors import InputError
 from gmp_model.physics import WIDEST_STD
 from gmp_model.priors import Priors
@@ -52,6 +53,7 @@ def _reading_scale(model: Any, data: Any, mask: Any) -> float:
 
 def _scales(model: Any, data: Any, mask: Any) -> Scales:
     _require_values(model, data, mask)
+    model, data = in_real_terms(model, data)
     if data is not None:
         return measure_scales(model.operator, *model.linearised(data, mask))
     squares = model.operator.forward_squared(jnp.ones(model.operator.shape)) * model.relative_precisions
@@ -63,6 +65,7 @@ def _from_the_papers_start(model: Any, priors: Priors, data: Any, mask: Any) -> 
     if data is None:
         return priors, np.ones(model.num_classes)
     _require_values(model, data, mask)
+    model, data = in_real_terms(model, data)
     integrals, weights = model.linearised(data, mask)
     volume, labels = classical_start(model.operator, integrals, weights, model.num_classes)
     if priors.mean_loc is None:

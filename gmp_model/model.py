@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from gmp_model import checks, handlers, sites
 from gmp_model.cells import USUAL_CELLS, Cells
+from gmp_model.complex_data import in_real_terms
 from gmp_model.defaults import default_settings
 from gmp_model.errors import InputError
 from gmp_model.lazy import LazyArray
@@ -97,7 +98,9 @@ class GaussMarkovPotts:
         for term in self.terms:
             term(model, labels, volume)
 
-        if self.photons is None:
+        if self.operator.is_complex:
+            likelihood = sites.complex_likelihood(model, projection, used)
+        elif self.photons is None:
             precision = sites.noise_precision(model, used) * self.relative_precisions
             likelihood = dist.Normal(projection, jax.lax.rsqrt(precision))
         else:
@@ -147,6 +150,9 @@ class GaussMarkovPotts:
 
     def linearised(self, data: ArrayLike, mask: ArrayLike | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Checked data as estimates of Hf, and their relative precisions, which are zero where masked."""
+        if self.operator.is_complex:
+            model, data = in_real_terms(self, data)
+            return model.linearised(data, mask)
         data, used = checks.measurements(data, mask, self.operator.data_shape)
         if self.photons is None:
             return data, self.relative_precisions * used

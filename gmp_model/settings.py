@@ -43,6 +43,8 @@ def cleaned_settings(model: Any) -> dict[str, Any]:
             raise InputError(f"The priors' {name} lists {len(values)} values. Give one, or {model.num_classes}.")
     if model.photons is not None and not (model.noise_std is None and model.noise_weights is None):
         raise InputError("With photons, the counts set their own noise. Leave out noise_std and noise_weights.")
+    if model.operator.is_complex and not (model.photons is None and model.physics is None):
+        raise InputError("Complex measurements are neither counts nor a CT scan. Leave out photons and physics.")
     _check_physics(model)
     cleaners: dict[str, Callable[[Any, str, Any], Any]] = {
         "num_classes": lambda *given: int(given[-1]),

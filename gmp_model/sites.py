@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from gmp_model import checks
+from gmp_model.complex_data import ComplexNormal, complex_array, in_real_terms
 from gmp_model.handlers import given_value, is_in_a_plate
 from gmp_model.settings import clean_known_labels
 
@@ -25,7 +26,8 @@ def observed(model: Any, data: Any, mask: Any) -> tuple[Any, Any]:
     used = arrays.asarray(True if mask is None else mask, bool) & np.ones(shape, bool)
     if data is None:
         return None, used
-    data = data if checks.is_traced(data) else checks.real_array("data", data)
+    if not checks.is_traced(data):
+        data = complex_array(data, model.operator) if model.operator.is_complex else checks.real_array("data", data)
     own_shape = data.shape[-len(shape) :] if is_in_a_plate() else data.shape
     checks.same_shape("data", own_shape, shape, "the operator gives data of shape")
     return data, used & ~arrays.isnan(data)
@@ -80,6 +82,13 @@ def noise_precision(model: Any, used: Array) -> Array:
         variance = rate * model.noise_variance_per_rate
     numpyro.deterministic("noise_std", jnp.sqrt(variance))
     return precision
+
+
+def complex_likelihood(model: Any, projection: Array, used: Array) -> dist.Distribution:
+    """The real and the imaginary part of a measurement each have a noise precision."""
+    of_parts = in_real_terms(model)[0]
+    precision = noise_precision(of_parts, jnp.stack([used, used], -2)) * of_parts.relative_precisions
+    return ComplexNormal(projection, jax.lax.rsqrt(precision))
 
 
 def labels(model: Any) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from gmp_model import GaussMarkovPotts, InputError, checks
+from gmp_model.complex_data import complex_array
 from gmp_model.declaration import Model, check_is_model, declared
 from inference.cells import driver as cells_driver
 from inference.cells.driver import Request
@@ -295,7 +296,8 @@ def _check_settings(engine: VBA | JMAP) -> None:
 def _own_data(posterior: Posterior, data: ArrayLike | None) -> np.ndarray:
     if data is None:
         return posterior.data
-    given, used = checks.real_array("data", data), posterior.mask
+    operator, used = posterior.model.operator, posterior.mask
+    given = complex_array(data, operator) if operator.is_complex else checks.real_array("data", data)
     checks.same_shape("data", given.shape, used.shape, "the result was fitted to data of shape")
     if not np.allclose(given[used], posterior.data[used], rtol=0, atol=1e-4 * np.nanmax(np.abs(posterior.data))):
         raise InputError("These are not the data that the result was fitted to. Leave data out to use its own.")

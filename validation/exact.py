@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from scipy.special import logsumexp, softmax
 
 from gmp_model import GaussMarkovPotts, InputError, checks
+from gmp_model.complex_data import in_real_terms
 from gmp_model.declaration import Model, declared, refuse_physics
 from gmp_model.terms import IMPOSSIBLE
 from inference import Posterior
@@ -45,6 +46,7 @@ def exact_posterior(model: Model, data: ArrayLike | None = None, *, mask: ArrayL
 
 def _enumerate(model: GaussMarkovPotts, data: Any, mask: ArrayLike | None) -> Posterior:
     _check(model)
+    model, data = in_real_terms(model, data)
     shape, num_classes = model.operator.shape, model.num_classes
     data, used = checks.measurements(data, mask, model.operator.data_shape)
     data = np.where(used, data, np.nan).astype(float)

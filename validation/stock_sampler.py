@@ -12,6 +12,7 @@ from numpyro.infer import MCMC, NUTS, DiscreteHMCGibbs, init_to_median, init_to_
 
 from gmp_model import GaussMarkovPotts, InputError, ResultWarning, checks
 from gmp_model.classical import classical_start
+from gmp_model.complex_data import in_real_terms
 from gmp_model.declaration import LATENT_PARAMETERS, Model, find_model, refuse_physics
 from inference import Posterior
 from inference.gibbs.target import class_kinds
@@ -58,6 +59,7 @@ def stock_posterior(
         "num_warmup": checks.whole_number("num_warmup", num_warmup, 0),
         "num_draws": checks.whole_number("num_draws", num_draws, LEAST_DRAWS),
     }
+    found, data = in_real_terms(found, data)
     data, used = checks.measurements(data, mask, found.operator.data_shape)
     data = np.where(used, data, np.nan)
     found = found.with_defaults(data)

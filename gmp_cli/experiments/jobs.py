@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from gmp_cli.experiments import schema
 from gmp_cli.experiments.models import model_options
 from gmp_cli.experiments.operators import KEYS, build_operator
@@ -11,6 +13,7 @@ from gmp_model import GaussMarkovPotts, InputError
 from gmp_model.scans import ScanOptions, read_scan
 from gmp_model.scans.formats import read_array
 from gmp_model.scans.simulation import check_simulation, simulate_scan
+from gmp_model.scans.stack import reading
 from inference import Posterior
 from inference.runtime import memory
 from inference.scan_fit import Solver, fit_scan
@@ -79,4 +82,10 @@ def _plain_data(settings: Settings) -> Any:
         raise InputError(f'{", ".join(extra)} in [data] is for CT scans, not for type "{kind}". Remove it.')
     if (is_ct or kind == "matrix") and "shape" not in settings["operator"]:
         raise InputError("This operator needs the volume's shape. Add it to [operator], such as shape = [64, 64].")
+    if kind == "fourier" and "mask" not in settings["operator"]:
+        raise InputError("Measured Fourier data need the mask of their frequencies. Give mask in [operator].")
+    if kind == "fourier" and table["file"].suffix.lower() == ".npy":
+        # The readers of scans take only real numbers.
+        with reading(table["file"]):
+            return np.load(table["file"])
     return read_array(table["file"], table.get("dataset"))

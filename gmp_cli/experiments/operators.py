@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from gmp_model import Identity, InputError, LinearOperator, MatrixOperator
-from gmp_model.operators import Convolution
+from gmp_model.operators import Convolution, Fourier
 from gmp_model.scans.formats import read_array, read_matrix
 from gmp_model.scans.simulation import gaussian_psf, projector_around
 from gmp_model.scans.text import read_angles
@@ -18,6 +18,7 @@ KEYS = {
     "blur": {"sigma", "psf"},
     "matrix": {"matrix"},
     "identity": set(),
+    "fourier": {"mask", "fraction"},
 }
 
 
@@ -32,6 +33,12 @@ def build_operator(table: dict[str, Any], shape: Any, kinds: list[str]) -> Linea
     if kind == "matrix":
         _require_one(options, "matrix")
         return MatrixOperator(read_matrix(options["matrix"]), shape)
+    if kind == "fourier":
+        _require_one(options, "mask", "fraction")
+        if "fraction" in options:
+            return Fourier.random(shape, options["fraction"])
+        mask = read_array(options["mask"])
+        return Fourier(table.get("shape", mask.shape), mask)
     if kind == "blur":
         _require_one(options, "sigma", "psf")
         psf = read_array(options["psf"]) if "psf" in options else gaussian_psf(options["sigma"], shape)

@@ -8,6 +8,7 @@ from gmp_model.operators.ct.fan import FanBeam
 from gmp_model.operators.ct.parallel import ParallelBeam
 from gmp_model.operators.ct.projector import Projector
 from gmp_model.operators.ct.vector import VectorBeam
+from gmp_model.operators.fourier import Fourier
 from gmp_model.operators.identity import Identity
 from gmp_model.operators.matrix import MatrixOperator
 
@@ -15,6 +16,7 @@ __all__ = [
     "ConeBeam",
     "Convolution",
     "FanBeam",
+    "Fourier",
     "Identity",
     "LinearOperator",
     "MatrixOperator",

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 import jax
@@ -29,6 +29,7 @@ class LinearOperator(eqx.Module):
 
     shape: tuple[int, ...] = eqx.field(static=True)
     data_shape: tuple[int, ...] = eqx.field(static=True)
+    is_complex: ClassVar[bool] = False
 
     @abc.abstractmethod
     def forward(self, volume: ArrayLike) -> Array:

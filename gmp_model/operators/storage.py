@@ -13,11 +13,13 @@ from gmp_model.operators.ct.cone import ConeBeam
 from gmp_model.operators.ct.fan import FanBeam
 from gmp_model.operators.ct.parallel import ParallelBeam
 from gmp_model.operators.ct.vector import VectorBeam
+from gmp_model.operators.fourier import Fourier, FourierParts
 from gmp_model.operators.identity import Identity
 from gmp_model.operators.matrix import MatrixOperator
 
 _KINDS: dict[str, Any] = {
-    kind.__name__: kind for kind in (Identity, MatrixOperator, Convolution, ParallelBeam, FanBeam, ConeBeam, VectorBeam)
+    kind.__name__: kind
+    for kind in (Identity, MatrixOperator, Convolution, ParallelBeam, FanBeam, ConeBeam, VectorBeam, Fourier)
 }
 _SPARSE_PARTS = ("data", "indices", "indptr")
 
@@ -45,6 +47,7 @@ class MissingOperator(LinearOperator):
 
 def describe(operator: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """Settings that JSON can hold, and arrays."""
+    operator = operator.whole if isinstance(operator, FourierParts) else operator
     kind = type(operator).__name__
     if _KINDS.get(kind) is not type(operator):
         name = operator.name if isinstance(operator, MissingOperator) else kind

@@ -34,8 +34,11 @@ def simulate_scan(
         if not clean.min() > -10:
             raise InputError("These levels would make rays far brighter than air. Give attenuations of at least zero.")
         return fine.coarsened(oversample), np.random.default_rng([seed, 1]).poisson(photons * np.exp(-clean))
-    noise_std = np.sqrt(np.mean(clean**2)) * 10 ** (-snr_db / 20)
-    noise = np.random.default_rng([seed, 1]).standard_normal(clean.shape, np.float32)
+    noise_std = np.sqrt(np.mean(np.abs(clean) ** 2)) * 10 ** (-snr_db / 20)
+    rng = np.random.default_rng([seed, 1])
+    noise: Any = rng.standard_normal(clean.shape, np.float32)
+    if operator.is_complex:
+        noise = (noise + 1j * rng.standard_normal(clean.shape, np.float32)) / math.sqrt(2)
     return fine.coarsened(oversample), clean + np.float32(noise_std) * noise
 
 
@@ -54,6 +57,8 @@ def check_simulation(operator: LinearOperator, *, snr_db: float = 30, oversample
     """Refuse what `simulate_scan` would, without the work."""
     if (photons := phantom.pop("photons", None)) is not None:
         checks.real_number("photons", photons, above=0, most=1e12)
+        if operator.is_complex:
+            raise InputError("Complex measurements are not counts. Give snr_db in place of photons.")
     checks.real_number("snr_db", snr_db, least=-100, most=200)
     if checks.whole_number("oversample", oversample, 1) > 1 and not isinstance(operator, Projector):
         raise InputError("oversample needs a CT operator. Leave it out for a blur or a matrix.")

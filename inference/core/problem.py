@@ -17,6 +17,7 @@ from jax.typing import ArrayLike
 
 from gmp_model import GaussMarkovPotts, InputError, LinearOperator, Priors
 from gmp_model.checks import measurements
+from gmp_model.complex_data import in_real_terms
 from gmp_model.declaration import Model, declared, refuse_physics
 from gmp_model.potts import Lattice
 from gmp_model.scales import Scales, measure_scales
@@ -185,6 +186,7 @@ def pose_declared(
 ) -> Posed:
     """`pose`, for a model with no handlers or wrappers, which its settings describe completely."""
     refuse_physics(model, "This engine")
+    model, data = in_real_terms(model, data)
     operator = holding.operator(model.operator)
     own_weights = holding.own_part(model.relative_precisions, DATA_AXIS)
     own_data, used = measurements(holding.own_part(data, DATA_AXIS), mask, own_weights.shape)

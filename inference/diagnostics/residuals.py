@@ -49,8 +49,12 @@ def residual_warnings(fit: Result, is_suspect: bool) -> Findings:
 
 
 def _of_any_data(fit: Result) -> Iterator[str]:
-    if fit.model.has_known_noise and (size := _rms(fit.scaled_residuals)) > _UNEXPLAINED[0]:
+    if fit.model.has_known_noise and (size := _rms(_as_real(fit.scaled_residuals))) > _UNEXPLAINED[0]:
         yield f"The residuals are {size:.1f} times the stated noise, so check that noise, the operator and the classes."
+
+
+def _as_real(values: np.ndarray) -> np.ndarray:
+    return np.stack([values.real, values.imag]) if np.iscomplexobj(values) else values
 
 
 def _of_a_scan(fit: Result, is_suspect: bool) -> Findings:

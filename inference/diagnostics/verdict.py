@@ -7,6 +7,7 @@ from contextvars import ContextVar
 
 from gmp_model import ResultWarning
 from inference.diagnostics.classes import class_warnings
+from inference.diagnostics.fourier import level_warnings
 from inference.diagnostics.places import place_warnings, recorded, within_the_rim
 from inference.diagnostics.residuals import EMPTY, OVERRUNS, residual_warnings
 from inference.results.indications import find_indications
@@ -29,7 +30,7 @@ def diagnosed(posterior: Posterior, places: bool = False) -> Posterior:
     indications = find_indications(posterior) if places else []
     of_classes = list(class_warnings(posterior))
     of_residuals = residual_warnings(posterior, bool(of_classes or indications))
-    found = list(of_residuals.sentences)
+    found = [*of_residuals.sentences, *level_warnings(posterior)]
     if not of_residuals.is_the_cause:
         found += [*of_classes, *[_GRADIENT] * posterior.attrs.get("physics", {}).get("could_be_a_gradient", False)]
     if not (posterior.converged or posterior.warnings or EMPTY in found):

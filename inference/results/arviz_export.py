@@ -1,7 +1,7 @@
 """A Posterior as ArviZ's groups: an `InferenceData` under ArviZ 0.x, an `xarray.DataTree` under 1.x."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -148,9 +148,24 @@ def _project(posterior: Result, volumes: np.ndarray) -> np.ndarray:
     return np.reshape(projections, volumes.shape[:2] + operator.data_shape)
 
 
+class _ComplexValues(NamedTuple):
+    """The distribution of complex measurements, from those of their parts."""
+
+    real: Any
+    imaginary: Any
+
+    def rvs(self, shape: tuple[int, ...], random_state: np.random.Generator) -> np.ndarray:
+        return self.real.rvs(shape, random_state) + 1j * self.imaginary.rvs(shape, random_state)
+
+    def logpdf(self, values: np.ndarray) -> np.ndarray:
+        return self.real.logpdf(values.real) + self.imaginary.logpdf(values.imag)
+
+
 def _likelihood(posterior: Result, draws: xarray.Dataset, projections: np.ndarray) -> Any:
     """The distribution of a new measurement, for each draw."""
     model = posterior.model
+    if np.iscomplexobj(projections):
+        return _ComplexValues(*(_likelihood(posterior, draws, part) for part in (projections.real, projections.imag)))
     if model.photons is not None:
         return stats.poisson(model.photons * np.exp(-projections))
     priors: Any = model.priors

@@ -10,6 +10,7 @@ import numpy as np
 
 from gmp_model import GaussMarkovPotts, InputError
 from gmp_model.checks import real_number, whole_number
+from gmp_model.complex_data import in_complex_terms
 from gmp_model.lazy import pointwise, slabs
 from inference.results import mixture
 
@@ -64,6 +65,9 @@ class Result:
     attrs: dict[str, Any] = field(default_factory=dict)
     mixed_shares: np.ndarray | None = None
     warnings: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        vars(self).update(in_complex_terms(self.model, data=self.data, residuals=self.residuals))
 
     @property
     def shape(self) -> tuple[int, ...]:

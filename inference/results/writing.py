@@ -82,7 +82,7 @@ def _own_groups(posterior: Result, rows: slice | None) -> dict[str, xarray.Datas
         "measurements": xarray.Dataset(
             {
                 "residuals": (dims, posterior.residuals),
-                "noise_precisions": (dims[: precisions.ndim], precisions),
+                "noise_precisions": (("part", *dims)[len(dims) + 1 - precisions.ndim :], precisions),
             }
         ),
         "operator": _loose(arrays).assign_attrs(settings=to_json("operator", settings)),

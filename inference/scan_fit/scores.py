@@ -30,7 +30,7 @@ def describe_fit(posterior: Posterior) -> dict[str, Any]:
         "class_means": posterior.class_means.tolist(),
         "volume_fractions": posterior.volume_fractions.tolist(),
         "noise_std": float(posterior.noise_std),
-        "residual_rms": float(np.sqrt(np.nanmean(posterior.residuals.astype(float) ** 2))),
+        "residual_rms": float(np.sqrt(np.nanmean(np.abs(posterior.residuals).astype(float) ** 2))),
         "label_doubt": float(posterior.label_doubt.mean(dtype=float)),
         "num_classes": posterior.model.num_classes,
         "granularity": posterior.model.granularity,
