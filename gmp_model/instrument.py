@@ -119,6 +119,8 @@ def spread(arriving: Array, response: InstrumentParameters) -> Array:
         arriving = _shifted(arriving, response["axis_shift"])
     if "blur_variance" not in response:
         return arriving
+    if "light_floor" in response and "fringes" not in response:
+        return _blurred_without_ringing(arriving, response["blur_variance"])
     return blurred(arriving, response["blur_variance"], response.get("fringes"))
 
 
@@ -171,7 +173,8 @@ def cell_spread(model: Any) -> Any:
     Rounding an edge to cells and spreading each over its width each add a twelfth of that width squared.
     """
     operator, side = model.operator, max(model.cells.factors)
-    if not (model.physics.blur and model.physics.shares):
+    # With one cell to a voxel, the object is taken to follow the grid, and nothing is rounded.
+    if not model.physics.blur or side == 1:
         return jnp.zeros(len(operator.data_shape) - 1)
     # Outside a cone, a slice has one detector row to itself.
     resolved = [isinstance(operator, ConeBeam), True][3 - len(operator.data_shape) :]
@@ -197,6 +200,18 @@ def blurred(data: Array, variances: Array | float, fringes: Array | None = None)
         waves = waves * (1 + fringes * (2 - 2 * np.cos(frequencies)))
     kernels = jnp.exp(-jnp.broadcast_to(variances, data.ndim - 1)[:, None] * frequencies**2 / 2) @ waves.T
     return mirror_filtered(data, list(kernels / kernels.sum(axis=1, keepdims=True)))
+
+
+def _blurred_without_ringing(light: Array, variances: Array | float) -> Array:
+    """By samples of a Gaussian, with these `variances`.
+
+    The tails of the kernel in `blurred` are a thousandth of its peak. Behind metal, that is more than all the light.
+    """
+    squares, ratios = np.arange(-BLUR_REACH, BLUR_REACH + 1) ** 2, np.linspace(0, 1, 400)
+    table = ratios[:, None] ** squares
+    ratio = jnp.interp(jnp.broadcast_to(variances, light.ndim - 1), table @ squares / table.sum(axis=1), ratios)
+    kernels = jnp.exp(jnp.maximum(jnp.log(ratio[:, None] + 1e-9) * squares, -30))
+    return mirror_filtered(light, list(kernels / kernels.sum(axis=1, keepdims=True)))
 
 
 def _shifted(data: Array, by: Array) -> Array:

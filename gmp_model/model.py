@@ -90,7 +90,7 @@ class GaussMarkovPotts:
         class_stds = shared_class_stds(model) if self.physics else sites.class_stds(model)
         labels = sites.labels(model)
         if self.physics:
-            volume, projection = volume_and_readings(model, labels, class_means, class_stds)
+            volume, projection = volume_and_readings(model, labels, class_means, class_stds, data)
         else:
             volume = sites.volume(model, labels, class_means, class_stds)
             projection = sites.project(self.operator, volume)

@@ -59,7 +59,8 @@ class Physics:
         motion: each view is shifted along the rows by a fraction of a column. These three extend `blur` or `axis`.
             None leaves one out, unless `fit_scan` finds that the scan shows it.
         light_floor: a transmission that was added to every reading before its log was taken, so that a count of zero
-            is a reading too. `fit_scan` does that where counts are few.
+            is a reading too. It stands for two counts, and the likelihood is then Poisson's. `fit_scan` sets it where
+            counts are few.
         undeclared: a broad class of small weight, "none of these materials", whose voxels keep their own attenuation.
             It extends `shading`. None leaves it out of the model as written, and lets a fit switch it on.
     """

@@ -8,7 +8,7 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
-from gmp_model import handlers, sites, undeclared
+from gmp_model import few_counts, handlers, sites, undeclared
 from gmp_model import physics as priors
 from gmp_model.errors import InputError
 from gmp_model.instrument import (
@@ -64,8 +64,13 @@ def shared_precision_prior(given: Any, unknown: np.ndarray) -> tuple[float, floa
     return float(shapes.mean()), float(rates.mean())
 
 
-def volume_and_readings(model: Any, labels: Array, class_means: Array, class_stds: Array) -> tuple[Array, Array]:
-    """Each voxel's mean attenuation, and the expected readings, for these `labels` of the cells."""
+def volume_and_readings(
+    model: Any, labels: Array, class_means: Array, class_stds: Array, data: Any = None
+) -> tuple[Array, Array]:
+    """Each voxel's mean attenuation, and the expected readings, for these `labels` of the cells.
+
+    Where counts are few, the readings are placed so that the `data` differ from them by Poisson's residuals.
+    """
     physics, cells, operator = model.physics, model.cells, model.operator
     members = [jnp.asarray(labels == k, float) for k in range(model.num_classes)]
     shares = jnp.stack([cells.sums(each) / cells.count for each in members], axis=-1)
@@ -88,11 +93,15 @@ def volume_and_readings(model: Any, labels: Array, class_means: Array, class_std
     if physics.motion:
         shifts = _fields("view_shifts", (num_views,), (0.0,), priors.MOTION_SCALE)
         expected += shifts.reshape(-1, *[1] * len(detector)) * slopes_along_rows(expected)
+    offsets = jnp.zeros(())
     if physics.offsets:
-        expected += _fields("offsets", tuple(detector), priors.OFFSET_LENGTHS, priors.OFFSET_SCALE)
+        offsets += _fields("offsets", tuple(detector), priors.OFFSET_LENGTHS, priors.OFFSET_SCALE)
     if physics.air:
-        expected += _fields("air", (num_views,), (0.0,), priors.OFFSET_SCALE).reshape(-1, *[1] * len(detector))
-    return volume, unit * expected
+        offsets += _fields("air", (num_views,), (0.0,), priors.OFFSET_SCALE).reshape(-1, *[1] * len(detector))
+    if physics.light_floor and data is not None:
+        data = jnp.nan_to_num(data)
+        return volume, data - few_counts.residuals(data, expected, offsets, physics.light_floor)
+    return volume, unit * (expected + offsets)
 
 
 def never_below_empty(field: Array, known_mean: Any) -> Array:

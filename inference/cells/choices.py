@@ -2,14 +2,16 @@
 
 import dataclasses
 import math
+import warnings
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
-from gmp_model import GaussMarkovPotts
+from gmp_model import GaussMarkovPotts, ResultWarning
 from gmp_model.cells import USUAL_CELLS, Cells
 from gmp_model.scans.robust import noise_level
+from gmp_model.scans.transmission import is_too_deep
 from inference.cells.start import interior_levels
 from inference.cells.state import Target, build_target
 from inference.core import spectrum
@@ -40,7 +42,7 @@ _FIRST_SHARES_IF_FAINT = {2: (1.0, 1.0), 3: (1.35, 0.75)}
 def settled_target(model: GaussMarkovPotts, plain: Posed, first: Start, learns_granularity: bool = False) -> Target:
     """`plain` is from `pose_plainly`."""
     levels, filters = np.asarray(interior_levels(plain.problem, first)), spectrum.measure_response(plain.problem)
-    physics: Any = model.physics
+    physics = _for_its_readings(model, plain.data)
     if physics.air and (air := _empty_class(plain, first, levels)) is not None:
         model = model.replace(class_means=np.where(np.arange(levels.size) == air, 0, model.known_means))
     residual = np.asarray(plain.problem.data - plain.problem.forward(first.volume))
@@ -63,6 +65,21 @@ def settled_target(model: GaussMarkovPotts, plain: Posed, first: Start, learns_g
         model = model.replace(physics=dataclasses.replace(physics, undeclared=True))
     found = {"has_fine_pores": is_fine, "is_clear": is_clear, "metal": metal}
     return dataclasses.replace(build_target(model, plain, filters), **found)  # type: ignore[arg-type]
+
+
+def _for_its_readings(model: GaussMarkovPotts, data: np.ndarray) -> Any:
+    """The model's physics, without `transmission` if the readings cannot be of light. Counts come with weights."""
+    physics: Any = model.physics
+    is_open = physics.transmission and not (physics.light_floor or physics.scatter or np.ndim(model.noise_weights))
+    if not (is_open and (physics.blur or physics.hardening) and is_too_deep(data)):
+        return physics
+    warnings.warn(
+        f"Readings of up to {np.nanmax(data):.3g} cannot be logs of a measured transmission, so the fit takes "
+        "Physics(transmission=False), which has no beam hardening. Give that yourself, or mend the readings' unit.",
+        ResultWarning,
+        stacklevel=2,
+    )
+    return dataclasses.replace(physics, transmission=False)
 
 
 def _metal(model: Any, levels: np.ndarray) -> int | None:

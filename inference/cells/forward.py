@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmp_model import instrument
+from gmp_model import few_counts, instrument
 from gmp_model.physics_sites import never_below_empty
 from inference.cells import fields as smooth
 from inference.cells.state import Matter, Point, Setting
@@ -61,7 +61,17 @@ def left_by(setting: Setting, point: Point, predicted: Array) -> Array:
     data, scaled = setting.problem.data, point.scaled(setting.fields)
     if smooth.has_motion(setting.fields):
         predicted += smooth.of_motion(setting.fields, scaled, instrument.slopes_along_rows(predicted))
-    return data - smooth.on_data(setting.fields, scaled, data.shape) - predicted
+    offsets, unit = smooth.on_data(setting.fields, scaled, data.shape), setting.unit
+    if setting.light_floor is None:
+        return data - offsets - predicted
+    return few_counts.residuals(unit * data, unit * predicted, unit * offsets, setting.light_floor) / unit
+
+
+def _left_with_slopes(setting: Setting, point: Point, predicted: Array) -> tuple[Array, Array | float]:
+    """The residuals, and how much each falls as its prediction rises. That is one unless counts are few."""
+    if setting.light_floor is None:
+        return left_by(setting, point, predicted), 1.0
+    return jax.jvp(partial(left_by, setting, point), [predicted], [-jnp.ones_like(predicted)])
 
 
 @jax.jit
@@ -80,14 +90,15 @@ def parameter_gradient(setting: Setting, point: Point, paths: Array, weights: Ar
     """The residuals, and the gradient of the log likelihood."""
     held = {name: value for name, value in setting.named(point.parameters).items() if name == "blur_variance"}
     predicted, backward = jax.vjp(lambda parameters: predict(setting, parameters, paths, held), point.parameters)
-    residual = left_by(setting, point, predicted)
-    (gradient,) = backward(weights * residual)
+    residual, slopes = _left_with_slopes(setting, point, predicted)
+    pull = weights * residual * slopes
+    (gradient,) = backward(pull)
     if not held:
         return residual, gradient
     # The derivative for a filter's taps takes several times as long as all the rest, and a proposal needs no exact one.
     nudged = predict(setting, point.parameters, paths, {"blur_variance": held["blur_variance"] + NUDGE / 10})
     place = setting.named(np.arange(gradient.size))["blur_variance"]
-    return residual, gradient.at[place].set(jnp.sum(weights * residual * (nudged - predicted)) / (NUDGE / 10))
+    return residual, gradient.at[place].set(jnp.sum(pull * (nudged - predicted)) / (NUDGE / 10))
 
 
 @jax.jit
@@ -164,9 +175,11 @@ def linearise(
         return instrument.read_out(detected, arriving, response, setting.transmission) / setting.unit
 
     predicted, gains = jax.jvp(read, [detected], [jnp.ones_like(detected)])
+    left, of_residuals = _left_with_slopes(setting, point, predicted)
+    gains *= of_residuals
     if about is not None:
         moved = jnp.sum(jnp.stack(slopes) * (paths - about), axis=0)
-        predicted += gains * instrument.spread(moved, response)
+        left -= gains * instrument.spread(moved, response)
 
     def spread_along(axis: int, parts: instrument.InstrumentParameters) -> Array:
         size = arriving.shape[axis] if parts and arriving.ndim + axis > 0 else 1
@@ -178,7 +191,7 @@ def linearise(
     return Linearised(
         jnp.stack(slopes, axis=-1),
         gains,
-        left_by(setting, point, predicted) if residual is None else residual,
+        left if residual is None else residual,
         spread_along(-2, {name: value for name, value in response.items() if name != "axis_shift"}),
         spread_along(-1, response),
         None if are_alike else jnp.stack(class_deviations(setting, point).parts, axis=-1),

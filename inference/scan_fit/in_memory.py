@@ -45,9 +45,11 @@ class InMemory:
         if support is not None and not support.all():
             air = int(np.bincount(start["labels"][~support]).argmax())
             model = model.replace(terms=[*model.terms, OutlinePrior.around(support, model.num_classes, air)])
-        self.warnings = [*self.readings.warnings, *starvation_warnings(data) * prepared.is_transmission]
+        masked = data
         if job.scan.holds_counts(plan.preparing.i0) and hardening is None:
             model, data = with_deep_readings(model, data)
+        starved = starvation_warnings(masked, bool(model.physics and model.physics.light_floor))
+        self.warnings = [*self.readings.warnings, *starved * prepared.is_transmission]
 
         for note in (notes := list(filter(None, [*notes, _ORIGINS.get(start["origin"])]))):
             self.team.tell(note)

@@ -8,26 +8,30 @@ import dataclasses
 import numpy as np
 from scipy import ndimage
 
-from gmp_model import ClassMap, GaussMarkovPotts
+from gmp_model import ClassMap, GaussMarkovPotts, few_counts
 from gmp_model.scans.robust import allowing_gaps, spread
 from inference.core.problem import pose_declared
 from inference.start import start_in_users_units
 
-# Metal is at least so many times as dense as the body, and fills at least so many voxels and at most this share of it.
+# Metal is at least so many times as dense as the body, and fills at least so many voxels. If it fills over this share
+# of the body, it may be the part itself in a light holder, so its start must first beat the usual one.
 _LEAST_RATIO, _LEAST_VOXELS, _MOST_SHARE = 6.0, 8, 0.15
+# To beat another, a start has at most this share of its misfit.
+_BETTER = 0.7
 # There is no body to find unless this share of the rays miss the metal, and have this share of the mean depth.
 _LEAST_CLEAR, _LEAST_BODY = 0.3, 0.1
 # A masked reading beside one this deep was masked for want of counts. A voxel is opaque if this share of views is so.
 _DEEP, _OPAQUE = 4.0, 0.9
 # Of all readings: fewer that are so masked draw no warning.
 _STARVED = 0.005
+# A pixel without a count in so many views in a row is dark. With one count due, chance does that once in 400 times.
+_DARK_VIEWS = 6
 # In voxels: how far the metal's blur reaches.
 _MARGIN = 2
 # What an opaque voxel pays for being anything but the metal.
 _OPAQUE_NATS = 30.0
-# With fewer counts than the first, the log of a count is far from Gaussian. The second is then added to each count,
-# in the readings and in the model. A count of zero so says what Poisson's likelihood would: that under two were due.
-_FEW_COUNTS, _ADDED_COUNTS = 10, 2
+# With fewer counts than this, the log of a count is far from Gaussian, and the model takes Poisson's likelihood.
+_FEW_COUNTS = 10
 # Where line integrals rise by more than the first from pixel to pixel, the model cannot say how a pixel averages its
 # light. Its error grows by the second for each unit of the rise, up to the third. Set on simulated discs with pins.
 _STEEP, _APERTURE_ERROR, _STEEPEST = 0.3, 0.1, 2.0
@@ -47,8 +51,14 @@ class OpaqueParts(ClassMap):
         return cls(np.exp(-_OPAQUE_NATS * (core[..., None] & ~is_metal)))
 
 
-def starvation_warnings(data: np.ndarray) -> list[str]:
-    if not np.nanmax(data) > _DEEP or (count := np.count_nonzero(_starved(data))) < _STARVED * data.size:
+def starvation_warnings(data: np.ndarray, are_zeros_fitted: bool = False) -> list[str]:
+    """If they are fitted, scattered counts of zero fix a level like any others. A wholly dark shadow cannot."""
+    if not np.nanmax(data) > _DEEP:
+        return []
+    dark = _starved(data)
+    if are_zeros_fitted:
+        dark = ndimage.binary_opening(dark, np.ones((_DARK_VIEWS, *[1] * (data.ndim - 1))))
+    if (count := np.count_nonzero(dark)) < _STARVED * data.size:
         return []
     return [
         f"Something stops the beam in {count:,} readings, so the densest class's mean is only a lower bound, and "
@@ -65,10 +75,10 @@ def with_deep_readings(model: GaussMarkovPotts, data: np.ndarray) -> tuple[Gauss
         return model, data
     light, count = np.where(_starved(data), 0, np.exp(-data)), _one_count(data, weights)
     if np.nanmin(light) < _FEW_COUNTS * count:
-        floor = _ADDED_COUNTS * count
+        floor = few_counts.FLOOR_COUNTS * count
         # A weight is the light times the strength of its pixel's beam.
         beams = np.divide(weights, light, out=np.ones_like(light), where=light > 0)
-        weights = np.where(np.isnan(light), weights, beams * (light + floor) ** 2 / (light + count / 2))
+        weights = np.where(np.isnan(light), weights, beams * few_counts.relative_precisions(light, floor))
         model, data = model.replace(physics=dataclasses.replace(physics, light_floor=floor)), -np.log(light + floor)
     unresolved = _APERTURE_ERROR * np.clip(_steepness(data) - _STEEP, 0, _STEEPEST)
     weights = 1 / (1 / weights + unresolved**2 / count)
@@ -89,7 +99,7 @@ def _steepness(data: np.ndarray) -> np.ndarray:
 
 
 def start_around_metal(
-    model: GaussMarkovPotts, data: np.ndarray, volume: np.ndarray
+    model: GaussMarkovPotts, data: np.ndarray, volume: np.ndarray, first_labels: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """A volume and its labels, with the metal as the last class. None unless the first `volume` shows any."""
     if not _may_have_metal(model) or (found := _opaque(model, data) or _dense(volume)) is None:
@@ -100,9 +110,21 @@ def start_around_metal(
         return None
     others = GaussMarkovPotts(model.operator, model.num_classes - 1, noise_weights=model.noise_weights)
     rest, labels = start_in_users_units(pose_declared(others, np.where(is_clear, data, np.nan)))
-    if not _stands_out(metal, level, rest):
+    if not (body := _lighter_body(metal, level, rest)):
         return None
-    return np.where(metal, level, rest).astype(rest.dtype), np.where(metal, model.num_classes - 1, labels)
+    labels = np.where(metal, model.num_classes - 1, labels)
+    if metal.sum() > _MOST_SHARE * body and _misfit(model, data, labels) > _BETTER * _misfit(model, data, first_labels):
+        return None
+    return np.where(metal, level, rest).astype(rest.dtype), labels
+
+
+def _misfit(model: GaussMarkovPotts, data: np.ndarray, labels: np.ndarray) -> float:
+    """The median of what these classes leave of the readings, at their best levels. It passes over the metal's rim."""
+    is_used = np.isfinite(data)
+    roots = np.sqrt(model.relative_precisions[is_used], dtype=float)
+    paths = [np.asarray(model.operator.forward((labels == k).astype(np.float32)))[is_used] for k in np.unique(labels)]
+    design, aim = np.transpose(roots * paths), roots * data[is_used]
+    return float(np.median(np.abs(aim - design @ np.linalg.lstsq(design, aim)[0])))
 
 
 def _may_have_metal(model: GaussMarkovPotts) -> bool:
@@ -138,16 +160,19 @@ def _dense(volume: np.ndarray) -> tuple[np.ndarray, float] | None:
     level = float(np.median(volume[metal]))
     # The first volume may have lost the body altogether.
     has_body = volume[~_widened(metal)].sum(dtype=float) > _LEAST_BODY * volume.sum(dtype=float)
-    return (metal, level) if not has_body or _stands_out(metal, level, volume) else None
+    return (metal, level) if not has_body or _lighter_body(metal, level, volume) else None
 
 
-def _stands_out(metal: np.ndarray, level: float, volume: np.ndarray) -> bool:
-    """From the level below which half of the rest of the `volume`'s attenuation lies."""
+def _lighter_body(metal: np.ndarray, level: float, volume: np.ndarray) -> int:
+    """How many voxels the body has, or zero unless the metal stands out from it.
+
+    The body's level is that below which half of the rest of the `volume`'s attenuation lies.
+    """
     if not (rest := np.sort(volume[~_widened(metal) & (volume > 0)])).size:
-        return False
+        return 0
     masses = np.cumsum(rest, dtype=float)
     body = rest[np.searchsorted(masses, masses[-1] / 2)]
-    return bool(level > _LEAST_RATIO * body and metal.sum() < _MOST_SHARE * np.sum(rest > body / 2))
+    return int(np.sum(rest > body / 2)) if level > _LEAST_RATIO * body else 0
 
 
 def _widened(metal: np.ndarray) -> np.ndarray:

@@ -42,7 +42,7 @@ def find_start(
             if model.physics is None and solver.name == "vba":
                 compile_ahead(posed.problem, solver.schedule or "monotone")
             volume, labels, origin = best_start(posed, start, found.outline)
-            if start is None and (around := start_around_metal(plain, straight, volume)) is not None:
+            if start is None and (around := start_around_metal(plain, straight, volume, labels)) is not None:
                 volume, labels = around
             elif is_open(model, "motion") and (shifts := find_shifts(plain, straight, volume, keeps_axis)) is not None:
                 straight, weights = with_views_moved(straight, plain.noise_weights, shifts)

@@ -142,8 +142,11 @@ def test_a_move_of_each_site_changes_the_density_as_numpyro_has_it(more):
     }
     for name, (move, values) in moves.items():
         before, ours, theirs = np.array(values()), chains_density(chain), declared_density(chain)
-        for _ in range(40):
+        # On so few readings some moves are seldom accepted, and one that is never made would check nothing.
+        for number in range(1000):
             move()
+            if number >= 40 and (values() != before).any():
+                break
         assert (values() != before).mean() > (0.01 if name in ("labels", "undeclared") else 0.7), name
         assert chains_density(chain) - ours == pytest.approx(declared_density(chain) - theirs, abs=0.01), name
 

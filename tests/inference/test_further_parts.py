@@ -4,8 +4,9 @@ import h5py
 import numpy as np
 import pytest
 from scipy.ndimage import convolve1d, gaussian_filter1d
+from scipy.stats import poisson
 
-from gmp_model import GaussMarkovPotts, InputError, ParallelBeam, Physics
+from gmp_model import GaussMarkovPotts, InputError, ParallelBeam, Physics, few_counts
 from gmp_model.instrument import readings
 from gmp_model.scans import Scan, ScanOptions, read_scan
 from gmp_model.scans.fringes import fringe_strength
@@ -108,17 +109,40 @@ def test_a_count_of_zero_is_a_reading():
     model, floored = with_deep_readings(MODEL.replace(noise_weights=np.maximum(counts, 1) / PHOTONS), data)
     assert (counts == 0).sum() > 100 and model.physics.light_floor * PHOTONS == pytest.approx(2, rel=0.25)
     np.testing.assert_allclose(np.exp(-floored), counts / PHOTONS + model.physics.light_floor, rtol=1e-4)
-    # In the middle of the shadow, two counts that were due and did not come cost the two nats that Poisson has.
-    assert np.quantile(model.noise_weights[counts == 0], 0.9) * PHOTONS * np.log(2) ** 2 / 2 == pytest.approx(
-        2, rel=0.3
-    )
     shallow = MODEL.replace(noise_weights=light())
     assert with_deep_readings(shallow, integrals(light()))[0] is shallow
 
 
+def test_the_likelihood_of_few_counts_is_poissons():
+    """But for the tenth of a stray count that both sides are allowed."""
+    counts, due = np.array([0, 1, 2, 5, 40, 1000])[:, None], np.array([0.05, 0.5, 2, 6, 39, 1050])
+    offset, floor = 0.03, few_counts.FLOOR_COUNTS / PHOTONS
+    data, predicted = (-np.log(each / PHOTONS + floor) for each in (counts, due * np.exp(offset)))
+    weights = PHOTONS * few_counts.relative_precisions(counts / PHOTONS, floor)
+    costs = weights * np.square(few_counts.residuals(data, predicted, offset, floor)) / 2
+    seen, mean = counts + 0.1, due + 0.1
+    np.testing.assert_allclose(costs, seen * np.log(seen / mean) - seen + mean, rtol=2e-3, atol=1e-4)
+    of_poisson = poisson.logpmf(counts, due)[:4, 2:]
+    np.testing.assert_allclose(np.diff(costs[:4, 2:]), -np.diff(of_poisson), rtol=0.05, atol=0.2)
+
+
+def test_no_light_rings_into_the_shadow_of_metal():
+    depths = np.where(np.abs(np.arange(40) - 20) < 5, 9.0, 0)[None]
+    found = readings([depths], {"blur_variance": 0.3, "light_floor": 1e-9}, np.ones(1))
+    assert found[0, 20] == pytest.approx(9, abs=1e-3)
+    light = np.exp(
+        -readings(
+            [np.where(np.arange(41) == 20, 0.0, 30)[None]], {"blur_variance": 0.3, "light_floor": 1e-12}, np.ones(1)
+        )
+    )[0]
+    assert light.sum() == pytest.approx(1, rel=1e-4) and light @ (np.arange(41) - 20) ** 2 == pytest.approx(
+        0.3, rel=1e-3
+    )
+
+
 def test_deep_line_integrals_are_not_taken_for_few_counts(monkeypatch):
     """A correction of their hardening gives them weights, as counts have."""
-    depths = -9 * np.log(light()) + np.random.default_rng(0).normal(0, 0.02, (len(ANGLES), SIZE))
+    depths = -6 * np.log(light()) + np.random.default_rng(0).normal(0, 0.02, (len(ANGLES), SIZE))
     seen, options = [], ScanOptions(beam_hardening=(0, 1, 0.01))
 
     def stop(solver, model, *_):

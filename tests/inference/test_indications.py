@@ -47,21 +47,21 @@ def test_an_empty_scan_is_called_empty_and_nothing_else():
     assert "scan is empty" in warning
 
 
-def pinned(level):
+def pinned(level, radius):
     """A light disc with a pore and a pin, and its labels."""
-    parts = [(0, 0, 27, 0.012), (-12, 6, 4, -0.012), (8, -5, 4.5, level - 0.012)]
+    parts = [(0, 0, 27, 0.012), (-12, 6, 4, -0.012), (8, -5, radius, level - 0.012)]
     counts = np.random.default_rng(0).poisson(20_000 * np.exp(-discs.sinogram(parts, ANGLES, 64)))
     scan = Scan(counts, ANGLES, counts=True, flats=np.full(64, 20_000))
     return scan, np.digitize(discs.image(parts, 64), [0.006, level / 2])
 
 
-@pytest.mark.parametrize(("level", "is_opaque"), [(0.6, False), (4, True)])
-def test_the_start_keeps_a_body_that_holds_metal(level, is_opaque):
-    scan, truth = pinned(level)
+@pytest.mark.parametrize(("level", "radius", "is_opaque"), [(0.6, 4.5, False), (4, 4.5, True), (0.35, 10, False)])
+def test_the_start_keeps_a_body_that_holds_metal(level, radius, is_opaque):
+    scan, truth = pinned(level, radius)
     prepared = prepare(scan)
     model = GaussMarkovPotts(prepared.operator, 3, noise_weights=prepared.noise_weights)
     data = prepared.line_integrals
-    _, labels = start_around_metal(model, data, start_in_users_units(pose_declared(model, data))[0])
+    _, labels = start_around_metal(model, data, *start_in_users_units(pose_declared(model, data)))
     assert np.mean(labels != truth) < 0.025
     assert (OpaqueParts.of(model, data, labels) is not None) == is_opaque == bool(starvation_warnings(data))
 
@@ -69,7 +69,15 @@ def test_the_start_keeps_a_body_that_holds_metal(level, is_opaque):
 def test_a_scan_without_metal_keeps_its_start():
     volume = discs.image(discs.THREE_MATERIALS, 48)
     model = GaussMarkovPotts(ParallelBeam((48, 48), angles_deg=ANGLES, num_columns=48), 3)
-    assert start_around_metal(model, discs.sinogram(discs.THREE_MATERIALS, ANGLES, 48), volume) is None
+    assert start_around_metal(model, discs.sinogram(discs.THREE_MATERIALS, ANGLES, 48), volume, volume > 0) is None
+
+
+def test_scattered_counts_of_zero_are_no_shadow_if_they_are_fitted():
+    counts = np.random.default_rng(0).poisson(np.where(np.abs(np.arange(64) - 32) < 6, 1, 2000), (90, 64))
+    data = -np.log(np.where(counts > 0, counts, np.nan) / 2000)
+    assert starvation_warnings(data) and not starvation_warnings(data, are_zeros_fitted=True)
+    data[:, 30:34] = np.nan
+    assert starvation_warnings(data, are_zeros_fitted=True)
 
 
 @pytest.mark.study

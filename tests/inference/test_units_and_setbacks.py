@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
-from gmp_model import InputError, Physics, ResultWarning
+from gmp_model import GaussMarkovPotts, InputError, ParallelBeam, Physics, ResultWarning
 from gmp_model.scans import Scan, ScanOptions, prepare
-from inference import load, reconstruct
+from gmp_model.scans.simulation import simulate_scan
+from inference import VBA, load, reconstruct
 from inference.scan_fit import Solver, fit_scan
 from tests.discs import THREE_MATERIALS, scaled, sinogram
 
@@ -34,6 +35,23 @@ def test_the_corrections_depend_on_no_unit(integrals, unit):
 def test_a_clamped_log_or_a_known_factor_leaves_a_transmission():
     assert prepare(in_unit(np.where(WHOLE > 1.2, 69.0, WHOLE), 1), ScanOptions(center=24.2)).is_transmission
     assert prepare(in_unit(WHOLE, 1e3), ScanOptions(beam_hardening="0,0.001")).is_transmission
+
+
+def test_readings_deeper_than_their_noise_allows_are_no_transmission():
+    depths, rng = 13.5 * WHOLE / WHOLE.max(), np.random.default_rng(0)
+    assert not prepare(in_unit(depths + rng.normal(0, 0.03, depths.shape), 1)).is_transmission
+    depths = 13.5 * sinogram(THREE_MATERIALS, ANGLES, 48) / WHOLE.max()
+    assert prepare(in_unit(-np.log(rng.poisson(1e7 * np.exp(-depths)).clip(1) / 1e7), 1)).is_transmission
+
+
+@pytest.mark.slow
+def test_deep_readings_of_whole_voxels_keep_their_means_and_get_no_blur():
+    operator = ParallelBeam((24, 24), angles_deg=ANGLES, num_columns=34)
+    data = simulate_scan(operator, snr_db=45, seed=2)[1]
+    assert 13 < data.max() < 14
+    with pytest.warns(ResultWarning, match="transmission=False"):
+        fit = VBA(GaussMarkovPotts(operator, 3, physics=Physics())).fit(data)
+    assert fit.class_means == pytest.approx([0, 0.5, 1], abs=0.01) and fit.attrs["physics"]["blur_std"] < 0.15
 
 
 @pytest.mark.study
