@@ -30,7 +30,9 @@ def judge_mixing(draws: xarray.Dataset) -> Convergence:
         return Convergence(True, account)
     worst = np.max(r_hat((values if num_chains > 1 else halves)[..., varies]))
     fewest = np.min(ess_bulk(values[..., varies]))
-    account += f", with R-hat at most {worst:.2f} and ESS at least {fewest:.0f} on the class means and volume fractions"
+    # Chains that stand still in different places give any number.
+    of_r_hat = f"at most {worst:.2f}" if worst < 10 else "over 10"
+    account += f", with R-hat {of_r_hat} and ESS at least {fewest:.0f} on the class means and volume fractions"
     if worst < _R_HAT_LIMIT and fewest >= _LEAST_ESS:
         return Convergence(True, account)
     of_means, of_fractions = np.split(np.ptp(halves.mean(axis=1), axis=0), 2)

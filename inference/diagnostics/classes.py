@@ -23,6 +23,7 @@ _LARGEST_SPECK, _LEAST_SPECKS = 2, 12
 _FAR, _LEAST_VOXELS, _LEAST_SHARE = 0.3, 12, 0.004
 # A block from the middle of a larger volume tells as much.
 _MOST_VOXELS = 2**22
+PLATEAU = "Some regions have a level near"
 
 
 def class_warnings(fit: Result) -> Iterator[str]:
@@ -74,14 +75,20 @@ def _has_regions(fit: Result) -> bool:
     return bool(fit.model.granularity >= 0.55 * fit.model.lattice.default_granularity)
 
 
-def _shapes(labels: np.ndarray, means: np.ndarray, remedy: str) -> Iterator[str]:
+def skins(labels: np.ndarray, means: np.ndarray) -> list[int]:
+    """The classes that lie mostly between a lighter and a denser one."""
     ranks = np.argsort(np.argsort(means)).astype(np.uint8)[labels]
     is_between = (ndimage.minimum_filter(ranks, 5) < ranks) & (ranks < ndimage.maximum_filter(ranks, 5))
+    return [int(k) for k in np.unique(labels) if is_between[labels == k].mean() > _MOSTLY]
+
+
+def _shapes(labels: np.ndarray, means: np.ndarray, remedy: str) -> Iterator[str]:
+    thin = skins(labels, means)
     for k in np.unique(labels):
         own = labels == k
         parts = np.bincount(ndimage.label(own, np.ones((3,) * own.ndim))[0].ravel())[1:]
         specks = parts[parts <= _LARGEST_SPECK]
-        if is_between[own].mean() > _MOSTLY:
+        if k in thin:
             yield f"Class {k} is only a skin between two others, where voxels mix them, so try fewer --classes."
         elif specks.size >= _LEAST_SPECKS and specks.sum() > (1 - _MOSTLY) * parts.sum():
             yield (
@@ -111,6 +118,6 @@ def missing_material(volume: np.ndarray, means: np.ndarray, labels: np.ndarray) 
     foreign = ndimage.binary_erosion(distances > _FAR * steps, border_value=1) & is_flat
     if foreign.sum() > max(_LEAST_VOXELS, _LEAST_SHARE * np.sum(labels != means.argmin())):
         yield (
-            f"Some regions have a level near {np.median(smooth[foreign]):.3g}, which is none of the classes', "
+            f"{PLATEAU} {np.median(smooth[foreign]):.3g}, which is none of the classes', "
             "so a material may be missing: try more --classes."
         )

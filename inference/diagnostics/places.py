@@ -4,6 +4,7 @@ import math
 
 from inference.results.indications import Indication
 
+PLACE = "Something at"
 _NAMED = 3
 # Of the grid's width: where the rim begins.
 _RIM = 0.4
@@ -12,7 +13,7 @@ _RIM = 0.4
 def place_warnings(found: list[Indication]) -> list[str]:
     """One for each of the clearest, and one for the rest."""
     sentences = [
-        f"Something at {_place(each)}, {_width(each)} across, has a level of {each.level:.3g} where "
+        f"{PLACE} {_place(each)}, {_width(each)} across, has a level of {each.level:.3g} where "
         f"the classes give {each.expected:.3g}: look there, and if it is another material, try more --classes."
         for each in found[:_NAMED]
     ]

@@ -6,9 +6,9 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 from gmp_model import ResultWarning
-from inference.diagnostics.classes import class_warnings
+from inference.diagnostics.classes import PLATEAU, class_warnings
 from inference.diagnostics.fourier import level_warnings
-from inference.diagnostics.places import place_warnings, recorded, within_the_rim
+from inference.diagnostics.places import PLACE, place_warnings, recorded, within_the_rim
 from inference.diagnostics.residuals import EMPTY, OVERRUNS, residual_warnings
 from inference.results.indications import find_indications
 from inference.results.posterior import Posterior
@@ -52,9 +52,17 @@ def diagnosed(posterior: Posterior, places: bool = False) -> Posterior:
 
 
 def without_contradictions(sentences: list[str]) -> list[str]:
-    """Each once. A spare class spoils what lies around it, so the advice of fewer classes overrules that of more."""
+    """Each once. A spare class spoils what lies around it, so the advice of fewer classes overrules that of more.
+
+    Of two warnings of a missing material, the one that says where is kept.
+    """
     has_spare = any("fewer --classes" in each for each in sentences)
-    return [each for each in dict.fromkeys(sentences) if not (has_spare and "more --classes" in each)]
+    has_place = any(each.startswith(PLACE) for each in sentences)
+    return [
+        each
+        for each in dict.fromkeys(sentences)
+        if not (has_spare and "more --classes" in each) and not (has_place and each.startswith(PLATEAU))
+    ]
 
 
 @contextmanager

@@ -2,8 +2,10 @@
 
 import jax.numpy as jnp
 import numpy as np
+from scipy import ndimage
 
 from gmp_model import GaussMarkovPotts, Projector
+from gmp_model.classical import BINS, cluster
 from gmp_model.scans.robust import bridged, spread, thinned
 from inference.core.problem import pose_declared
 from inference.start.thresholds import segment
@@ -14,6 +16,10 @@ _LEAST_VOXELS = 4
 _CLEAR = 10
 # The share of the grid below which a material wins no class. Set on the cone-beam cylinder's beads.
 _RARE = 1e-3
+# In steps between the lowest and the highest level: what stands this far above the highest is another material.
+_ABOVE = 0.5
+# Two levels are of two materials if they are so many sds of their voxels apart. The halves of a normal are 2.4.
+_DISTINCT = 6
 
 
 def with_bright_spots(model: GaussMarkovPotts, data: np.ndarray, volume: np.ndarray, labels: np.ndarray) -> np.ndarray:
@@ -46,6 +52,27 @@ def with_inclusions(
     inside = far_out & (volume > (max(common) + np.quantile(volume[far_out], 0.9)) / 2)
     weights = [1.0] * (model.num_classes - 1) + [_RARE]
     return model.replace(class_weights=weights), np.where(inside, model.num_classes - 1, labels)
+
+
+def with_no_class_on_a_skin(volume: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """For rising `levels` of which one is only a skin: one for the densest material, and the others for the rest.
+
+    A rare material then gets a class, and so does a light body around metal. Without either, nothing changes.
+    """
+    densest = volume > levels[-1] + _ABOVE * np.ptp(levels)
+    if densest.sum() < _LEAST_VOXELS:
+        densest = volume > (levels[0] + levels[-1]) / 2
+    if not (rest := volume[~ndimage.binary_dilation(densest, iterations=2)]).size:
+        return levels
+    counts, faces = np.histogram(rest, BINS)
+    if np.count_nonzero(counts) < len(levels):
+        return levels
+    centres = cluster((faces[1:] + faces[:-1])[counts > 0] / 2, counts[counts > 0], len(levels) - 1)
+    nearest = np.searchsorted((centres[1:] + centres[:-1]) / 2, rest)
+    found = np.array([np.median(rest[nearest == k]) for k in range(len(centres))])
+    widest = max(spread(rest[nearest == k] - level) for k, level in enumerate(found))
+    is_distinct = (np.diff(found) > _DISTINCT * widest).all()
+    return np.append(found, np.median(volume[densest])) if is_distinct else levels
 
 
 def _may_have_inclusions(model: GaussMarkovPotts) -> bool:

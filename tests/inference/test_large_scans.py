@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 
 from gmp_model import ConeBeam, InputError, ParallelBeam, Physics
 from gmp_model.phantoms import ellipses
@@ -15,6 +16,7 @@ from gmp_model.scans.preparation import correct
 from inference import load
 from inference.runtime import memory
 from inference.scan_fit import Solver, fit_scan, fit_scan_in_slabs, runner
+from inference.scan_fit.inclusions import with_no_class_on_a_skin
 from inference.scan_fit.large import layout, materials
 from tests import discs
 from tests.two_processes import run_twice
@@ -134,6 +136,20 @@ def test_a_stopped_run_goes_on_and_agrees_with_the_fit_in_memory(beam, tmp_path,
     # No seam: no slice is much worse than in memory.
     errors = [np.sqrt(np.mean((fit.mean - VOLUME) ** 2, axis=(1, 2))) for fit in (split, whole)]
     assert (errors[0] < 1.3 * errors[1].max()).all()
+
+
+@pytest.mark.parametrize(
+    ("parts", "first", "wanted"),
+    [
+        ([(0, 0, 25, 1.0), (8, 3, 2.5, 2.0)], [0, 0.5, 1], [0, 1, 2.4]),
+        ([(0, 0, 25, 0.03), (8, 3, 7, 0.97)], [0.01, 0.5, 1], [0, 0.03, 1]),
+        ([(0, 0, 25, 1.0)], [0, 0.5, 1], [0, 0.5, 1]),
+    ],
+    ids=["a rare material", "a body around metal", "a class too many"],
+)
+def test_the_survey_spends_no_class_on_a_skin(parts, first, wanted):
+    volume = gaussian_filter(discs.image(parts, 64), 0.7) + np.random.default_rng(0).normal(0, 0.002, (64, 64))
+    assert with_no_class_on_a_skin(volume, np.array(first)) == pytest.approx(wanted, rel=0.1, abs=0.002)
 
 
 @pytest.mark.slow

@@ -7,9 +7,10 @@ import numpy as np
 
 from gmp_model import GaussMarkovPotts, Identity
 from inference.core.problem import pose_declared
+from inference.diagnostics.classes import skins
 from inference.results.posterior import Posterior
 from inference.runtime.store import Found
-from inference.scan_fit.inclusions import with_inclusions
+from inference.scan_fit.inclusions import with_inclusions, with_no_class_on_a_skin
 from inference.scan_fit.large.draft import Draft
 from inference.scan_fit.large.layout import Slab
 from inference.scan_fit.likeness import straightening
@@ -39,6 +40,8 @@ def survey(model: GaussMarkovPotts, draft: Draft, slabs: list[Slab], levels: np.
         ]
         levels = np.where(np.isnan(model.known_means), found, model.known_means)
         weights = flat.class_weights
+        if model.class_means is None and not model.names_its_classes and skins(labels, levels):
+            levels = with_no_class_on_a_skin(sample, levels)
     counts = [np.bincount(nearest(draft.slices([z]), levels).ravel(), minlength=len(levels)) for z in range(size)]
     by_slab = np.array([np.sum(counts[slab.kept_slices], axis=0) for slab in slabs])
     return {"levels": levels, "class_weights": weights, "counts": by_slab}

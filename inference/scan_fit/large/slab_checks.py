@@ -12,6 +12,7 @@ from inference.runtime.store import Found
 from inference.scan_fit.large import materials
 from inference.scan_fit.large.draft import Draft
 from inference.scan_fit.large.layout import Slab
+from inference.scan_fit.metal import starvation_warnings
 
 # A slab whose noise is this many times that of the first gets all the checks of its residuals too.
 _ODD_NOISE = 1.5
@@ -27,6 +28,8 @@ def checked(draft: Draft, slab: Slab, shared: Found, teaches_all: bool, record: 
     if is_first or fit.noise_std > _ODD_NOISE * shared.get("noise_std", np.inf):
         of_residuals = residual_warnings(whole, bool(found))
         found = of_residuals.sentences + found * (not of_residuals.is_the_cause)
+    if draft.prepared.is_transmission:
+        found += starvation_warnings(draft.readings(slab.kept_rows)[0])
     # Otherwise its rays also cross what the slab's fit does not hold.
     if is_first and not draft.is_cone and draft.prepared.wider_operator is None:
         found += offset_warnings(whole.replace(attrs=record))
