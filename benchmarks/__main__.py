@@ -62,6 +62,9 @@ OTHERS = {
     "classes": selection.classes,
     "granularity": selection.granularity,
     "fourier": gallery.fourier,
+    "faint": gallery.faint,
+    "text": gallery.text,
+    "inpainting": gallery.inpainting,
 }
 
 

@@ -1,5 +1,6 @@
 """How the model reads the NumPyro handlers around it. No other module looks at their stack."""
 
+import warnings
 from typing import Any
 
 import numpyro
@@ -7,6 +8,8 @@ import numpyro.distributions as dist
 from jax.typing import ArrayLike
 from numpyro import handlers
 from numpyro.primitives import _PYRO_STACK, Messenger
+
+from gmp_model.errors import ResultWarning
 
 
 def given_value(name: str) -> Any:
@@ -56,6 +59,27 @@ def prior_factor(name: str, log_factor: ArrayLike) -> None:
 class _Unobserved(Messenger):
     def process_message(self, message: Any) -> None:
         message["is_observed"] = False
+
+
+class CheckedLabels(Messenger):
+    """Warns if labels are drawn to be used, by `Predictive` or by a run without data. A factor cannot shape a draw."""
+
+    def __init__(self, is_coupled: bool, has_data: bool) -> None:
+        super().__init__()
+        # `Predictive` masks the whole model. A sampler's first run draws labels too, but only to learn the shapes.
+        predicts = any(isinstance(each, handlers.mask) and each.mask is False for each in _PYRO_STACK)
+        is_given = any(isinstance(each, handlers.substitute) for each in _PYRO_STACK)
+        self._matters = is_coupled and (predicts or not (has_data or is_given))
+
+    def postprocess_message(self, message: Any) -> None:
+        is_drawn = message["type"] == "sample" and message["kwargs"]["rng_key"] is not None
+        if self._matters and is_drawn and not message["is_observed"]:
+            warnings.warn(
+                "NumPyro draws each label by itself, without the Potts prior, so these volumes are noise and not "
+                "draws from the model. Use model.simulate(seed), or give Predictive the labels of a fit.",
+                ResultWarning,
+                stacklevel=2,
+            )
 
 
 class Listener(Messenger):

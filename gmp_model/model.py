@@ -44,7 +44,7 @@ class GaussMarkovPotts:
         operator: what was measured.
         num_classes: the number of materials, air included. "auto" has a fit choose it.
         granularity: the Potts coefficient gamma, each pair of neighbours counted once. None picks a default,
-            and "auto" has a fit estimate it.
+            which a fit lowers where it would mislead, except in CT. "auto" has a fit estimate it.
         neighbourhood: "full" (8 in 2D, 26 in 3D, weighted by one over distance) or "faces" (4 and 6).
         class_weights: the classes' prior shares exp(alpha_k), equal by default. "start" takes them from the counts
             of the paper's start, which fits then begin from.
@@ -88,7 +88,8 @@ class GaussMarkovPotts:
             refuse_plates()
         class_means = sites.class_means(model)
         class_stds = shared_class_stds(model) if self.physics else sites.class_stds(model)
-        labels = sites.labels(model)
+        with handlers.CheckedLabels(bool(model.granularity or self.terms), data is not None):
+            labels = sites.labels(model)
         if self.physics:
             volume, projection = volume_and_readings(model, labels, class_means, class_stds, data)
         else:

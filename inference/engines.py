@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from inference.core.problem import pose, pose_declared
 from inference.diagnostics import diagnosed, without_diagnostics
 from inference.gibbs import driver as gibbs_driver
 from inference.gibbs.kernel import GibbsKernel
+from inference.gibbs.target import check_size
 from inference.jmap import driver as jmap_driver
 from inference.refinement import driver as refinement_driver
 from inference.results.posterior import Posterior
@@ -26,6 +28,7 @@ from inference.runtime import memory
 from inference.runtime.progress import progress_bar
 from inference.runtime.stopping import MAX_SWEEPS, Limits
 from inference.selection import resolve
+from inference.selection.gentle import may_be_learned, reconsider
 from inference.start import usual_start
 from inference.vba.algorithm import SCHEDULES, Schedule
 from inference.vba.driver import Sweep, drive
@@ -88,21 +91,20 @@ class VBA:
             options |= {"max_sweeps": self.max_sweeps, "tolerance": self.tolerance, "resume": resume}
             return fit_with_physics(model, data, mask, Request(start=start, support=support, **options))
         memory.check_fits(model.operator, model.num_classes)
-        model, start, record = _resolved(model, data, mask, start, support, progress)
+        learns = self.schedule == "monotone" and _may_learn_granularity(model)
+        model, first, record = _resolved(model, data, mask, start, support, progress)
         posed = pose_declared(model, data, mask)
         warn_of_misfit_priors(posed)
-        posterior = drive(
-            posed,
-            self.schedule,
-            Limits.of(posed.problem, self.tolerance, self.max_sweeps),
-            start=start,
-            support=support,
-            progress=progress,
-            callback=callback,
-            checkpoint=checkpoint,
-            resume=resume,
-        )
-        return diagnosed(posterior.replace(attrs=record))
+        limits = Limits.of(posed.problem, self.tolerance, self.max_sweeps)
+        run = partial(drive, schedule=self.schedule, limits=limits, progress=progress, callback=callback, resume=resume)
+        posterior = run(posed, start=first, support=support, checkpoint=checkpoint).replace(attrs=record)
+        # A fit that the user has cut short shows nothing of the granularity.
+        is_whole = posterior.converged or posterior.free_energy.size >= MAX_SWEEPS
+        if learns and is_whole and (choice := reconsider(posed, posterior, start, support, progress)):
+            again = None if checkpoint is None else f"{checkpoint}.learned"
+            posterior = run(pose_declared(choice.model, data, mask), start=choice.start, checkpoint=again)
+            posterior = posterior.replace(attrs=record | choice.record)
+        return diagnosed(posterior)
 
 
 @dataclass(frozen=True)
@@ -190,6 +192,14 @@ class Gibbs(GibbsKernel):
             effort = _full_effort(model, num_chains, num_draws, num_warmup, num_voxel_draws)
             asked = Request(start=start, progress=progress, effort=effort, seed=checks.whole_number("seed", seed, 0))
             return fit_with_physics(model, data, mask, asked)
+        record = {}
+        if _may_learn_granularity(model):
+            check_size(model.operator)
+            gibbs_driver.plan_chains(model, seed, num_chains, num_draws, num_warmup, num_voxel_draws)
+            with without_diagnostics():
+                trial = VBA(model).fit(data, mask=mask, start=start, progress=progress)
+            if record := trial.attrs:
+                model, start = model.replace(granularity=trial.model.granularity), trial if start is None else start
         posterior = gibbs_driver.sample(
             model,
             data,
@@ -203,7 +213,7 @@ class Gibbs(GibbsKernel):
             start=usual_start(model, start),
             progress=progress,
         )
-        return diagnosed(posterior)
+        return diagnosed(posterior.replace(attrs=record))
 
 
 def refine(
@@ -278,6 +288,10 @@ def _resolved(
     with progress_bar(progress) as report:
         model, found, record = resolve(model, data, mask, report)
     return model, found if start is None and support is None else start, record
+
+
+def _may_learn_granularity(model: GaussMarkovPotts) -> bool:
+    return model.granularity is None and may_be_learned(model)
 
 
 def _full_effort(model: GaussMarkovPotts, chains: int, draws: int, warmup: int | None, kept: int | None) -> Effort:

@@ -22,6 +22,7 @@ _USUAL_VALUES = 2**24
 _FEWEST_DRAWS = 100
 # A gigabyte in single precision.
 _MOST_VALUES = 2**28
+_COMPARING = "Compare fits with inference.compare_variants, which holds measurements out and fits again."
 
 
 def to_arviz(
@@ -53,7 +54,7 @@ def to_arviz(
         and posterior.engine != "Exact"
     ):
         message = f"Draws of {posterior.engine} lack the correlations between voxels, so do not trust LOO from them."
-        warnings.warn(f"{message} Use Gibbs, or compare models by log_evidence.", ResultWarning, stacklevel=3)
+        warnings.warn(f"{message} {_COMPARING}", ResultWarning, stacklevel=3)
     if needs_volumes:
         refuse_physics(posterior.model, "A predictive check")
     if needs_volumes and posterior.mean.shape != posterior.model.operator.shape:

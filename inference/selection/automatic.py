@@ -10,25 +10,19 @@ from jax.typing import ArrayLike
 from gmp_model import GaussMarkovPotts
 from inference.core.problem import Problem, pose_declared
 from inference.runtime.progress import Report
-from inference.runtime.stopping import Limits
-from inference.runtime.sweeps import Ascent, run_sweeps
 from inference.selection import classes
+from inference.selection.gentle import best_fit, climb, gentle, may_be_learned, polished
 from inference.selection.granularity import learn_granularity
 from inference.selection.partition import log_z
+from inference.selection.trials import MARGIN, as_start, fitted
 from inference.start import coarse
 from inference.start.annealing import Smoother, anneal
-from inference.start.automatic import labelled
-from inference.vba.algorithm import init, step
 from inference.vba.state import State
 
 # Twelve means at the least gap that `classes` allows fill their whole range.
 _MOST_CLASSES = 12
 # The search stops after this many trials without a gain, as a single trial can fail because of its start.
 _FRUITLESS_TRIALS = 2
-# These are looser than for a real fit, as the trials only have to be ranked.
-_TRIAL_SWEEPS, _TRIAL_TOLERANCE = 40, 3e-4
-# A further class must gain this many nats a voxel, as trial fits stop short by about as much.
-_MARGIN = 2e-3
 # This fraction of the default granularity is below the critical value, so the field has no large regions.
 _ROUGH_SHARE = 0.25
 
@@ -51,9 +45,9 @@ def resolve(
     if finds_granularity:
         report("finding the granularity", 0)
         posed = pose_declared(model, data, mask)
-        problem, state = _smooth_or_rough(posed.problem)
-        model = model.replace(granularity=round(learn_granularity(problem, state), 3))
-        start = posed.units.volume * np.asarray(state.mean), np.argmax(state.probabilities.parts, axis=0)
+        granularity, state = _find_granularity(posed.problem, may_be_learned(model))
+        model = model.replace(granularity=round(granularity, 3))
+        start = as_start(state, posed.units.volume)
     return model, start, record
 
 
@@ -65,29 +59,29 @@ def _try_classes(problem: Problem, report: Report) -> list[dict[str, Any]]:
         report(f"trying {count} classes", 0)
         unknown, equal = jnp.full(count, jnp.nan), jnp.full(count, -np.log(count), float)
         trial = dataclasses.replace(problem, log_class_weights=equal, known_means=unknown, known_precisions=unknown)
-        state, score = _fit(trial, *anneal(trial))
+        state, energy = fitted(trial, *anneal(trial))
+        score = _evidence(trial, energy)
         rows.append({"num_classes": count, "log_evidence": score, "objection": classes.objection(trial, state)})
-        best = classes.best_row(rows, _MARGIN * state.mean.size)
+        best = classes.best_row(rows, MARGIN * state.mean.size)
         if count >= max(best["num_classes"], 2) + _FRUITLESS_TRIALS:
             break
     return [row | {"log_evidence": row["log_evidence"] - best["log_evidence"], "chosen": row is best} for row in rows]
 
 
-def _smooth_or_rough(problem: Problem) -> tuple[Problem, State]:
-    """The better of two fits: the default, and one for fields too fine to survive total variation."""
-    rough = dataclasses.replace(problem, granularity=_ROUGH_SHARE * problem.granularity)
-    fits = [
-        (problem, *_fit(problem, *anneal(problem))),
-        (rough, *_fit(rough, Smoother(rough).unsmoothed(), None)),
-    ]
-    return max(fits, key=lambda fit: fit[2])[:2]
+def _find_granularity(problem: Problem, tries_gently: bool) -> tuple[float, State]:
+    """From the best of a few fits: the default, one for fields too fine to survive total variation, a gentle one."""
+    rough, between = dataclasses.replace(problem, granularity=_ROUGH_SHARE * problem.granularity), gentle(problem)
+    fits = [(problem, *fitted(problem, *anneal(problem))), (rough, *fitted(rough, Smoother(rough).unsmoothed(), None))]
+    fits += [(between, *best_fit(between))] if tries_gently else []
+    best, state, _ = max(fits, key=lambda fit: _evidence(fit[0], fit[2]))
+    estimate = learn_granularity(best, state)
+    if best is not between:
+        return estimate, state
+    best, state = climb(best, state, lambda *_: estimate)
+    return float(best.granularity), polished(best, state)[0]
 
 
-def _fit(problem: Problem, volume: Any, levels: np.ndarray | None) -> tuple[State, float]:
-    """The fitted state, and its log evidence in the problem's units."""
-    state = init(problem, *labelled(problem, volume, levels), "monotone")
-    limits = Limits(volume.size, _TRIAL_TOLERANCE, _TRIAL_SWEEPS)
-    (state, energies), _ = run_sweeps(lambda state: step(problem, state, "monotone"), Ascent(state), limits)
+def _evidence(problem: Problem, free_energy: float) -> float:
+    """In the problem's units."""
     weights = np.exp(np.asarray(problem.log_class_weights, float))
-    score = energies[-1] - log_z(problem.lattice, float(problem.granularity), tuple(weights / weights.sum()))
-    return state, score
+    return free_energy - log_z(problem.lattice, float(problem.granularity), tuple(weights / weights.sum()))

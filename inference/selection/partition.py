@@ -44,7 +44,7 @@ def log_partition(model: GaussMarkovPotts) -> float:
     if model.terms:
         raise InputError(
             f"The normaliser of the term {model.terms[0].name!r} is not known, and so neither is the evidence. "
-            "Compare such models by LOO on Gibbs's draws."
+            "Compare such models by held-out measurements, with compare_variants."
         )
     weights = model.class_weights if isinstance(model.class_weights, np.ndarray) else np.ones(model.num_classes)
     granularity = model.lattice.default_granularity if model.granularity is None else model.granularity

@@ -31,6 +31,7 @@ _MILESTONES, _SETTLED_MOVE = (10, 20, 40, 80), 0.015
 _HARD_ITERATIONS, _ANNEALING_PER_ITERATION = 40, 2.5
 # The slope of the map from a value to its level at the end of annealing.
 _LAST_STEEPNESS = 1.7
+_SHARPENING_STAGES = 40
 # These iterations sharpen the edges of a volume that was interpolated from a coarse grid.
 FINE_ITERATIONS = 15
 
@@ -59,6 +60,31 @@ def anneal(
         smoother.advance(FINE_ITERATIONS * (1 + is_hard))
     volume = smoother.state.volume
     return Annealed(volume, smoother.class_levels() if is_hard else find_levels(problem, volume))
+
+
+def sharpened(problem: Problem, smoothing: float) -> Annealed:
+    """A start for detail that the usual one would blur. `smoothing` is its share of the usual total variation."""
+    smoother = Smoother(problem)
+    smoother.advance(_ROUND, smoothing=smoothing)
+    smoother.smooth()
+    smoother.advance(_MOST_ITERATIONS)
+    smoother.choose_levels()
+    smoother.anneal(_SHARPENING_STAGES, _ROUND)
+    return Annealed(smoother.state.volume, smoother.class_levels())
+
+
+def resharpened(problem: Problem, volume: Array, levels: np.ndarray, smoothing: float) -> Array:
+    """A fitted `volume`, melted and annealed again while its `levels` are held."""
+    smoother = Smoother(problem, volume)
+    smoother.state = smoother.state._replace(levels=jnp.sort(jnp.asarray(levels, volume.dtype)))
+    smoother.constraints = smoother.constraints._replace(movable=np.zeros(len(levels), bool))
+    smoother.advance(_MOST_ITERATIONS, smoothing=smoothing, steepness=1.0, nonnegative=_is_nonnegative(levels))
+    smoother.anneal(_SHARPENING_STAGES, _ROUND)
+    return smoother.state.volume
+
+
+def _is_nonnegative(levels: np.ndarray) -> bool:
+    return bool(levels.min() >= -0.2 * np.ptp(levels))
 
 
 class Smoother:
@@ -92,7 +118,7 @@ class Smoother:
         """
         self.advance(_ROUND)
         levels = find_levels(self.problem, self.state.volume)
-        nonnegative = levels.min() >= -0.2 * np.ptp(levels) and not (np.asarray(self.problem.known_means) < 0).any()
+        nonnegative = _is_nonnegative(levels) and not (np.asarray(self.problem.known_means) < 0).any()
         count, halfway = _ROUND, None
         while count < _MOST_ITERATIONS:
             self.advance(_ROUND, nonnegative=nonnegative)

@@ -56,6 +56,8 @@ class Constraints(NamedTuple):
     """Where False, a voxel takes the lowest value allowed."""
     external_field: Array | float = 0.0
     """How much each voxel favours the higher of two levels, as a shift of its value."""
+    smoothing: float = 1.0
+    """The weight of the total variation, as a share of the usual."""
 
 
 @jax.jit
@@ -81,7 +83,7 @@ def _iterate_once(
     # Huber's weights, so that a few wild measurements leave no streaks.
     errors = jnp.sqrt(problem.weights) * jnp.abs(state.residual)
     weights = problem.weights / jnp.maximum(errors / (_OUTLIER_SDS * state.noise_std), 1)
-    edge_penalty = _STRENGTH * state.noise_std * jnp.sqrt(response.diagonal) / _SHRINKAGE
+    edge_penalty = constraints.smoothing * _STRENGTH * state.noise_std * jnp.sqrt(response.diagonal) / _SHRINKAGE
     value_penalty = edge_penalty * jnp.where(constraints.steepness > 0, 1.0, 0.3)
 
     edges = tuple(map(jnp.add, gradient(state.volume), state.edge_duals))
