@@ -54,10 +54,12 @@ def result_files(result: Path) -> Outputs:
     return [(result, RESULT), (figure_path(result), PICTURE)]
 
 
-def stack_files(folder: Path | None) -> Outputs:
-    from inference.scan_fit.export import header_path, stack_paths
+def stack_files(folder: Path | None, num_channels: int | None = None) -> Outputs:
+    from inference.scan_fit.export import header_path, stack_folders, stack_paths
 
-    stacks = [] if folder is None else stack_paths(folder)
+    stacks = (
+        [] if folder is None else [path for each in stack_folders(folder, num_channels) for path in stack_paths(each)]
+    )
     return [*((path, STACK) for path in stacks), *((header_path(path), STACK_HEADER) for path in stacks)]
 
 

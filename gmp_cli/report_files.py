@@ -12,7 +12,7 @@ from gmp_cli.outputs import Outputs, check_outputs, write_text
 from gmp_cli.own_files import PAGE, PRINTED_PAGE, VERDICT
 from gmp_cli.report_exports import Exports
 from gmp_cli.report_findings import Findings, findings_of, judgement_texts
-from gmp_cli.report_page import render_parts, render_report, stamp
+from gmp_cli.report_page import render_parts, render_report, shown_channel, stamp
 from gmp_cli.report_pdf import find_browser, print_page
 from gmp_cli.report_voxels import parse_region
 from gmp_model import InputError
@@ -102,7 +102,7 @@ def _check(request: Request, force: bool) -> None:
 
 
 def _opened(result: Path, request: Request, lazy: bool | None = None) -> Posterior:
-    posterior = load(result, lazy)
+    posterior = shown_channel(load(result, lazy))
     if request.names is not None:
         names, count = checked_names(request.names), posterior.model.num_classes
         if len(names) != count:

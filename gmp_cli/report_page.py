@@ -29,6 +29,15 @@ from inference.scan_fit.residual_figure import plot_residuals
 _NOT_SETTINGS = ("notes", "read", "physics", "physics_summary", "spacing", "unit", "scan", "class_names", "indications")
 
 
+def shown_channel(posterior: Posterior) -> Posterior:
+    """A page shows one field of values. Of several channels it is the first, and the page's notes say so."""
+    if not posterior.model.has_channels:
+        return posterior
+    note = f"The values shown are those of the first of {len(posterior.channels)} channels. The labels rest on all."
+    attrs = {name: value for name, value in posterior.attrs.items() if name != "scans"}
+    return posterior.channels[0].replace(attrs=attrs | {"notes": [note, *attrs.get("notes", [])]})
+
+
 def render_report(
     posterior: Posterior,
     title: str,

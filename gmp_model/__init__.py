@@ -3,6 +3,7 @@
 from gmp_model.errors import InputError, ResultWarning
 from gmp_model.model import GaussMarkovPotts
 from gmp_model.operators import (
+    Channels,
     ConeBeam,
     Convolution,
     FanBeam,
@@ -20,6 +21,7 @@ from gmp_model.priors import Priors
 from gmp_model.terms import ClassMap, ContactCosts, Potentials, Term
 
 __all__ = [
+    "Channels",
     "ClassMap",
     "ConeBeam",
     "ContactCosts",

@@ -16,6 +16,8 @@ from gmp_model import checks
 from gmp_model.errors import InputError
 from gmp_model.handlers import Listener, given_names, given_value, is_handled
 from gmp_model.model import GaussMarkovPotts
+from gmp_model.operators.channels import unlisted
+from gmp_model.settings import extensions
 
 Model = Callable[..., Any]
 """A `GaussMarkovPotts`, or a function of the data that runs one."""
@@ -55,6 +57,13 @@ def refuse_physics(model: GaussMarkovPotts, user: str) -> None:
         raise InputError(f"{user} cannot honour the sites of the model's physics. Fit it with VBA or Gibbs.fit.")
 
 
+def refuse_extensions(model: GaussMarkovPotts, user: str) -> None:
+    if model.is_extended:
+        raise InputError(
+            f"{user} cannot honour a model with {extensions(model)}. Fit it with VBA's default schedule or Gibbs.fit."
+        )
+
+
 def check_is_model(engine: str, model: Any) -> None:
     if not callable(model) or isinstance(model, type):
         raise InputError(f"{engine} takes a GaussMarkovPotts model, not {type(model).__name__}.")
@@ -74,6 +83,7 @@ def _find(model: Model, data: Any, mask: Any) -> tuple[GaussMarkovPotts, Any, tu
         found, given, names = stop.args
     else:
         raise InputError("This function never runs a GaussMarkovPotts model. Fit it with NumPyro's own samplers.")
+    given, data = (unlisted(found.operator, "data", each) for each in (given, data))
     if not (given is None or data is None or np.array_equal(given, data, equal_nan=True)):
         raise InputError("The model is conditioned on 'data', and other data are given to the fit. Give them once.")
     return found, data if given is None else given, arguments, names
@@ -110,6 +120,8 @@ def _with_given_values(model: GaussMarkovPotts) -> GaussMarkovPotts:
     if (value := given_value("noise_precision")) is not None:
         if model.operator.is_complex and np.ndim(value):
             _refuse("fixes the precisions of single real and imaginary parts")
+        if model.has_channels:
+            _refuse("fixes the precisions of its channels' noise, and not their noise_std")
         weights = model.relative_precisions * value if np.ndim(value) else model.noise_weights
         return model.replace(noise_weights=weights, noise_std=1.0 if np.ndim(value) else float(value) ** -0.5)
     if (value := given_value("noise_std")) is not None:

@@ -16,6 +16,10 @@ from gmp_model.physics import WIDEST_STD
 from gmp_model.priors import Priors
 from gmp_model.scales import Scales, measure_scales
 
+# Shares of the lattice's default granularity, tuned on seeds 0 to 5. A texture makes edges dearer by itself, and could
+# otherwise absorb a small inclusion. Emission counts are mostly too few to hold the corners of one.
+_WITH_TEXTURE, _WITH_EMISSION = 0.6, 0.7
+
 
 def default_settings(model: Any, data: Any, mask: Any) -> dict[str, Any]:
     """The granularity, the class weights, the priors and the physics' scales: as given, or else their defaults."""
@@ -38,8 +42,13 @@ def default_settings(model: Any, data: Any, mask: Any) -> dict[str, Any]:
             priors = priors.filled(scales, physics is not None)
         if physics and not physics.transmission and physics.reading_scale is None:
             physics = dataclasses.replace(physics, reading_scale=_reading_scale(model, data, mask))
-    granularity = model.lattice.default_granularity if model.granularity is None else model.granularity
+    granularity = _usual_granularity(model) if model.granularity is None else model.granularity
     return {"granularity": granularity, "class_weights": class_weights, "priors": priors, "physics": physics}
+
+
+def _usual_granularity(model: Any) -> float:
+    share = _WITH_TEXTURE if model.has_texture else _WITH_EMISSION if model.is_emission else 1.0
+    return share * model.lattice.default_granularity
 
 
 def _reading_scale(model: Any, data: Any, mask: Any) -> float:

@@ -18,7 +18,7 @@ class Simulation(NamedTuple):
     labels: np.ndarray
     class_means: np.ndarray
     class_stds: np.ndarray
-    noise_std: float
+    noise_std: Any
 
 
 def draw(model: Any, seed: int, num_sweeps: int) -> Simulation:
@@ -36,7 +36,7 @@ def draw(model: Any, seed: int, num_sweeps: int) -> Simulation:
             "A precision drawn from these priors underflowed. To simulate, use Gamma shapes of 1 or more, "
             "or give class_stds and noise_std."
         )
-    return Simulation._make([*arrays, float(noise_std)])
+    return Simulation._make([*arrays, noise_std if model.has_channels else float(noise_std)])
 
 
 def _draw_labels(model: Any, rng: np.random.Generator, num_sweeps: int) -> np.ndarray:

@@ -12,15 +12,18 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
-from gmp_model import checks
+from gmp_model import checks, emission
 from gmp_model.complex_data import ComplexNormal, complex_array, in_real_terms
-from gmp_model.handlers import given_value, is_in_a_plate
+from gmp_model.handlers import given_value, is_in_a_plate, prior_factor
+from gmp_model.operators.channels import unlisted
 from gmp_model.settings import clean_known_labels
+from gmp_model.texture import Parents, Texture
 
 
 def observed(model: Any, data: Any, mask: Any) -> tuple[Any, Any]:
     """The data, which a handler may hold, and which are used. Values that are known stay so, for the defaults."""
-    given = given_value("data")
+    given, data = (unlisted(model.operator, "data", each) for each in (given_value("data"), data))
+    mask = unlisted(model.operator, "mask", mask)
     data = data if given is None or (data is not None and checks.is_traced(given)) else given
     shape, arrays = model.operator.data_shape, jnp if checks.is_traced(data, mask) else np
     used = arrays.asarray(True if mask is None else mask, bool) & np.ones(shape, bool)
@@ -40,16 +43,14 @@ def first_scan(model: Any, *arrays: Any) -> list[Any]:
 
 
 def class_means(model: Any) -> Array:
-    priors = model.priors
     known = _known(model, "class_means", "inferred_class_means", model.known_means)
-    means = _sample_unknown("inferred_class_means", known, dist.Normal, priors.mean_loc, priors.mean_std)
+    means = _sample_unknown("inferred_class_means", known, dist.Normal, *_of_classes(model, "mean_loc", "mean_std"))
     return numpyro.deterministic("class_means", means)
 
 
 def class_stds(model: Any) -> Array:
-    priors = model.priors
-    known = known_class_stds(model) ** -2
-    precisions = _sample_unknown("inferred_class_precisions", known, dist.Gamma, priors.class_shape, priors.class_rate)
+    known, priors = known_class_stds(model) ** -2, _of_classes(model, "class_shape", "class_rate")
+    precisions = _sample_unknown("inferred_class_precisions", known, dist.Gamma, *priors)
     return numpyro.deterministic("class_stds", precisions**-0.5)
 
 
@@ -84,6 +85,46 @@ def noise_precision(model: Any, used: Array) -> Array:
     return precision
 
 
+def channel_noise_precision(model: Any, used: Array) -> Array:
+    """The same for `Channels`, each of which has a level of noise of its own."""
+    operator, known = model.operator, model.noise_std
+    if given_value("noise_precision") is None and (given := given_value("noise_std")) is not None:
+        known = given * jnp.ones(operator.shape[0])
+    if known is not None:
+        return operator.join(numpyro.deterministic("noise_std", jnp.asarray(known, float)) ** -2)
+
+    shape, usual_rate, rate_shape = (
+        np.array([getattr(each, name) for each in model.priors], float)
+        for name in ("noise_shape", "noise_rate", "noise_rate_shape")
+    )
+    rate, is_learned = usual_rate, not np.isnan(rate_shape).any()
+    if is_learned:
+        rate = numpyro.sample("noise_rate", dist.Gamma(rate_shape, rate_shape / rate).to_event(1))
+    if model.noise == "shared":
+        precision = operator.join(numpyro.sample("noise_precision", dist.Gamma(shape, rate).to_event(1)))
+    else:
+        prior = dist.Gamma(operator.join(shape), jnp.where(used, operator.join(rate), operator.join(usual_rate)))
+        precision = numpyro.sample("noise_precision", prior.to_event(len(operator.data_shape)))
+
+    if model.noise_variance_per_rate is None:
+        parts = zip(operator.split(used), operator.split(precision), strict=True)
+        variance = jnp.stack([jnp.sum(own) / jnp.sum(own * precisions) for own, precisions in parts])
+    else:
+        variance = rate * np.array([each.noise_variance_per_rate for each in model.channels])
+    numpyro.deterministic("noise_std", jnp.sqrt(variance))
+    return precision
+
+
+def count_likelihood(model: Any, projection: Array, used: Array) -> dist.Distribution:
+    numpyro.deterministic("noise_std", jnp.ones(model.parameter_shape[:-1]))
+    mean = model.mean_data(jnp.asarray(projection))
+    if not model.is_emission:
+        return dist.Poisson(mean)
+    data_axes = range(-len(model.operator.data_shape), 0)
+    prior_factor("positivity", jnp.sum(used * emission.log_positivity(mean), data_axes))
+    return dist.Poisson(emission.rate(mean))
+
+
 def complex_likelihood(model: Any, projection: Array, used: Array) -> dist.Distribution:
     """The real and the imaginary part of a measurement each have a noise precision."""
     of_parts = in_real_terms(model)[0]
@@ -96,7 +137,7 @@ def labels(model: Any) -> Array:
     prior, shape = dist.Categorical(jnp.asarray(model.label_weights)), model.lattice.shape
     known, given = model.known_labels, given_value("labels")
     # Labels that a handler gives for whole voxels are those of all their cells, and so no value for the site itself.
-    is_coarse = given is not None and np.shape(given) == model.operator.shape != shape
+    is_coarse = given is not None and np.shape(given) == model.grid != shape
     if given is not None:
         is_partial = not checks.is_traced(given) and not (checks.real_array("labels", given) >= 0).all()
         known = clean_known_labels(model, "labels", given) if is_partial or is_coarse else None
@@ -113,10 +154,21 @@ def labels(model: Any) -> Array:
 
 
 def volume(model: Any, labels: Array, means: Array, stds: Array) -> Array:
+    if model.has_texture:
+        return numpyro.sample("volume", Texture(Parents.on(model.lattice), labels, means, stds, correlations(model)))
+    if model.has_channels:
+        return sample_each("volume", dist.Normal(means[:, labels], stds[:, labels]), "voxel", model.operator.shape)
     shape = model.lattice.shape
     pick = jnp.vectorize(lambda values, flat: values[flat], signature="(k),(n)->(n)")
     each = [pick(values, labels.reshape(*labels.shape[: -len(shape)], -1)) for values in (means, stds)]
     return sample_each("volume", dist.Normal(*(part.reshape(part.shape[:-1] + shape) for part in each)), "voxel", shape)
+
+
+def correlations(model: Any) -> Array:
+    if not isinstance(model.correlation, str):
+        return model.correlation
+    shape, most = model.parameter_shape, Parents.on(model.lattice).most_correlation
+    return numpyro.sample("correlation", dist.Uniform(0, most).expand(shape).to_event(len(shape)))
 
 
 def project(operator: Any, volume: Array) -> Array:
@@ -134,11 +186,18 @@ def sample_each(name: str, prior: Any, plate: str, shape: tuple[int, ...], obs: 
         return numpyro.sample(name, prior, obs=obs)
 
 
+def _of_classes(model: Any, *names: str) -> list[Any]:
+    """These fields of the priors, with a row for each channel if there are any."""
+    if not model.has_channels:
+        return [getattr(model.priors, name) for name in names]
+    return [np.array([getattr(each, name) * np.ones(model.num_classes) for each in model.priors]) for name in names]
+
+
 def _known(model: Any, name: str, latent: str, declared: np.ndarray) -> Any:
     """The values of `name`, NaN where they are inferred: as a handler gives them, or else as declared."""
     if (given := given_value(name)) is None:
         return declared
-    is_plain = not checks.is_traced(*jax.tree.leaves(given)) and np.ndim(given) < 2
+    is_plain = not checks.is_traced(*jax.tree.leaves(given)) and np.ndim(given) <= declared.ndim
     known = getattr(model.replace(**{name: given}), name) if is_plain else jnp.asarray(given)
     # If a handler gives both sites, it holds a whole draw and does not declare the values known.
     return declared if given_value(latent) is not None and not (is_plain and np.isnan(known).any()) else known
@@ -146,8 +205,9 @@ def _known(model: Any, name: str, latent: str, declared: np.ndarray) -> Any:
 
 def _sample_unknown(name: str, known: Any, family: Any, *parameters: Any) -> Array:
     """`known`, with draws in place of its NaNs."""
-    if not isinstance(known, np.ndarray) or not (unknown := np.flatnonzero(np.isnan(known))).size:
+    if not isinstance(known, np.ndarray) or not (unknown := np.isnan(known)).any():
         return jnp.asarray(known)
     prior = family(*(np.broadcast_to(parameter, known.shape)[unknown] for parameter in parameters))
     draws = jnp.asarray(numpyro.sample(name, prior.to_event(1)), float)
-    return jnp.broadcast_to(np.nan_to_num(known), draws.shape[:-1] + known.shape).at[..., unknown].set(draws)
+    filled = jnp.broadcast_to(np.nan_to_num(known), draws.shape[:-1] + known.shape)
+    return filled.at[..., *np.nonzero(unknown)].set(draws)

@@ -28,9 +28,10 @@ def describe_model(model: GaussMarkovPotts) -> tuple[dict[str, Any], dict[str, n
     """
     settings = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
     del settings["operator"], settings["noise_weights"]
-    arrays = {
-        name: np.asarray(value) for name in ("known_labels", "photons") if (value := settings.pop(name)) is not None
-    }
+    large = {name: settings.pop(name) for name in ("known_labels", "photons", "background")}
+    arrays = {name: np.asarray(value) for name, value in large.items() if value is not None}
+    if not model.has_texture:
+        del settings["correlation"]
     settings["terms"] = [term.name for term in model.terms]
     for number, term in enumerate(model.terms):
         parts = checked_potentials(term, model)._asdict()
@@ -48,7 +49,9 @@ def rebuild_model(
         for number, site in enumerate(settings.get("terms", []))
     ]
     given: dict[str, Any] = settings | {name: arrays[name] for name in ARRAY_FIELDS if name in arrays}
-    given |= {"priors": Priors(**settings["priors"]), "terms": terms}
+    stored = settings["priors"]
+    priors = [Priors(**each) for each in stored] if isinstance(stored, list) else Priors(**stored)
+    given |= {"priors": priors, "terms": terms}
     if "physics" in settings:
         given["physics"] = Physics(**settings["physics"])
     return GaussMarkovPotts(operator, **given)

@@ -46,7 +46,7 @@ class Term:
 
     def __call__(self, model: Any, labels: Array, volume: Array) -> None:
         on_labels, on_pairs = checked_potentials(self, model)
-        shape = model.operator.shape
+        shape = model.grid
         if on_labels is not None:
             on_labels = on_cells(model, on_labels)
         total = jnp.zeros(jnp.shape(labels)[: -len(shape)])
@@ -146,7 +146,7 @@ def total_potentials(model: Any) -> Potentials:
 
 def checked_potentials(term: Term, model: Any) -> Potentials:
     labels, pairs = term.potentials(model)
-    whole = (*model.operator.shape, model.num_classes)
+    whole = (*model.grid, model.num_classes)
     if labels is not None:
         labels = checks.real_array(term.name, labels)
         sizes = zip(labels.shape[::-1], whole[::-1], strict=False)

@@ -11,7 +11,10 @@ from jax.typing import ArrayLike
 
 from gmp_model import GaussMarkovPotts, InputError, checks
 from gmp_model.complex_data import complex_array
-from gmp_model.declaration import Model, check_is_model, declared
+from gmp_model.declaration import Model, check_is_model, declared, refuse_extensions
+from gmp_model.operators.channels import unlisted
+from gmp_model.settings import extensions
+from inference import extended
 from inference.cells import driver as cells_driver
 from inference.cells.driver import Request
 from inference.cells.effort import Effort, usual_effort
@@ -90,6 +93,13 @@ class VBA:
             options: dict[str, Any] = {"progress": progress, "callback": callback, "checkpoint": checkpoint}
             options |= {"max_sweeps": self.max_sweeps, "tolerance": self.tolerance, "resume": resume}
             return fit_with_physics(model, data, mask, Request(start=start, support=support, **options))
+        if model.is_extended:
+            if self.schedule != "monotone":
+                refuse_extensions(model, "The paper's schedule")
+            options = {"progress": progress, "callback": callback, "checkpoint": checkpoint, "resume": resume}
+            options |= {"max_sweeps": self.max_sweeps, "tolerance": self.tolerance, "support": support}
+            start = start if support is not None else usual_start(model, start)
+            return diagnosed(extended.fit(model, data, mask, start=start, **options))
         memory.check_fits(model.operator, model.num_classes)
         learns = self.schedule == "monotone" and _may_learn_granularity(model)
         model, first, record = _resolved(model, data, mask, start, support, progress)
@@ -137,6 +147,7 @@ class JMAP:
             data, mask, start, progress: as for `VBA.fit`.
         """
         model, data = declared(self.model, data, mask)
+        refuse_extensions(model, "JMAP")
         memory.check_fits(model.operator, model.num_classes)
         posed = pose_declared(model, data, mask)
         posed.problem.require_gaussian_noise("JMAP")
@@ -154,6 +165,7 @@ class Gibbs(GibbsKernel):
     Args:
         model: a `GaussMarkovPotts`, perhaps under `condition` or `substitute`, with no photons or "auto".
             With physics, `fit` samples it on cells from VBA's answer, at any size; `MCMC` cannot drive that.
+            Channels, texture and emission counts are also sampled from VBA's answer, and by `fit` alone.
     """
 
     def fit(
@@ -192,6 +204,9 @@ class Gibbs(GibbsKernel):
             effort = _full_effort(model, num_chains, num_draws, num_warmup, num_voxel_draws)
             asked = Request(start=start, progress=progress, effort=effort, seed=checks.whole_number("seed", seed, 0))
             return fit_with_physics(model, data, mask, asked)
+        if model.is_extended:
+            plan = gibbs_driver.plan_chains(model, seed, num_chains, num_draws, num_warmup, num_voxel_draws)
+            return diagnosed(extended.sample(model, data, mask, plan, track, usual_start(model, start), progress))
         record = {}
         if _may_learn_granularity(model):
             check_size(model.operator)
@@ -227,8 +242,8 @@ def refine(
 ) -> Posterior:
     """Correct a VBA fit's means, sds, label probabilities and parameters by expectation propagation.
 
-    If that goes astray, a `ResultWarning` says so and the VBA fit comes back. With physics, VBA's result is
-    followed by draws, and a result that has draws comes back as it is.
+    If that goes astray, a `ResultWarning` says so and the VBA fit comes back. With physics, channels,
+    texture or emission counts, VBA's result is followed by draws, and a result that has draws comes back as it is.
 
     Args:
         posterior: from `VBA.fit`, or loaded.
@@ -251,6 +266,17 @@ def refine(
             posterior.model, data, None, Request(start=posterior, progress=progress, effort=effort, seed=seed)
         )
         return drawn.replace(attrs=posterior.attrs | drawn.attrs)
+    if posterior.model.is_extended:
+        if partial_volume:
+            raise InputError(
+                f"The draws that refine a fit with {extensions(posterior.model)} have no partial volume. Leave it out."
+            )
+        data = _own_data(posterior, data)
+        if posterior.engine == "Gibbs" and mask is None:
+            return posterior
+        options: dict[str, Any] = {"mask": mask, "seed": seed, "start": posterior, "progress": progress}
+        drawn = Gibbs(posterior.model).fit(data, num_chains=2, **options)
+        return drawn.replace(attrs=posterior.attrs, free_energy=posterior.free_energy)
     if "VBA" not in posterior.engine:
         raise InputError(
             f"refine corrects VBA's error bars, and this is a result of {posterior.engine}. "
@@ -311,6 +337,7 @@ def _own_data(posterior: Posterior, data: ArrayLike | None) -> np.ndarray:
     if data is None:
         return posterior.data
     operator, used = posterior.model.operator, posterior.mask
+    data = unlisted(operator, "data", data)
     given = complex_array(data, operator) if operator.is_complex else checks.real_array("data", data)
     checks.same_shape("data", given.shape, used.shape, "the result was fitted to data of shape")
     if not np.allclose(given[used], posterior.data[used], rtol=0, atol=1e-4 * np.nanmax(np.abs(posterior.data))):

@@ -178,6 +178,8 @@ def _check_comparable(approximate: Posterior, reference: Posterior) -> None:
     for posterior in (approximate, reference):
         if not isinstance(posterior, Posterior):
             raise InputError(f"compare takes two Posteriors, not a {type(posterior).__name__}. Use fit or load.")
+        if posterior.model.has_channels:
+            raise InputError("compare takes one channel at a time, as in compare(fit.channels[0], draws.channels[0]).")
     first, second = approximate.label_probabilities.shape, reference.label_probabilities.shape
     if first != second:
         raise InputError(

@@ -12,7 +12,7 @@ from scipy.special import logsumexp, softmax
 
 from gmp_model import GaussMarkovPotts, InputError, checks
 from gmp_model.complex_data import in_real_terms
-from gmp_model.declaration import Model, declared, refuse_physics
+from gmp_model.declaration import Model, declared, refuse_extensions, refuse_physics
 from gmp_model.terms import IMPOSSIBLE
 from inference import Posterior
 from inference.results.draws import DRAWS, parameter_draws
@@ -97,6 +97,7 @@ def _enumerate(model: GaussMarkovPotts, data: Any, mask: ArrayLike | None) -> Po
 
 def _check(model: GaussMarkovPotts) -> None:
     refuse_physics(model, "Enumeration")
+    refuse_extensions(model, "Enumeration")
     if model.is_automatic:
         raise InputError('Exact answers need numbers for num_classes and granularity, not "auto".')
     size = math.prod(model.operator.shape)

@@ -13,7 +13,7 @@ from numpyro.infer import MCMC, NUTS, DiscreteHMCGibbs, init_to_median, init_to_
 from gmp_model import GaussMarkovPotts, InputError, ResultWarning, checks
 from gmp_model.classical import classical_start
 from gmp_model.complex_data import in_real_terms
-from gmp_model.declaration import LATENT_PARAMETERS, Model, find_model, refuse_physics
+from gmp_model.declaration import LATENT_PARAMETERS, Model, find_model, refuse_extensions, refuse_physics
 from inference import Posterior
 from inference.gibbs.target import class_kinds
 from inference.results.class_order import class_order, reordered, unless_known
@@ -47,6 +47,7 @@ def stock_posterior(
     """
     found, data, arguments = find_model(model, data, mask)
     refuse_physics(found, "stock_posterior")
+    refuse_extensions(found, "stock_posterior")
     has_labels = found.known_labels is not None and (found.known_labels >= 0).all()
     if (size := math.prod(found.operator.shape)) > MOST_VOXELS and not has_labels:
         raise InputError(

@@ -1,6 +1,7 @@
 """The [model] and [priors] sections."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from gmp_model import ClassMap, ContactCosts, InputError, Physics, Priors, Term
@@ -27,6 +28,12 @@ def model_options(model: dict[str, Any], priors: dict[str, Any]) -> tuple[Any, d
         options["physics"] = Physics() if parts == "all" else Physics.only(*parts)
     if "known_labels" in options:
         options["known_labels"] = read_array(options["known_labels"])
+    if isinstance(options.get("background"), Path):
+        options["background"] = read_array(options["background"])
+    if "correlations" in options:
+        if "correlation" in options:
+            raise InputError("correlation and correlations in [model] set the same thing. Give one of them.")
+        options["correlation"] = options.pop("correlations")
     return num_classes, options | {"priors": _priors(dict(priors)), "terms": terms}
 
 

@@ -28,11 +28,23 @@ class Run(NamedTuple):
     swept: dict[str, Any]
     """This run's value of each swept "section.key", as written. None where its engine has no use for it."""
 
+    @property
+    def num_channels(self) -> int | None:
+        return count_channels(self.settings)
+
 
 class Experiment(NamedTuple):
     runs: list[Run]
     folder: Path
     output: dict[str, Any]
+
+
+def count_channels(settings: Settings) -> int | None:
+    """None for a model without `Channels`."""
+    listed = settings["phantom"].get("channel_levels") if "phantom" in settings else settings["data"].get("files")
+    if listed is not None and len(listed) < 2:
+        raise InputError("files and channel_levels list two or more channels. For one, give file or levels.")
+    return None if listed is None else len(listed)
 
 
 def read_experiment(path: Path) -> Experiment:
@@ -82,7 +94,11 @@ def _is_deeper(value: Any, levels: int) -> bool:
 def _check_sections(document: Settings) -> None:
     if ("data" in document) == ("phantom" in document):
         raise InputError("An experiment needs either [data] with a file, or [phantom]. Give exactly one.")
-    needs = [("model", "classes"), ("data", "file") if "data" in document else ("phantom", "shape")]
+    for section, one, several in (("data", "file", "files"), ("phantom", "levels", "channel_levels")):
+        if {one, several} <= document.get(section, {}).keys():
+            raise InputError(f"[{section}] has {one}, for one channel, and {several}, for several. Give one of them.")
+    file = "files" if "files" in document.get("data", {}) else "file"
+    needs = [("model", "classes"), ("data", file) if "data" in document else ("phantom", "shape")]
     needs += [("operator", "type")] if "phantom" in document or "operator" in document else []
     for section, key in needs:
         if key not in document.get(section, {}):
@@ -99,9 +115,13 @@ def _run(document: Settings, chosen: dict[tuple[str, str], Any], base: Path) -> 
     identity = json.dumps(settings, sort_keys=True)
     for section, table in sorted(settings.items()):
         for key, value in sorted(table.items()):
-            if isinstance(value, str) and schema.SECTIONS[section][key] in (schema.FILE, schema.ANGLES):
+            kind = schema.SECTIONS[section][key]
+            if isinstance(value, str) and kind in (schema.FILE, schema.ANGLES, schema.NUMBER_OR_FILE):
                 table[key] = _resolve(value, base)
                 identity += _fingerprint(table[key])
+            elif kind == schema.FILES:
+                table[key] = [_resolve(each, base) for each in value]
+                identity += "".join(map(_fingerprint, table[key]))
     words = "_".join(f"{key.partition('.')[2]}-{value}" for key, value in swept.items() if value is not None)
     slug = re.sub(r"[^A-Za-z0-9_.]+", "-", words)[:100].strip("-.") or "run"
     return Run(f"{slug}_{hashlib.sha256(identity.encode()).hexdigest()[:8]}", settings, swept)

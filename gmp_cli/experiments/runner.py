@@ -10,7 +10,7 @@ from gmp_cli.experiments.jobs import build_job
 from gmp_cli.experiments.plan import Experiment, Run
 from gmp_cli.outputs import Outputs, check_outputs, figure_path, save_figure, stack_files, write_text
 from gmp_cli.own_files import COMPARISON, PICTURE, RESULT_OF_A_RUN
-from gmp_cli.report_page import render_report
+from gmp_cli.report_page import render_report, shown_channel
 from gmp_model import InputError
 from inference import Posterior, load
 from inference.scan_fit import export_tiffs
@@ -56,12 +56,13 @@ def _outputs(experiment: Experiment) -> Outputs:
         # A run's figure and page are written only where there is none.
         outputs.append((path, RESULT_OF_A_RUN))
         if _lacks_stacks(path, experiment.output):
-            outputs += [(file, kind) for file, kind in stack_files(path.with_suffix(".tiffs")) if file.exists()]
+            stacks = stack_files(path.with_suffix(".tiffs"), run.num_channels)
+            outputs += [(file, kind) for file, kind in stacks if file.exists()]
     return outputs
 
 
 def _lacks_stacks(path: Path, output: dict[str, Any]) -> bool:
-    return bool(output.get("tiffs")) and not (path.with_suffix(".tiffs") / "labels.tif").exists()
+    return bool(output.get("tiffs")) and not any(path.with_suffix(".tiffs").rglob("labels.tif"))
 
 
 def _fit(run: Run, kinds: list[str]) -> Posterior:
@@ -91,6 +92,6 @@ def _write_extras(posterior: Posterior, path: Path, output: dict[str, Any]) -> N
     if output.get("figures", True) and not figure_path(path).exists():
         save_figure(posterior.plot(), figure_path(path))
     if output.get("reports") and not path.with_suffix(".html").exists():
-        write_text(path.with_suffix(".html"), render_report(posterior, path.name))
+        write_text(path.with_suffix(".html"), render_report(shown_channel(posterior), path.name))
     if _lacks_stacks(path, output):
         export_tiffs(posterior, path.with_suffix(".tiffs"))

@@ -35,9 +35,11 @@ NUMBERS = Kind(list[float], "a list of numbers")
 FLAG = Kind(bool, "true or false")
 TEXT = Kind(str, "text in quotes")
 FILE = Kind(str, "a path in quotes")
+FILES = Kind(list[str], "a list of paths in quotes")
 RANGE = Kind(str, 'a range in quotes, such as "0:180:2"')
 ANGLES = Kind(str | list[float], "a path in quotes or a list of numbers")
 AUTO = Kind(float | Literal["auto"], 'a number or "auto"')
+NUMBER_OR_FILE = Kind(float | str, "a number or a path in quotes")
 SHAPE = Kind(list[int], "a list of whole numbers, such as [64, 64]")
 
 READING = {
@@ -61,12 +63,13 @@ PHYSICS = Kind(
     Literal["all", "none"] | GenericAlias(list, _PART.annotation), f'"all", "none" or a list of {_PART.description}'
 )
 SECTIONS = {
-    "data": {"file": FILE, **READING, **PREPARING},
+    "data": {"file": FILE, "files": FILES, **READING, **PREPARING},
     "phantom": {
         **dict.fromkeys(("seed", "oversample", "num_inclusions"), WHOLE),
-        **dict.fromkeys(("snr_db", "class_std", "photons"), NUMBER),
+        **dict.fromkeys(("snr_db", "class_std", "photons", "background", "correlation"), NUMBER),
         "shape": SHAPE,
         "levels": NUMBERS,
+        "channel_levels": Kind(list[list[float]], "a list of levels for each channel"),
     },
     "operator": {
         "type": _choice("parallel", "fan", "cone", "blur", "matrix", "identity", "fourier"),
@@ -81,6 +84,9 @@ SECTIONS = {
         "classes": Kind(int | Literal["auto"], 'a whole number or "auto"'),
         "granularity": AUTO,
         "noise_std": NUMBER,
+        "correlation": AUTO,
+        "correlations": NUMBERS,
+        "background": NUMBER_OR_FILE,
         **dict.fromkeys(("class_means", "class_stds", "axis_weights"), NUMBERS),
         "class_weights": Kind(list[float] | Literal["start"], 'a list of numbers or "start"'),
         "physics": PHYSICS,
@@ -88,7 +94,7 @@ SECTIONS = {
         **dict.fromkeys(("class_map", "support", "known_labels"), FILE),
         **dict.fromkeys(("photons", "paper_snr_db"), NUMBER),
         "neighbourhood": _choice("full", "faces"),
-        "noise": _choice("per_measurement", "shared"),
+        "noise": _choice("per_measurement", "shared", "poisson"),
     },
     "priors": {
         **dict.fromkeys(("paper_snr_db", *(field.name for field in dataclasses.fields(Priors))), NUMBER),
@@ -112,7 +118,7 @@ def in_lower_case(section: str, key: str, value: Any) -> Any:
     """A choice, or a list of them, whatever its letter case. Names and paths stay as they are."""
     if isinstance(value, list):
         return [in_lower_case(section, key, each) for each in value]
-    is_free_text = key not in SECTIONS[section] or SECTIONS[section][key] in (FILE, TEXT, ANGLES)
+    is_free_text = key not in SECTIONS[section] or SECTIONS[section][key] in (FILE, FILES, TEXT, ANGLES, NUMBER_OR_FILE)
     return value.lower() if isinstance(value, str) and not is_free_text else value
 
 

@@ -1,6 +1,7 @@
 """Linear operators from a volume to its measurements."""
 
 from gmp_model.operators.base import LinearOperator
+from gmp_model.operators.channels import Channels
 from gmp_model.operators.contract import check_operator
 from gmp_model.operators.convolution import Convolution
 from gmp_model.operators.ct.cone import ConeBeam
@@ -13,6 +14,7 @@ from gmp_model.operators.identity import Identity
 from gmp_model.operators.matrix import MatrixOperator
 
 __all__ = [
+    "Channels",
     "ConeBeam",
     "Convolution",
     "FanBeam",

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from gmp_model.errors import InputError
 from gmp_model.operators.base import LinearOperator
+from gmp_model.operators.channels import Channels
 from gmp_model.operators.convolution import Convolution
 from gmp_model.operators.ct.cone import ConeBeam
 from gmp_model.operators.ct.fan import FanBeam
@@ -49,6 +50,10 @@ def describe(operator: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """Settings that JSON can hold, and arrays."""
     operator = operator.whole if isinstance(operator, FourierParts) else operator
     kind = type(operator).__name__
+    if type(operator) is Channels:
+        own, parts = zip(*map(describe, operator.operators), strict=True)
+        named = {f"channel_{number}_{name}": part[name] for number, part in enumerate(parts) for name in part}
+        return {"kind": kind, "operators": own}, named
     if _KINDS.get(kind) is not type(operator):
         name = operator.name if isinstance(operator, MissingOperator) else kind
         return {
@@ -75,7 +80,14 @@ def rebuild(settings: dict[str, Any], arrays: dict[str, np.ndarray]) -> LinearOp
     kind = arguments.pop("kind")
     if kind == "custom":
         return MissingOperator(tuple(settings["shape"]), tuple(settings["data_shape"]), settings["name"])
+    if kind == "Channels":
+        return Channels([rebuild(own, _of_channel(number, arrays)) for number, own in enumerate(settings["operators"])])
     if "sparse_shape" in arguments:
         parts = tuple(arguments.pop(f"sparse_{part}") for part in _SPARSE_PARTS)
         arguments["matrix"] = sparse.csc_array(parts, tuple(arguments.pop("sparse_shape")))
     return _KINDS[kind](**arguments)
+
+
+def _of_channel(number: int, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    prefix = f"channel_{number}_"
+    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}

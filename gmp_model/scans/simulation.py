@@ -10,6 +10,8 @@ from gmp_model import checks
 from gmp_model.errors import InputError
 from gmp_model.operators import ConeBeam, FanBeam, LinearOperator, ParallelBeam, Projector
 from gmp_model.phantoms import Phantom, ellipses
+from gmp_model.potts import Lattice
+from gmp_model.texture import Parents, correlated
 
 
 def simulate_scan(
@@ -19,23 +21,37 @@ def simulate_scan(
     oversample: int = 1,
     seed: int = 0,
     photons: float | None = None,
+    background: float | None = None,
+    correlation: float = 0.0,
+    channel: int = 0,
     **phantom: Any,
 ) -> tuple[Phantom, np.ndarray]:
     """An `ellipses` phantom on the operator's grid, and its data with Gaussian noise.
 
     `snr_db` compares the data's rms with the noise sd. With `oversample`, a CT scan is simulated on a grid
     that much finer, so that edges cut through voxels as real ones do. With `photons` through air, the data are
-    Poisson counts instead.
+    Poisson counts instead, and with a `background` they are emission counts. The `correlation` is that of the
+    materials' texture. Each `channel` has noise of its own.
     """
-    check_simulation(operator, snr_db=snr_db, oversample=oversample, seed=seed, photons=photons, **phantom)
+    kinds = {"photons": photons, "background": background, "correlation": correlation}
+    check_simulation(operator, snr_db=snr_db, oversample=oversample, seed=seed, **kinds, **phantom)
     fine = ellipses([size * oversample for size in operator.shape], seed=seed, **phantom)
-    clean = project_finer(operator, fine.volume)
+    if correlation:
+        phantom["class_std"] = 0
+        flat = ellipses(fine.labels.shape, seed=seed, **phantom).volume
+        each = np.full(fine.labels.max() + 1, correlation ** (1 / oversample))
+        texture = correlated(Parents.on(Lattice(flat.shape)), fine.labels.astype(int), each, fine.volume - flat)
+        fine = Phantom(flat + np.asarray(texture), fine.labels)
+    clean, rng = project_finer(operator, fine.volume), np.random.default_rng([seed, 1 + channel])
+    if background is not None:
+        if not clean.max() + background < 1e12:
+            raise InputError("These levels would give over 1e12 counts in a measurement. Give lower ones.")
+        return fine.coarsened(oversample), rng.poisson(np.maximum(clean + background, 0))
     if photons is not None:
         if not clean.min() > -10:
             raise InputError("These levels would make rays far brighter than air. Give attenuations of at least zero.")
-        return fine.coarsened(oversample), np.random.default_rng([seed, 1]).poisson(photons * np.exp(-clean))
+        return fine.coarsened(oversample), rng.poisson(photons * np.exp(-clean))
     noise_std = np.sqrt(np.mean(np.abs(clean) ** 2)) * 10 ** (-snr_db / 20)
-    rng = np.random.default_rng([seed, 1])
     noise: Any = rng.standard_normal(clean.shape, np.float32)
     if operator.is_complex:
         noise = (noise + 1j * rng.standard_normal(clean.shape, np.float32)) / math.sqrt(2)
@@ -55,6 +71,12 @@ def project_finer(operator: Any, volume: np.ndarray) -> np.ndarray:
 
 def check_simulation(operator: LinearOperator, *, snr_db: float = 30, oversample: int = 1, **phantom: Any) -> None:
     """Refuse what `simulate_scan` would, without the work."""
+    most = Parents.on(Lattice(operator.shape)).most_correlation
+    checks.real_number("correlation", phantom.pop("correlation", 0), least=0, most=most)
+    if (background := phantom.pop("background", None)) is not None:
+        checks.real_number("background", background, least=0, most=1e12)
+        if operator.is_complex or phantom.get("photons") is not None:
+            raise InputError("background makes emission counts, which cannot go with photons or complex data.")
     if (photons := phantom.pop("photons", None)) is not None:
         checks.real_number("photons", photons, above=0, most=1e12)
         if operator.is_complex:

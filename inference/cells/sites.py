@@ -26,6 +26,6 @@ def site_values(target: Target, point: Point, volume: np.ndarray, noise: Noise, 
         found[f"{site}_stds"] = np.append(found.get(f"{site}_stds", []), unit * std)
     if not model.has_known_noise:
         found["noise_precision"] = np.asarray(noise.precisions) / units.noise**2
-        if model.priors.noise_rate_shape is not None:  # type: ignore[union-attr]
+        if model.priors.noise_rate_shape is not None:
             found["noise_rate"] = np.asarray(noise.rate * units.noise**2)
     return {name: np.asarray(value) for name, value in found.items() if np.size(value)}

@@ -18,13 +18,13 @@ from jax.typing import ArrayLike
 from gmp_model import GaussMarkovPotts, InputError, LinearOperator, Priors
 from gmp_model.checks import measurements
 from gmp_model.complex_data import in_real_terms
-from gmp_model.declaration import Model, declared, refuse_physics
+from gmp_model.declaration import Model, declared, refuse_extensions, refuse_physics
 from gmp_model.potts import Lattice
 from gmp_model.scales import Scales, measure_scales
 from inference.core import counts
 from inference.core.arrays import as_array
 from inference.core.by_class import ByClass
-from inference.core.counts import Counts
+from inference.core.counts import Counts, Emission
 from inference.core.sharding import DATA_AXIS, VOLUME_AXIS, Sharding
 
 _WHOLE = Sharding()
@@ -70,7 +70,7 @@ class Problem(eqx.Module):
     noise_rate_shape: Array | None
     """None where the noise rate is fixed."""
     known_noise_precision: Array | None
-    counts: Counts | None
+    counts: Counts | Emission | None
     label_potential: ByClass | None
     pair_potential: Array | None
     """These two are the model's `potentials`."""
@@ -186,12 +186,20 @@ def pose_declared(
 ) -> Posed:
     """`pose`, for a model with no handlers or wrappers, which its settings describe completely."""
     refuse_physics(model, "This engine")
+    refuse_extensions(model, "This engine")
+    return pose_channel(model, data, mask, holding)
+
+
+def pose_channel(
+    model: GaussMarkovPotts, data: Any, mask: ArrayLike | None = None, holding: Sharding = _WHOLE
+) -> Posed:
+    """The same for one channel of any model without physics. The problem leaves out any texture."""
     model, data = in_real_terms(model, data)
     operator = holding.operator(model.operator)
     own_weights = holding.own_part(model.relative_precisions, DATA_AXIS)
     own_data, used = measurements(holding.own_part(data, DATA_AXIS), mask, own_weights.shape)
     own_data = np.where(used, own_data, np.nan)
-    linear, own_weights = (own_data, own_weights * used) if model.photons is None else model.linearised(own_data)
+    linear, own_weights = model.linearised(own_data) if model.has_counts else (own_data, own_weights * used)
     count, mass = holding.total([np.count_nonzero(used), own_weights.sum(dtype=float)]).tolist()
     data, weights = holding.place(linear, DATA_AXIS), holding.place(own_weights, DATA_AXIS)
     scales = measure_scales(operator, data, weights)
@@ -202,10 +210,10 @@ def pose_declared(
 
     typical_weight = mass / count
     data_unit = scales.signal / math.sqrt(typical_weight)
-    log_density = -count * math.log(data_unit) if model.photons is None else counts.constant(own_data[used])
+    log_density = counts.constant(own_data[used]) if model.has_counts else -count * math.log(data_unit)
     units = Units(scales.contrast, data_unit, scales.signal, log_density, scales)
     # The weights of counts are their whole precisions.
-    noise_std = model.noise_std if model.photons is None else 1.0
+    noise_std = 1.0 if model.has_counts else model.noise_std
 
     def number(value: Any, unit: float = 1.0) -> Array:
         return as_array(np.divide(value, unit))
@@ -233,15 +241,13 @@ def pose_declared(
         noise_rate=number(priors.noise_rate / units.noise**2),
         noise_rate_shape=None if priors.noise_rate_shape is None else number(priors.noise_rate_shape),
         known_noise_precision=None if noise_std is None else number((units.noise / noise_std) ** 2),
-        counts=None
-        if model.photons is None
-        else Counts(number(np.nan_to_num(own_data)), weights > 0, number(data_unit)),
+        counts=counts.of_model(model, own_data, data_unit),
         label_potential=None if on_labels is None else ByClass(map(on_grid, np.moveaxis(on_labels, -1, 0))),
         pair_potential=None if on_pairs is None else number(on_pairs),
         names_its_classes=model.names_its_classes,
         holding=holding,
         lattice=holding.lattice(model.lattice),
-        noise=model.noise,
+        noise="shared" if model.noise == "shared" else "per_measurement",
     )
     return Posed(problem, units, model, own_data)
 

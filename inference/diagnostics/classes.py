@@ -33,6 +33,7 @@ def class_warnings(fit: Result) -> Iterator[str]:
         return
     if (
         isinstance(fit.model.operator, Projector)
+        and not fit.model.is_emission
         and (below := np.flatnonzero(is_free & (means < -_NEGATIVE * span))).size
     ):
         yield (
@@ -62,7 +63,9 @@ def class_warnings(fit: Result) -> Iterator[str]:
             yield from _specks_of_cells(np.asarray(fit.mixed_shares[window]), labels, means)
         # Nothing bounds the level of what stops the beam.
         most = means.max() if fit.model.physics and fit.model.physics.light_floor else np.inf
-        yield from missing_material(np.minimum(fit.mean[window], np.float32(most)), means, labels)
+        # A texture has plateaus of its own.
+        if not fit.model.has_texture:
+            yield from missing_material(np.minimum(fit.mean[window], np.float32(most)), means, labels)
     elif fit.model.cells.count > 1:
         yield (
             f"At a granularity of {fit.model.granularity:.2g}, the classes mix freely within voxels, so their means "

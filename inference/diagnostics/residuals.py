@@ -42,7 +42,8 @@ class Findings(NamedTuple):
 
 def residual_warnings(fit: Result, is_suspect: bool) -> Findings:
     """If the fit `is_suspect` for other reasons, the usual mistakes are tried however small its residuals."""
-    if not isinstance(fit.model.operator, Projector) or fit.data.shape[-1] < _LEAST_COLUMNS:
+    is_a_scan = isinstance(fit.model.operator, Projector) and not fit.model.is_emission
+    if not is_a_scan or fit.data.shape[-1] < _LEAST_COLUMNS:
         return Findings(list(_of_any_data(fit)))
     with allowing_gaps():
         return _of_a_scan(fit, is_suspect)

@@ -6,7 +6,9 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 from gmp_model import ResultWarning
+from inference.diagnostics.channels import channel_warnings
 from inference.diagnostics.classes import PLATEAU, class_warnings
+from inference.diagnostics.emission import emission_warnings
 from inference.diagnostics.fourier import level_warnings
 from inference.diagnostics.places import PLACE, place_warnings, recorded, within_the_rim
 from inference.diagnostics.residuals import EMPTY, OVERRUNS, residual_warnings
@@ -27,10 +29,12 @@ def diagnosed(posterior: Posterior, places: bool = False) -> Posterior:
     """
     if _is_put_off.get():
         return posterior
+    if posterior.model.has_channels:
+        return _issued(posterior, [*posterior.warnings, *channel_warnings(posterior)])
     indications = find_indications(posterior) if places else []
     of_classes = list(class_warnings(posterior))
     of_residuals = residual_warnings(posterior, bool(of_classes or indications))
-    found = [*of_residuals.sentences, *level_warnings(posterior)]
+    found = [*of_residuals.sentences, *level_warnings(posterior), *emission_warnings(posterior)]
     if not of_residuals.is_the_cause:
         found += [*of_classes, *[_GRADIENT] * posterior.attrs.get("physics", {}).get("could_be_a_gradient", False)]
     if not (posterior.converged or posterior.warnings or EMPTY in found):
@@ -45,9 +49,13 @@ def diagnosed(posterior: Posterior, places: bool = False) -> Posterior:
         found += place_warnings(within_the_rim(indications, posterior.shape) if OVERRUNS in found else indications)
     if places:
         posterior = posterior.replace(attrs=posterior.attrs | recorded(indications))
-    found = without_contradictions([*posterior.warnings, *found])
+    return _issued(posterior, [*posterior.warnings, *found])
+
+
+def _issued(posterior: Posterior, sentences: list[str]) -> Posterior:
+    found = without_contradictions(sentences)
     for sentence in found:
-        warnings.warn(sentence, ResultWarning, stacklevel=3)
+        warnings.warn(sentence, ResultWarning, stacklevel=4)
     return posterior.replace(warnings=tuple(found))
 
 

@@ -40,14 +40,23 @@ class Traces(NamedTuple):
     batch_means: np.ndarray
     """Each voxel's conditional mean, averaged over each batch."""
 
+    @classmethod
+    def empty(cls, chain: Chain, plan: Plan, num_tracked: int) -> "Traces":
+        shape = plan.num_chains, plan.num_voxel_draws, chain.volume.size
+        parts = (np.stack([part] * plan.num_chains) for part in Record.empty(chain, plan.num_draws, num_tracked))
+        return cls(Record(*parts), np.empty(shape, np.float32), np.empty(shape, np.uint8), np.empty(shape, np.float32))
+
+    def keep(self, index: int, batch: int, chain: Chain, moments: np.ndarray, num_sweeps: int) -> None:
+        """End a `batch` of the chain with this `index`, whose sweeps added up to these `moments`."""
+        self.record.moments[index] += moments
+        self.volumes[index, batch], self.labels[index, batch] = chain.volume, chain.labels
+        self.batch_means[index, batch] = np.einsum("jk->j", moments[..., 1]) / num_sweeps
+
 
 def run_chains(target: Target, guess: Chain, plan: Plan, track: np.ndarray, report: Report) -> Traces:
     rngs = np.random.default_rng(plan.seed).spawn(plan.num_chains)
     chains = [disperse(target, guess, rng) for rng in rngs]
-    shape = plan.num_chains, plan.num_voxel_draws, guess.volume.size
-    record = Record(*(np.stack([part] * plan.num_chains) for part in Record.empty(guess, plan.num_draws, track.size)))
-    traces = Traces(record, np.empty(shape, np.float32), np.empty(shape, np.uint8), np.empty(shape, np.float32))
-    done = np.zeros(plan.num_chains)
+    traces, done = Traces.empty(guess, plan, track.size), np.zeros(plan.num_chains)
 
     def count(index: int, sweeps: int, text: str) -> None:
         done[index] += sweeps
@@ -62,24 +71,22 @@ def run_chains(target: Target, guess: Chain, plan: Plan, track: np.ndarray, repo
 
     def sample(index: int) -> Iterator[None]:
         chain, first = chains[index], 0
-        moments, noise_sums, *rows = (part[index] for part in record)
+        moments, noise_sums, *rows = (part[index] for part in traces.record)
         for batch, end in enumerate(plan.kept + 1):
             part = Record(np.zeros_like(moments), noise_sums, *(values[first:end] for values in rows))
             advance(target, chain, part, pivot, track, rngs[index])
-            moments += part.moments
-            traces.volumes[index, batch], traces.labels[index, batch] = chain.volume, chain.labels
-            traces.batch_means[index, batch] = np.einsum("jk->j", part.moments[..., 1]) / (end - first)
+            traces.keep(index, batch, chain, part.moments, end - first)
             count(index, end - first, "sampling")
             yield
             first = end
 
-    _in_parallel(warm_up, plan.num_chains)
+    in_parallel(warm_up, plan.num_chains)
     pivot = choose_pivot(chains[0])
-    _in_parallel(sample, plan.num_chains)
+    in_parallel(sample, plan.num_chains)
     return traces
 
 
-def _in_parallel(work: Callable[[int], Iterator[None]], count: int) -> None:
+def in_parallel(work: Callable[[int], Iterator[None]], count: int) -> None:
     """Exhaust `work(index)` for each index. On Ctrl-C or an error, the threads stop at their next yield."""
     stop = threading.Event()
 

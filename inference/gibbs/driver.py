@@ -37,7 +37,7 @@ def sample(
     """The options are those of `Gibbs.fit`."""
     check_size(model.operator)
     plan = plan_chains(model, seed, num_chains, num_draws, num_warmup, num_voxel_draws)
-    tracked = _flat_indices(track, model.operator.shape)
+    tracked = flat_indices(track, model.operator.shape)
     posed = pose_declared(model, data, mask)
     warn_of_misfit_priors(posed)
     with progress_bar(progress) as report:
@@ -76,7 +76,7 @@ def plan_chains(
     return plan
 
 
-def _flat_indices(track: Any, shape: tuple[int, ...]) -> np.ndarray:
+def flat_indices(track: Any, shape: tuple[int, ...]) -> np.ndarray:
     try:
         return np.array([np.ravel_multi_index(tuple(index), shape) for index in track], np.int64)
     except (TypeError, ValueError):

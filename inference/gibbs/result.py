@@ -12,12 +12,15 @@ from inference.results.diagnostics import judge
 from inference.results.draws import parameter_draws
 from inference.results.posterior import Posterior
 from inference.results.voxel_groups import voxel_diagnostics, voxel_draws
+from inference.vba.result import measurement_fields
 
 
-def to_posterior(posed: Posed, traces: Traces, plan: Plan, track: np.ndarray) -> Posterior:
+def to_posterior(
+    posed: Posed, traces: Traces, plan: Plan, track: np.ndarray, order: np.ndarray | None = None
+) -> Posterior:
     problem, units, model, data = posed
     shape, record = model.operator.shape, traces.record
-    order = class_order(model, record.classes[..., 0].mean(axis=(0, 1)))
+    order = class_order(model, record.classes[..., 0].mean(axis=(0, 1))) if order is None else order
     model = reordered(model, order)
     draws = _parameter_draws(posed._replace(model=model), record.classes[:, :, order], record.scalars)
     if track.size:
@@ -30,8 +33,8 @@ def to_posterior(posed: Posed, traces: Traces, plan: Plan, track: np.ndarray) ->
     mass, first, second = np.moveaxis(record.moments.sum(axis=0)[:, order].reshape(*shape, -1, 3), -1, 0)
     variances = np.maximum(second / mass - (first / mass) ** 2, 1e-16)
     mean = first.sum(axis=-1) / mass.sum(axis=-1)
-    residuals = units.data * np.asarray(problem.data - problem.forward(mean.astype(problem.data.dtype)))
-    precisions = record.noise_sums.mean(axis=0).reshape(data.shape) / plan.num_draws / units.noise**2
+    residual = np.asarray(problem.data - problem.forward(mean.astype(problem.data.dtype)))
+    precisions = record.noise_sums.mean(axis=0).reshape(data.shape) / plan.num_draws
     per_measurement = model.noise_std is None and model.noise == "per_measurement"
     verdict = judge(draws, groups["voxel_diagnostics"]["r_hat"].values)
     class_stds = np.mean(draws["class_stds"].values ** -2, axis=(0, 1)) ** -0.5
@@ -44,8 +47,7 @@ def to_posterior(posed: Posed, traces: Traces, plan: Plan, track: np.ndarray) ->
         class_means=unless_known(model.known_means, draws["class_means"].values.mean(axis=(0, 1))),
         class_stds=unless_known(model.known_stds, class_stds),
         noise_std=model.noise_std or float(draws["noise_std"].mean()),
-        noise_precisions=precisions if per_measurement else np.asarray(precisions.flat[0]),
-        residuals=np.where(np.isnan(data), np.nan, residuals),
+        **measurement_fields(posed, residual, precisions if per_measurement else np.asarray(precisions.flat[0])),
         engine="Gibbs",
         settings=plan._asdict(),
         converged=verdict.converged,
@@ -62,7 +64,7 @@ def _parameter_draws(posed: Posed, classes: np.ndarray, scalars: np.ndarray) -> 
     return parameter_draws(
         class_means=unless_known(model.known_means, units.volume * means),
         class_stds=unless_known(model.known_stds, units.volume / np.sqrt(precisions)),
-        noise_std=noise_std if model.noise_std is None else np.full_like(noise_std, model.noise_std),
+        noise_std=np.full_like(noise_std, model.noise_std or 1.0) if model.has_known_noise else noise_std,
         volume_fractions=counts / math.prod(model.operator.shape),
         independent=False,
     )

@@ -69,7 +69,7 @@ def advance(
         record.scalars[row, 3] = draw_voxels(target, chain, weights, residual, record.moments, rng)
         record.scalars[row, 4] = swap_neighbours(target, chain, weights, residual, rng)
         record.scalars[row, 2] = log_density(target, chain, weights, residual)
-        _write_down(target, chain, record, row, track)
+        write_down(target, chain, record, row, track)
 
 
 @compiled
@@ -95,7 +95,7 @@ def log_density(target: Target, chain: Chain, weights: np.ndarray, residual: np.
 
 
 @compiled
-def _write_down(target: Target, chain: Chain, record: Record, row: int, track: np.ndarray) -> None:
+def write_down(target: Target, chain: Chain, record: Record, row: int, track: np.ndarray) -> None:
     count, total = 0, 0.0
     for i in range(len(target.weights)):
         record.noise_sums[i] += chain.noise_precisions[i]

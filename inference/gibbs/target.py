@@ -99,6 +99,11 @@ def class_kinds(known_means: np.ndarray, known_spreads: np.ndarray, weights: np.
 
 def build_target(problem: Problem) -> Target:
     problem.require_gaussian_noise("Gibbs")
+    return gaussian_target(problem)
+
+
+def gaussian_target(problem: Problem) -> Target:
+    """For counts, its likelihood is that of the `linearised` data."""
     matrix = sparse.csc_array(problem.operator.to_sparse(), dtype=np.float32) * np.float32(problem.gain)
     matrix.sum_duplicates()
     size = matrix.shape[1]

@@ -67,7 +67,7 @@ def draw_voxels(
                 label = k
             remaining -= probability
         value = means[label] + math.sqrt(variances[label]) * rng.standard_normal()
-        _add_column(matrix, j, volume[j] - value, residual)
+        add_column(matrix, j, volume[j] - value, residual)
         changes += label != labels[j]
         labels[j], volume[j] = label, value
     return changes
@@ -91,8 +91,8 @@ def swap_neighbours(target: Target, chain: Chain, weights: np.ndarray, residual:
             if i < j or labels[i] == labels[j]:
                 continue
             a, b = labels[i], labels[j]
-            potts = _prior_gain(couplings, scores, log_weights, labels, j, a)
-            potts += _prior_gain(couplings, scores, log_weights, labels, i, b)
+            potts = prior_gain(couplings, scores, log_weights, labels, j, a)
+            potts += prior_gain(couplings, scores, log_weights, labels, i, b)
             # Each voxel's gain counted a match with the other one, but after the swap they still differ.
             potts -= strengths[at] * (scores[a, a] + scores[b, b] - 2 * scores[a, b])
             # Delayed acceptance (Christen and Fox 2005): half of the Potts term rejects most swaps before any
@@ -102,13 +102,13 @@ def swap_neighbours(target: Target, chain: Chain, weights: np.ndarray, residual:
             step = volume[i] - volume[j]
             gradient_j, curvature_j = gradient_and_curvature(matrix, j, weights, residual)
             gradient_i, curvature_i = gradient_and_curvature(matrix, i, weights, residual)
-            _add_column(matrix, j, 1.0, scratch)
+            add_column(matrix, j, 1.0, scratch)
             overlap, _ = gradient_and_curvature(matrix, i, weights, scratch)
-            _add_column(matrix, j, -1.0, scratch)
+            add_column(matrix, j, -1.0, scratch)
             fit = step * (gradient_j - gradient_i) - step**2 * (curvature_j + curvature_i - 2 * overlap) / 2
             if fit + potts / 2 > -rng.standard_exponential():
-                _add_column(matrix, j, -step, residual)
-                _add_column(matrix, i, step, residual)
+                add_column(matrix, j, -step, residual)
+                add_column(matrix, i, step, residual)
                 labels[i], labels[j] = labels[j], labels[i]
                 volume[i], volume[j] = volume[j], volume[i]
                 swaps += 1
@@ -128,14 +128,14 @@ def gradient_and_curvature(matrix: Columns, j: int, weights: np.ndarray, residua
 
 
 @compiled
-def _add_column(matrix: Columns, j: int, factor: float, out: np.ndarray) -> None:
+def add_column(matrix: Columns, j: int, factor: float, out: np.ndarray) -> None:
     starts, rows, values = matrix
     for at in range(starts[j], starts[j + 1]):
         out[rows[at]] += factor * values[at]
 
 
 @compiled
-def _prior_gain(
+def prior_gain(
     couplings: Columns, scores: np.ndarray, log_weights: np.ndarray, labels: np.ndarray, j: int, label: int
 ) -> float:
     """What the prior on the labels gains if voxel j alone takes `label`."""

@@ -4,6 +4,8 @@ The likelihood is first tempered until the labels melt. A chain then forgets the
 from, so that their agreement means something. Slow cooling keeps it out of the poor modes that a quench would find.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.random import Generator
 
@@ -13,6 +15,7 @@ from inference.gibbs.sweep import Record, advance
 from inference.gibbs.target import Chain, Target
 from inference.start import start_from
 from inference.vba import init
+from inference.vba.state import State
 
 NO_VOXELS = np.empty(0, np.int64)
 
@@ -31,10 +34,13 @@ _NARROW_HEAT, _NARROW_SD = 0.15, 0.05
 def first_guess(posed: Posed, start: object) -> Chain:
     """The point that VBA would start from."""
     volume, labels = start_from(posed, start)
-    state = init(posed.problem, volume, labels)
+    return chain_at(posed, init(posed.problem, volume, labels), labels)
+
+
+def chain_at(posed: Posed, state: State, labels: Any) -> Chain:
     noise_precisions = np.broadcast_to(state.noise.precisions.mean, posed.data.shape)
     values = (
-        volume,
+        state.mean,
         state.classes.means.mean,
         state.classes.precisions.mean,
         noise_precisions,

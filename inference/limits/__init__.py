@@ -27,7 +27,7 @@ def check_limits(result: Result, limits: str | Path | Mapping[str, Any]) -> "Dat
     from inference.limits.judging import judge, overall
     from inference.limits.reading import read_limits
 
-    table = pd.DataFrame(judge(result, read_limits(limits))).set_index("name")
+    table = pd.DataFrame(judge(result.channels[0], read_limits(limits))).set_index("name")
     table = table.astype(dict.fromkeys(("probability", "value", "lower", "upper", "min", "max"), float))
     table.attrs["decision"] = overall(table["decision"])
     return table

@@ -8,10 +8,10 @@ import numpy as np
 import xarray
 from scipy import stats
 
-from gmp_model import InputError, ResultWarning, checks
+from gmp_model import InputError, ResultWarning, checks, emission
 from gmp_model.declaration import refuse_physics
 from inference.results import cell_draws
-from inference.results.dims import data_dims, volume_dims
+from inference.results.dims import CHANNEL_DIM, data_dims, volume_dims
 from inference.results.mixture import chosen
 from inference.results.result import Result
 from inference.runtime.arviz_import import import_arviz
@@ -78,10 +78,10 @@ def to_arviz(
             replicated = likelihood.rvs(projections.shape, random_state=rng)
             groups["posterior_predictive"] = _measurements(posterior, replicated, draws)
         if log_likelihood:
-            log_density = likelihood.logpdf if posterior.model.photons is None else likelihood.logpmf
+            log_density = likelihood.logpmf if posterior.model.has_counts else likelihood.logpdf
             groups["log_likelihood"] = _measurements(posterior, log_density(posterior.data), draws)
     if size and not voxels:
-        draws = draws.drop_dims(volume_dims(posterior.mean.ndim))
+        draws = draws.drop_dims(volume_dims(len(posterior.shape)))
     groups["posterior"] = draws.assign_attrs(inference_library="gauss-markov-potts", engine=posterior.engine)
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
@@ -109,12 +109,12 @@ def _voxel_draws(posterior: Result, draws: xarray.Dataset, rng: np.random.Genera
 
     Where only the cells were stored, a volume has those and its own class means, with the deviations at their mean.
     """
-    shape = posterior.mean.shape
+    shape, whole = posterior.shape, posterior.mean.shape
     coords = {name: np.arange(size) for name, size in zip(volume_dims(len(shape)), shape, strict=True)}
     if _has_voxel_draws(posterior):
         return posterior.groups["voxel_draws"].sel(draw=draws["draw"].values).assign_coords(coords)
     sample = draws.sizes["chain"], draws.sizes["draw"]
-    volumes = np.empty(sample + shape, posterior.mean.dtype)
+    volumes = np.empty(sample + whole, posterior.mean.dtype)
     labels = np.empty(sample + shape, np.int16)
     thresholds = np.cumsum(np.moveaxis(posterior.label_probabilities, -1, 0)[:-1], axis=0)
     cells, model = posterior.groups.get(cell_draws.GROUP), posterior.model
@@ -122,16 +122,15 @@ def _voxel_draws(posterior: Result, draws: xarray.Dataset, rng: np.random.Genera
     for index in np.ndindex(sample):
         if bits is None:
             labels[index] = np.sum(rng.random(shape) >= thresholds, axis=0)
-            mean, std = (
-                chosen(each, labels[index]) for each in (posterior.conditional_means, posterior.conditional_stds)
-            )
-            volumes[index] = mean + std * rng.standard_normal(shape)
+            each = np.broadcast_to(labels[index], whole)
+            mean, std = chosen(posterior.conditional_means, each), chosen(posterior.conditional_stds, each)
+            volumes[index] = mean + std * rng.standard_normal(whole)
         else:
             shares = model.cells.shares(cell_draws.unpacked(bits[index], model.cells.shape), model.num_classes)
             change = shares @ draws["class_means"].values[index] - posterior.shares @ posterior.class_means
             labels[index], volumes[index] = shares.argmax(axis=-1), posterior.mean + change
-    dims = (*_SAMPLE, *coords)
-    return xarray.Dataset({"volume": (dims, volumes), "labels": (dims, labels)}, coords)
+    dims = (*_SAMPLE, *[CHANNEL_DIM] * model.has_channels, *coords)
+    return xarray.Dataset({"volume": (dims, volumes), "labels": ((*_SAMPLE, *coords), labels)}, coords)
 
 
 def _sample_stats(posterior: Result, draws: xarray.Dataset) -> xarray.Dataset:
@@ -164,17 +163,25 @@ class _ComplexValues(NamedTuple):
 
 def _likelihood(posterior: Result, draws: xarray.Dataset, projections: np.ndarray) -> Any:
     """The distribution of a new measurement, for each draw."""
-    model = posterior.model
+    model: Any = posterior.model
     if np.iscomplexobj(projections):
         return _ComplexValues(*(_likelihood(posterior, draws, part) for part in (projections.real, projections.imag)))
-    if model.photons is not None:
-        return stats.poisson(model.photons * np.exp(-projections))
-    priors: Any = model.priors
-    std = draws["noise_std"].values.reshape(draws["noise_std"].shape + (1,) * posterior.data.ndim)
+    if model.has_counts:
+        mean = model.mean_data(projections)
+        return stats.poisson(np.asarray(emission.rate(mean)) if model.is_emission else mean)
+    # For each measurement, the number of its channel.
+    own = (
+        model.operator.join(range(len(model.channels)))
+        if model.has_channels
+        else np.zeros((1,) * posterior.data.ndim, int)
+    )
+    std = np.atleast_3d(draws["noise_std"].values)[..., own]
     if model.noise_std is not None or model.noise == "shared":
         return stats.norm(projections, std / np.sqrt(model.relative_precisions))
-    rate = priors.noise_rate if model.noise_variance_per_rate is None else std**2 / model.noise_variance_per_rate
-    return stats.t(2 * priors.noise_shape, projections, np.sqrt(rate / priors.noise_shape / model.relative_precisions))
+    each = [(one.priors.noise_shape, one.priors.noise_rate, one.noise_variance_per_rate) for one in model.channels]
+    shape, rate, per_rate = np.transpose(np.array(each, float))[:, own]
+    rate = rate if model.noise_variance_per_rate is None else std**2 / per_rate
+    return stats.t(2 * shape, projections, np.sqrt(rate / shape / model.relative_precisions))
 
 
 def _measurements(posterior: Result, values: np.ndarray, draws: xarray.Dataset) -> xarray.Dataset:

@@ -49,7 +49,8 @@ def judge(draws: "xarray.Dataset", voxel_r_hat: np.ndarray) -> Convergence:
     """The verdict on chains with these parameter draws and this R-hat for each voxel."""
     if draws.sizes["chain"] < 2:
         return Convergence(False, "one chain cannot show convergence; raise num_chains")
-    values = np.concatenate([np.atleast_3d(draws[name].values) for name in PARAMETERS], axis=-1)
+    each = [draws[name].values for name in (*PARAMETERS, "correlation") if name in draws]
+    values = np.concatenate([part.reshape(*part.shape[:2], -1) for part in each], axis=-1)
     values = values[..., np.ptp(values, axis=(0, 1)) > 0]
     share = np.mean(voxel_r_hat < R_HAT_LIMIT)
     facts = f"R-hat is below {R_HAT_LIMIT} on {share:.1%} of voxels"

@@ -51,6 +51,22 @@ def plot_posterior(posterior: Result, z: int | None = None) -> Figure:
     return figure
 
 
+def plot_channels(posterior: Result, z: int | None = None) -> Figure:
+    """A column for each channel, and one for the labels."""
+    (index, where), colours, count = choose_slice(posterior.shape, z), class_colours(posterior), len(posterior.channels)
+    figure = Figure(figsize=(4 * (count + 1), 7), dpi=110, layout="constrained")
+    above, below = figure.subplots(2, count + 1)
+    for number, channel in enumerate(posterior.channels):
+        mean, std = channel.mean[index], channel.std[index]
+        show_image(above[number], mean, f"Channel {number}: mean{where}", cmap="gray", vmax=np.quantile(mean, 0.998))
+        show_image(below[number], std, f"Channel {number}: sd", cmap="magma", vmin=0, vmax=np.quantile(std, 0.9995))
+    bar = show_image(above[-1], posterior.labels[index], "Labels", cmap=colours, vmin=-0.5, vmax=colours.N - 0.5)
+    bar.set_ticks(range(0, posterior.model.num_classes, 1 + posterior.model.num_classes // 13))
+    doubt = posterior.label_doubt[index]
+    show_image(below[-1], doubt, "Probability that the label is wrong", cmap="magma", vmin=0, vmax=0.5)
+    return figure
+
+
 def class_colours(posterior: Result) -> Colormap:
     return colormaps["viridis"].resampled(max(posterior.model.num_classes, 2))
 

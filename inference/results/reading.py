@@ -14,7 +14,8 @@ from gmp_model import InputError
 from gmp_model.lazy import LazyArray
 from gmp_model.operators.storage import rebuild
 from gmp_model.storage import rebuild_model
-from inference.results.dims import CLASS_DIM
+from inference.results.channels import ChannelsPosterior
+from inference.results.dims import CHANNEL_DIM, CLASS_DIM
 from inference.results.posterior import Posterior
 from inference.results.writing import FORMAT, FORMAT_VERSION, MIXTURE, OWN_GROUPS, VOXEL_MAPS
 from inference.runtime import memory
@@ -30,6 +31,7 @@ def load(path: str | Path, lazy: bool | None = None) -> Posterior:
         path: the result's file.
         lazy: whether arrays of the grid's or the data's size stay on disk, and the file open. Slicing one then reads
             just that part, and `np.asarray` all of it. By default they do if they exceed an eighth of the memory.
+            A result with several channels is always read whole.
     """
     if not Path(path).is_file():
         raise InputError(f"There is no file {path}. Check the name of the result.")
@@ -40,7 +42,8 @@ def load(path: str | Path, lazy: bool | None = None) -> Posterior:
         _check_format(path, tree.attrs)
         root = tree.to_dataset()
         groups = {name: group.to_dataset(inherit=False) for name, group in tree.children.items()}
-        if not (tree.nbytes > _MOST_HELD * memory.available_bytes() if lazy is None else lazy):
+        is_lazy = tree.nbytes > _MOST_HELD * memory.available_bytes() if lazy is None else lazy
+        if not is_lazy or CHANNEL_DIM in root.dims:
             return _posterior(root, {name: group.load() for name, group in groups.items()}, lambda array: array.values)
         groups["posterior"].load()
         posterior = _posterior(root, groups, partial(_on_disk, path))
@@ -92,14 +95,13 @@ def _posterior(root: xarray.Dataset, groups: dict[str, xarray.Dataset], large: C
         return {str(key): read(array) for key, array in groups.get(name, {}).items()}
 
     operator = rebuild(json.loads(groups["operator"].attrs["settings"]), arrays("operator"))
-    return Posterior(
-        model=rebuild_model(
-            operator, json.loads(root.attrs["model"]), arrays("constant_data", large) | arrays("model")
-        ),
+    model = rebuild_model(operator, json.loads(root.attrs["model"]), arrays("constant_data", large) | arrays("model"))
+    return (ChannelsPosterior if model.has_channels else Posterior)(
+        model=model,
         data=large(groups["observed_data"]["data"]),
         residuals=large(groups["measurements"]["residuals"]),
         noise_precisions=large(groups["measurements"]["noise_precisions"]),
-        noise_std=float(root["noise_std"]),
+        noise_std=root["noise_std"].values if model.has_channels else float(root["noise_std"]),
         engine=root.attrs["engine"],
         converged=bool(root.attrs["converged"]),
         stop_reason=root.attrs["stop_reason"],

@@ -53,7 +53,7 @@ class Result:
     conditional_stds: np.ndarray
     class_means: np.ndarray
     class_stds: np.ndarray
-    noise_std: float
+    noise_std: Any
     noise_precisions: np.ndarray
     residuals: np.ndarray
     engine: str
@@ -98,6 +98,18 @@ class Result:
         return self.label_probabilities if self.mixed_shares is None else self.mixed_shares
 
     @property
+    def correlation(self) -> np.ndarray:
+        """Of neighbouring values within each class: as given or estimated, or the mean of its draws."""
+        if isinstance(given := self.model.correlation, str):
+            return self.groups["posterior"]["correlation"].values.mean(axis=(0, 1))
+        return np.zeros(self.model.parameter_shape) if given is None else given
+
+    @property
+    def channels(self) -> tuple[Self, ...]:
+        """A result for each channel of `Channels`. Any other result is its own only channel."""
+        return (self,)
+
+    @property
     def label_doubt(self) -> np.ndarray:
         """The probability that `labels` is wrong."""
         return pointwise(mixture.doubt, self.shape, self.label_probabilities)
@@ -114,7 +126,7 @@ class Result:
         def scaled(residuals: np.ndarray, precisions: np.ndarray) -> np.ndarray:
             return residuals * np.sqrt(precisions) / self.noise_std
 
-        precisions = self.model.relative_precisions if self.model.photons is None else self.noise_precisions
+        precisions = self.noise_precisions if self.model.has_counts else self.model.relative_precisions
         return pointwise(scaled, self.residuals.shape, self.residuals, precisions)
 
     @property
@@ -143,7 +155,8 @@ class Result:
                 *_class_scores(self.attrs.get("class_scores", [])),
                 f"{'class':>5} {'mean':>11} {'sd':>11} {'volume':>8}",
                 *(f"{k:>5} {mean:>11.4g} {std:>11.3g} {share:>8.2%}" for k, (mean, std, share) in rows),
-                f"noise sd: {self.noise_std:.3g}" if self.model.photons is None else "noise: Poisson",
+                "noise: Poisson" if self.model.has_counts else f"noise sd: {self.noise_std:.3g}",
+                *([f"correlation: {', '.join(f'{each:.3g}' for each in self.correlation)}"] * self.model.has_texture),
                 *(f"{name}: {text}" for name, text in self.attrs.get("physics_summary", {}).items()),
                 f"{self.engine}: {self.stop_reason}",
             ]

@@ -6,6 +6,7 @@ import numpy as np
 import xarray
 from numpyro import handlers
 
+from gmp_model import Channels
 from inference.results import cell_draws
 from inference.results.result import Result
 
@@ -49,19 +50,32 @@ def _of_the_papers_sites(result: Result) -> dict[str, np.ndarray]:
     model, stored = result.model, result.groups.get("voxel_draws")
     means, stds, noise_std = result.class_means, result.class_stds, np.asarray(result.noise_std)
     volume, labels = np.asarray(result.estimate), np.asarray(result.labels)
-    if stored is not None and stored["volume"].shape[2:] == result.shape:
+    correlation = result.correlation
+    if stored is not None and stored["labels"].shape[2:] == result.shape:
         last = stored.isel(chain=0, draw=-1)
         draw = result.groups["posterior"].isel(chain=0).sel(draw=last["draw"].item())
         volume, labels = last["volume"].values, last["labels"].values
         means, stds, noise_std = (draw[name].values for name in ("class_means", "class_stds", "noise_std"))
-    precisions = np.asarray(result.noise_precisions)
-    priors: Any = model.priors
-    per_rate, unknown_stds = model.noise_variance_per_rate, stds[np.isnan(model.known_stds)]
+        correlation = draw["correlation"].values if "correlation" in draw else correlation
+    unknown_stds = stds[np.isnan(model.known_stds)]
+    noises = [_noise_sites(*own) for own in zip(result.channels, np.atleast_1d(noise_std), strict=True)]
+    precisions, rate = noises[0]
+    if isinstance(model.operator, Channels):
+        each, rates = zip(*noises, strict=True)
+        precisions, rate = model.operator.join(each) if precisions.ndim else np.array(each), np.array(rates)
     return {
         "labels": model.cells.repeated(labels).astype(int),
         "volume": volume,
         "inferred_class_means": means[np.isnan(model.known_means)],
         "inferred_class_precisions": (unknown_stds[:1] if model.physics else unknown_stds) ** -2.0,
-        "noise_precision": np.where(np.isfinite(precisions) & (precisions > 0), precisions, noise_std**-2.0),
-        "noise_rate": np.asarray(noise_std**2 * (priors.noise_shape if per_rate is None else 1 / per_rate)),
+        "correlation": correlation,
+        "noise_precision": precisions,
+        "noise_rate": rate,
     }
+
+
+def _noise_sites(result: Result, std: float) -> tuple[np.ndarray, np.ndarray]:
+    """The precisions and their rate, for one channel."""
+    precisions, per_rate = np.asarray(result.noise_precisions), result.model.noise_variance_per_rate
+    rate = std**2 * (result.model.priors.noise_shape if per_rate is None else 1 / per_rate)
+    return np.where(np.isfinite(precisions) & (precisions > 0), precisions, std**-2.0), np.asarray(rate)

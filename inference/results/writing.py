@@ -11,12 +11,12 @@ import xarray
 from gmp_model.files import atomic_write
 from gmp_model.operators.storage import describe
 from gmp_model.storage import describe_model, to_json
-from inference.results.dims import CLASS_DIM, data_dims, volume_dims
+from inference.results.dims import CHANNEL_DIM, CLASS_DIM, data_dims, volume_dims
 from inference.results.grid import coordinates
 from inference.results.result import Result
 
 FORMAT = "gauss-markov-potts result"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 """The newest. A result is written as the oldest version that holds it, which earlier releases open too."""
 
 VOXEL_MAPS = ("mean", "std", "estimate", "labels")
@@ -43,18 +43,25 @@ def to_tree(posterior: Result, rows: slice | None = None) -> xarray.DataTree:
 
 
 def _root(posterior: Result) -> xarray.Dataset:
-    grid = volume_dims(posterior.mean.ndim)
-    variables: dict[str, Any] = {name: (grid, getattr(posterior, name)) for name in VOXEL_MAPS}
-    variables |= {name: ((*grid, CLASS_DIM), getattr(posterior, name)) for name in MIXTURE}
-    variables |= {name: (CLASS_DIM, getattr(posterior, name)) for name in ("class_means", "class_stds")}
-    variables |= {"noise_std": posterior.noise_std, "free_energy": ("sweep", posterior.free_energy)}
+    grid, first = volume_dims(len(posterior.shape)), (CHANNEL_DIM,) * posterior.model.has_channels
+    dims = dict.fromkeys(VOXEL_MAPS, (*first, *grid)) | dict.fromkeys(MIXTURE, (*first, *grid, CLASS_DIM))
+    dims |= {"labels": grid, "label_probabilities": (*grid, CLASS_DIM)}
+    dims |= dict.fromkeys(("class_means", "class_stds"), (*first, CLASS_DIM))
+    dims |= {"noise_std": first, "free_energy": ("sweep",)}
+    variables: dict[str, Any] = {name: (own, getattr(posterior, name)) for name, own in dims.items()}
     settings, arrays = describe_model(posterior.model)
     has_variants = arrays or posterior.model.names_its_classes or posterior.model.axis_weights
     if posterior.mixed_shares is not None:
         variables["shares"] = (*grid, CLASS_DIM), posterior.mixed_shares
     attrs = {
         "format": FORMAT,
-        "format_version": 3 if posterior.model.physics else 2 if has_variants else 1,
+        "format_version": 4
+        if posterior.model.is_extended
+        else 3
+        if posterior.model.physics
+        else 2
+        if has_variants
+        else 1,
         "library_version": version("gauss-markov-potts"),
         "engine": posterior.engine,
         "converged": int(posterior.converged),

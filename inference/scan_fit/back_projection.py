@@ -46,7 +46,7 @@ def _slabs(posterior: Result) -> Iterator[tuple[slice, int, Any, Any]]:
 
 
 def _line_integrals(posterior: Result, index: Any) -> np.ndarray:
-    if posterior.model.photons is None:
+    if not posterior.model.has_counts:
         data = np.asarray(posterior.data[index])
     else:
         data = posterior.model.linearised(np.asarray(posterior.data))[0][index]

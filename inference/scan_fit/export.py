@@ -26,7 +26,11 @@ def export_tiffs(posterior: Posterior, folder: str | Path) -> list[Path]:
     """Write mean.tif, std.tif and labels.tif of `posterior` into `folder`, each with its voxel size.
 
     Beside each goes a NRRD header, through which ITK reads the stack's place and the spacing of its slices too.
+    Several channels each get a folder of their own within it, from channel_0 on.
     """
+    if posterior.model.has_channels:
+        own = zip(posterior.channels, stack_folders(Path(folder), len(posterior.channels)), strict=True)
+        return [path for channel, place in own for path in export_tiffs(channel, place)]
     spacing, unit = voxel_spacing(posterior)
     for path in stack_paths(folder):
         volume, dtype = getattr(posterior, path.stem), np.dtype(_TYPES[path.stem])
@@ -36,6 +40,11 @@ def export_tiffs(posterior: Posterior, folder: str | Path) -> list[Path]:
         with atomic_write(header_path(path)) as scratch:
             scratch.write_bytes(_header(path.name, offset, volume.shape, dtype, steps, unit).encode())
     return stack_paths(folder)
+
+
+def stack_folders(folder: Path, num_channels: int | None) -> list[Path]:
+    """None stands for a model without `Channels`."""
+    return [folder] if num_channels is None else [folder / f"channel_{number}" for number in range(num_channels)]
 
 
 def stack_paths(folder: str | Path) -> list[Path]:

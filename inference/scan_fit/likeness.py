@@ -32,6 +32,8 @@ def check_is_result(like: Any) -> None:
 
 def check_like(like: Any, num_classes: int | str, unit: str) -> None:
     check_is_result(like)
+    if like.model.has_channels:
+        raise InputError("The result given with --like has several channels. Give that of one scan.")
     if num_classes != like.model.num_classes:
         raise InputError(
             f"The result given with --like has {like.model.num_classes} classes, not {num_classes}. Omit --classes."

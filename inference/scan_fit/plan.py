@@ -13,6 +13,7 @@ from gmp_model import GaussMarkovPotts, InputError, Physics
 from gmp_model.scans import Scan, ScanOptions
 from gmp_model.scans.account import length_unit
 from gmp_model.scans.geometry import plan_operator
+from gmp_model.settings import extensions
 from gmp_model.storage import describe_model
 from inference.exploration import leaves_much_open
 from inference.results.posterior import Posterior
@@ -140,6 +141,11 @@ def _wanted_model(scan: Scan, options: Options) -> GaussMarkovPotts:
         raise InputError(
             "A scan is fitted as corrected line integrals, which photons cannot go with. "
             "Give the raw counts and an operator to VBA, or in an experiment file as [data] with [operator]."
+        )
+    if model.is_extended:
+        raise InputError(
+            f"A scan's stages cannot honour {extensions(model)}. "
+            "Give VBA the data and an operator, such as those of gmp_model.scans.prepare."
         )
     physics = model.physics or usual_physics(scan, options.preparing)
     physics = replace(

@@ -25,6 +25,7 @@ from inference.scan_fit.job import Job
 from inference.scan_fit.plan import Options, make_plan
 from inference.scan_fit.reasons import REFINED_BY_DRAWS
 from inference.scan_fit.runner import carry_out
+from inference.scan_fit.several_scans import reconstruct_together
 from inference.scan_fit.solver import Solver
 
 _LONGEST_SIDE = 2**18
@@ -33,7 +34,7 @@ _PREPARING = list(inspect.signature(ScanOptions).parameters)
 
 
 def reconstruct(
-    path_or_scan: str | Path | Scan,
+    path_or_scan: str | Path | Scan | Sequence[str | Path | Scan],
     num_classes: int | str | None = None,
     *,
     output: str | Path | None = None,
@@ -60,7 +61,8 @@ def reconstruct(
     `ResultWarning`. With `physics`, `cells` or `draws`, which a quick fit could not honour, that is an error instead.
 
     Args:
-        path_or_scan: a file or folder that `read_scan` reads, or a `Scan`.
+        path_or_scan: a file or folder that `read_scan` reads, or a `Scan`. A list of scans of one object is fitted as
+            `Channels`, without physics: by VBA, and then by Gibbs if `draws` or `refine` is given.
         num_classes: the number of materials, air included, or "auto". `names`, `class_means` or `like` give it too.
         output: a file to write the result to, beside which a checkpoint is kept meanwhile. Without it, a scan that
             needs slabs is fitted in a temporary folder, which is deleted when Python exits.
@@ -84,10 +86,15 @@ def reconstruct(
     fit: dict[str, Any] = {"quick": quick, "refine": refine, "cells": cells, "draws": draws, "physics": physics}
     fit |= {"monochromatic": monochromatic, "granularity": granularity, "max_sweeps": max_sweeps}
     with memory.limited(max_memory):
-        scan, options, attrs = read_request(path_or_scan, num_classes, names, class_means, like, **fit, **scan_options)
+        sources: Any = path_or_scan if isinstance(path_or_scan, list | tuple) and path_or_scan else [path_or_scan]
+        requests = [
+            read_request(each, num_classes, names, class_means, like, **fit, **scan_options) for each in sources
+        ]
         if output is not None:
-            _check_is_no_input(Path(output), [path_or_scan, like, *map(scan_options.get, ("angles", "flats", "darks"))])
-        job = plan_job(scan, options, attrs, output, resume, tell)
+            _check_is_no_input(Path(output), [*sources, like, *map(scan_options.get, ("angles", "flats", "darks"))])
+        if len(requests) > 1:
+            return reconstruct_together(requests, output, resume, tell)
+        job = plan_job(*requests[0], output, resume, tell)
     if job.plan.budget.processes > 1 and (output is None or job.plan.slabs is None):
         raise InputError(
             "Several processes can share only a 3D scan on a circular orbit, and need an output that all can see. "

@@ -13,8 +13,10 @@ from inference.selection import log_evidence
 def score_against_truth(posterior: Posterior, truth: Phantom) -> dict[str, float]:
     """Each class stands for the material nearest to its mean, so any number of classes can be scored."""
     materials = np.unique(truth.labels)
-    levels = np.array([np.median(truth.volume[truth.labels == material]) for material in materials])
-    matched = materials[np.abs(posterior.class_means[:, None] - levels).argmin(axis=1)]
+    levels = np.stack([np.median(truth.volume[..., truth.labels == material], axis=-1) for material in materials], -1)
+    levels, means = np.atleast_2d(levels), np.atleast_2d(posterior.class_means)
+    ranges = np.maximum(np.ptp(levels, axis=1), np.finfo(np.float32).tiny)[:, None, None]
+    matched = materials[np.linalg.norm((means[..., None] - levels[:, None]) / ranges, axis=0).argmin(axis=1)]
     lower, upper = posterior.interval(0.95)
     return {
         "rmse": float(np.sqrt(np.mean((posterior.mean - truth.volume) ** 2, dtype=float))),
@@ -29,7 +31,7 @@ def describe_fit(posterior: Posterior) -> dict[str, Any]:
         "converged": posterior.converged,
         "class_means": posterior.class_means.tolist(),
         "volume_fractions": posterior.volume_fractions.tolist(),
-        "noise_std": float(posterior.noise_std),
+        "noise_std": float(posterior.channels[0].noise_std),
         "residual_rms": float(np.sqrt(np.nanmean(np.abs(posterior.residuals).astype(float) ** 2))),
         "label_doubt": float(posterior.label_doubt.mean(dtype=float)),
         "num_classes": posterior.model.num_classes,

@@ -9,13 +9,13 @@ from typing import Any, Literal
 import numpy as np
 
 from gmp_model import GaussMarkovPotts, InputError, checks
-from gmp_model.declaration import refuse_physics
+from gmp_model.declaration import refuse_extensions, refuse_physics
 from gmp_model.physics_sites import response_priors
 from inference.cells.driver import Attempt, Request
 from inference.cells.effort import usual_effort
 from inference.core.problem import pose
 from inference.diagnostics import diagnosed
-from inference.engines import JMAP, VBA, Gibbs, fit_with_physics
+from inference.engines import JMAP, VBA, Gibbs, fit_with_physics, refine
 from inference.exploration import OutlinePrior
 from inference.gibbs.target import check_size
 from inference.refinement import driver as refinement
@@ -107,7 +107,9 @@ class Solver:
         memory.require(self.peak_bytes(model), work, "Use a coarser grid, fewer slices or fewer classes.")
 
     def check_suits(self, model: GaussMarkovPotts) -> None:
-        if model.photons is not None and (self.name != "vba" or self.schedule == "paper"):
+        if self.name == "jmap" or self.settings.get("schedule") == "paper":
+            refuse_extensions(model, "The engine jmap" if self.name == "jmap" else "The paper's schedule")
+        if model.photons is not None and not model.is_extended and (self.name != "vba" or self.schedule == "paper"):
             raise InputError("With photons the site 'data' is Poisson, which only VBA's default schedule fits. Use it.")
         physics = model.physics
         if self.name == "gibbs" and physics is None:
@@ -178,6 +180,9 @@ class Solver:
         """`posterior`, refined if that is wanted. `partial_volume` serves where this solver has none of its own."""
         if not self.refines or posterior.model.physics is not None:
             return posterior
+        if posterior.model.is_extended:
+            with falling_back_on(posterior, "refining"):
+                return refine(posterior, partial_volume=self.partial_volume)
         if not self.resume:
             self._forget_rounds()
         # Compiling it takes half a gigabyte.

@@ -24,10 +24,15 @@ def log_evidence(posterior: Posterior) -> float:
     """VBA's lower bound on log p(data | model), which compares across granularities and numbers of classes.
 
     Args:
-        posterior: from `VBA` or `refine`, of a model with no physics and no terms.
+        posterior: from `VBA` or `refine`, of a model with no physics, no texture and no terms.
     """
     if posterior.model.physics:
         raise InputError("A fit with physics has no bound on its evidence. Compare the models without it.")
+    if posterior.model.has_texture:
+        raise InputError(
+            "With texture, VBA's bound lies so far below the evidence that it would favour any model without. "
+            "Compare the fits on measurements that they were not given."
+        )
     if not posterior.free_energy.size:
         raise InputError(f"A result of {posterior.engine} has no free energy. Fit the model with VBA.")
     # A refined result has a reason of its own, but still the free energies of its fit.

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import jax
 
 from gmp_model import InputError, Projector, ResultWarning, checks
-from gmp_model.declaration import is_plain
+from gmp_model.declaration import is_plain, refuse_extensions
 from gmp_model.files import check_writable
 from gmp_model.storage import describe_model
 from inference.core.problem import pose_declared
@@ -56,6 +56,7 @@ def fit_in_slabs(
             "Slabs take a plain model: no handlers, subclass, terms, known_labels, photons or class weights from "
             "the start, each of which needs the whole volume. Use VBA.fit."
         )
+    refuse_extensions(model, "A fit in slabs")
     slabs, operator = Slabs.over_all_devices(), model.operator
     if not isinstance(operator, Projector) or len(operator.shape) != 3:
         raise InputError("Only a 3D ParallelBeam, FanBeam or ConeBeam can be split into slabs. Use VBA.fit.")

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -21,7 +21,7 @@ from inference.vba.ahead import compile_ahead
 from inference.vba.algorithm import Schedule, init, step
 from inference.vba.checkpoint import from_arrays, to_arrays
 from inference.vba.result import to_posterior
-from inference.vba.state import SweepInfo
+from inference.vba.state import State, SweepInfo
 
 _DIVERGENCE = {
     "paper": "the printed schedule moves all voxels at once, which overshoots wherever measurements mix many "
@@ -48,6 +48,17 @@ class Sweep:
     posterior: Callable[[], Posterior] = field(repr=False)
 
 
+class Sweeps(NamedTuple):
+    """The functions of a state that `climb` needs."""
+
+    first: Callable[[Callable[[], None]], Any]
+    """Finds the first state. It takes a function that raises after Ctrl-C."""
+    step: Callable[[Any], tuple[Any, SweepInfo]]
+    to_arrays: Callable[[Any], dict[str, np.ndarray]]
+    from_arrays: Callable[[dict[str, np.ndarray]], Any]
+    to_posterior: Callable[..., Posterior]
+
+
 def drive(
     posed: Posed,
     schedule: Schedule,
@@ -55,13 +66,39 @@ def drive(
     *,
     start: Any = None,
     support: ArrayLike | None = None,
+    **options: Any,
+) -> Posterior:
+    """The options are those of `VBA.fit`."""
+    problem = posed.problem
+
+    def first(check_interrupt: Callable[[], None]) -> State:
+        if start is None:
+            compile_ahead(problem, schedule)
+        return init(problem, *start_from(posed, start, support, check_interrupt), schedule)
+
+    sweeps = Sweeps(
+        first,
+        lambda state: step(problem, state, schedule),
+        partial(to_arrays, problem),
+        partial(from_arrays, problem),
+        partial(to_posterior, posed),
+    )
+    return climb(posed, sweeps, schedule, limits, **options)
+
+
+def climb(
+    posed: Posed,
+    sweeps: Sweeps,
+    schedule: Schedule,
+    limits: Limits,
+    *,
     progress: bool | None = None,
     callback: Callable[[Sweep], object] | None = None,
     checkpoint: str | Path | None = None,
     resume: bool = False,
 ) -> Posterior:
-    """The options are those of `VBA.fit`."""
-    problem, result = posed.problem, partial(_result, posed, schedule, limits)
+    """Run the `sweeps` until the `limits` say to stop."""
+    problem, result = posed.problem, partial(_result, sweeps, schedule, limits)
     file = None if checkpoint is None else Checkpoint(checkpoint, posed, schedule)
     with progress_bar(progress) as report, deferred_interrupt() as pressed:
 
@@ -74,7 +111,7 @@ def drive(
 
         def record(ascent: Ascent) -> Record | None:
             # Only the best state is kept, so that a resumed run that diverges still has it.
-            return (to_arrays(problem, ascent.state), ascent.energies) if ascent.is_at_its_best else None
+            return (sweeps.to_arrays(ascent.state), ascent.energies) if ascent.is_at_its_best else None
 
         def interruption(ascent: Ascent) -> Interrupted:
             return Interrupted(result(ascent, Verdict(False, f"interrupted after {len(ascent.energies)} sweeps")))
@@ -87,14 +124,12 @@ def drive(
 
         def first() -> Ascent:
             if file and resume and (stored := file.load()):
-                return Ascent(from_arrays(problem, stored[0]), stored[1])
-            if start is None:
-                compile_ahead(problem, schedule)
-            return Ascent(init(problem, *start_from(posed, start, support, check_interrupt), schedule))
+                return Ascent(sweeps.from_arrays(stored[0]), stored[1])
+            return Ascent(sweeps.first(check_interrupt))
 
         report("finding a start", 0)
         ascent, verdict = run_sweeps(
-            lambda state: step(problem, state, schedule),
+            sweeps.step,
             first(),
             limits.monotone(problem) if schedule == "monotone" else limits,
             offset=posed.units.log_density,
@@ -107,9 +142,8 @@ def drive(
     return result(ascent, verdict)
 
 
-def _result(posed: Posed, schedule: Schedule, limits: Limits, ascent: Ascent, verdict: Verdict) -> Posterior:
-    return to_posterior(
-        posed,
+def _result(sweeps: Sweeps, schedule: Schedule, limits: Limits, ascent: Ascent, verdict: Verdict) -> Posterior:
+    return sweeps.to_posterior(
         ascent.state,
         engine="VBA",
         settings={"schedule": schedule, "max_sweeps": limits.max_sweeps, "tolerance": limits.tolerance},

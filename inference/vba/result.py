@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from gmp_model import GaussMarkovPotts
+from gmp_model.emission import SOFTNESS
 from gmp_model.model import HALF_COUNT
 from inference.core.problem import Posed, Problem
 from inference.results.class_order import class_order, reordered, unless_known
@@ -21,10 +22,10 @@ if TYPE_CHECKING:
     import xarray
 
 
-def to_posterior(posed: Posed, state: State, **record: Any) -> Posterior:
+def to_posterior(posed: Posed, state: State, order: np.ndarray | None = None, **record: Any) -> Posterior:
     """`record` holds the Posterior's account of the run: engine, settings, free energy, why it stopped."""
     problem, units, model, data = posed
-    order = class_order(model, np.asarray(state.classes.means.mean))
+    order = class_order(model, np.asarray(state.classes.means.mean)) if order is None else order
     mixture = _mixture(state, tuple(order.tolist()), units.volume)
     probabilities, means, stds = (problem.to_host(field, "grid") for field in mixture)
     precisions = problem.to_host(state.noise.precisions.mean, "data")
@@ -57,8 +58,10 @@ def _mixture(state: State, order: tuple[int, ...], unit: float) -> list[Array]:
 def measurement_fields(posed: Posed, residual: np.ndarray, precisions: np.ndarray) -> dict[str, Any]:
     """A Posterior's `residuals` and `noise_precisions`, from the solver's."""
     residuals = np.where(np.isnan(posed.data), np.nan, posed.units.data * residual)
-    if posed.model.photons is None:
-        return {"residuals": residuals, "noise_precisions": precisions.astype(float) / posed.units.noise**2}
+    if not posed.model.has_counts:
+        return {"residuals": residuals, "noise_precisions": np.asarray(precisions.astype(float) / posed.units.noise**2)}
+    if posed.model.is_emission:
+        return {"residuals": residuals, "noise_precisions": 1 / np.maximum(posed.data - residuals, SOFTNESS)}
     expected = (posed.data + HALF_COUNT) * np.exp(residuals)
     return {"residuals": posed.data - expected, "noise_precisions": 1 / expected}
 

@@ -59,6 +59,8 @@ def _weights(result: Result, index: Any) -> np.ndarray:
     model, data = result.model, np.asarray(result.data[index])
     if model.photons is not None:
         return np.nan_to_num(data)
+    if model.is_emission:
+        return np.nan_to_num(result.noise_precisions[index])
     precisions = result.noise_precisions[index] if np.ndim(result.noise_precisions) else result.noise_precisions
     return np.where(np.isnan(data), 0, precisions * model.relative_precisions[index])
 
