@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -10,6 +11,8 @@ QUICK_COMPILING = "--xla_backend_optimization_level=0"
 if version("jaxlib").startswith("0.10."):
     QUICK_COMPILING += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK_COMPILING + " --xla_cpu_parallel_codegen_split_count=1")
+# Each worker has a core, on which another's idle threads of linear algebra would spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 def pytest_configure():
@@ -17,6 +20,12 @@ def pytest_configure():
     from inference.runtime.arviz_import import import_arviz
 
     import_arviz()
+
+
+def pytest_collection_finish():
+    """JAX's caches hold millions of objects, and searching them for garbage would take a tenth of the run."""
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 20)
 
 
 @pytest.fixture(scope="session")

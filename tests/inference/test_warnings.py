@@ -78,8 +78,17 @@ def test_each_flaw_of_a_result_is_named(denoised, spoil, message):
     assert any(message in str(each.message) for each in issued)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("kind", [*FAULTS, *SOUND])
+# Each of these takes the same path as one that CI runs.
+STUDIED = {"range", "order", "magnification", "counts", "sound fan", "uneven angles"}
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        pytest.param(kind, marks=pytest.mark.study if kind in STUDIED else pytest.mark.slow)
+        for kind in [*FAULTS, *SOUND]
+    ],
+)
 def test_a_fault_is_named_and_a_sound_scan_passes(kind):
     found = warnings_of(kind, 0, Physics())
     assert FAULTS[kind] in " ".join(found) if kind in FAULTS else found == ()
