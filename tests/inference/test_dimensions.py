@@ -47,6 +47,14 @@ def test_a_shell_is_thinnest_where_its_core_is_off_centre(monkeypatch):
             result.wall_thickness(region=region)
 
 
+@pytest.mark.parametrize("radius", [3, 6])
+def test_the_web_between_two_holes_and_a_small_tube_are_walls(radius):
+    plate = filled((48, 64), lambda x, y: (abs(y) < 20) & (np.hypot(abs(x) - radius - 0.6, y - 0.3) > radius), 16)
+    assert drawn_result(plate).wall_thickness().minimum.value == pytest.approx(1.2, abs=0.1)
+    tube = filled((48, 64), lambda x, y: (abs(np.hypot(x + 14.2, y) - 0.8 * radius) < 0.3) | (abs(x - 15) < 3), 16)
+    assert drawn_result(tube).wall_thickness().minimum.value == pytest.approx(0.6, abs=0.05)
+
+
 def test_each_draw_has_its_own_thickness_and_distance():
     labels = np.zeros((4, 80, 80))
     for number, draw in enumerate(labels):

@@ -27,6 +27,8 @@ PATCH = 3.0
 """In voxels, the radius over which local values are averaged. Each draw's surface is rough on a smaller scale."""
 # An edge's partial volumes lie within so many voxels of it, and are read in so many steps each way.
 _REACH, _STEPS = 2.0, 8
+# A dip is clear at so many sds of the draws, and this share of the patch's radius more.
+_CLEAR_DIP, _LEAST_DIP = 2.0, 0.02
 _PROBES_A_POINT, _PROBES_AT_ONCE = 6, 20_000
 
 
@@ -131,15 +133,30 @@ def _interpolation(indices: np.ndarray, weights: np.ndarray, shape: tuple[int, .
 
 
 def patch_means(
-    values: np.ndarray, points: np.ndarray, normals: np.ndarray, radius: float
+    values: np.ndarray, points: np.ndarray, normals: np.ndarray, radius: float, keeps_dips: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Of `values` (draw, point), over the points nearby whose normals are parallel; and how many those are."""
+    """Of `values` (1 + draw, point), over the points nearby whose normals are parallel; and how many those are.
+
+    A mean would fill in a dip. If it `keeps_dips`, one that is clear of the draws' scatter is fitted as a paraboloid.
+    """
     pairs = KDTree(points).query_pairs(radius, output_type="ndarray").T
     first, second = pairs[:, np.abs(np.einsum("ij,ij->i", normals[pairs[0]], normals[pairs[1]])) > ALIKE]
-    links = sparse.csr_array((np.ones(first.size, np.float32), (first, second)), (len(points),) * 2)
-    links = links + links.T + sparse.eye_array(len(points))
+
+    def linked(weights: np.ndarray) -> sparse.csr_array:
+        links = sparse.csr_array((weights.astype(np.float32), (first, second)), (len(points),) * 2)
+        return links + links.T
+
+    links = linked(np.ones(first.size)) + sparse.eye_array(len(points))
     counts = links.sum(axis=1)
-    return (links @ values.T).T / counts, counts
+    means = (links @ values.T).T / counts
+    if not keeps_dips:
+        return means, counts
+    squares = linked(np.sum((points[first] - points[second]) ** 2, axis=1) / radius**2)
+    usual = squares.sum(axis=1) / counts
+    variances = squares.power(2).sum(axis=1) / counts - usual**2
+    dips = usual * ((squares @ values.T).T / counts - usual * means) / (variances + 1e-4)
+    scatter = dips[1:].std(axis=0) if len(dips) > 2 else 0
+    return means - dips * (dips[0] > _CLEAR_DIP * scatter + _LEAST_DIP * radius), counts
 
 
 def shells(points: np.ndarray, voxel: float) -> np.ndarray:

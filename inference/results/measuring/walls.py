@@ -36,6 +36,8 @@ _THINNEST = 0.15
 # A ray's steps are half a voxel. So many on each side of a face hold its partial volumes.
 _EDGE_STEPS = 4
 # A small surface gets several rays for each voxel, and a large one fewer than one.
+# A wall is at least so many voxels wide, each way. The web between two small holes is no more.
+_LEAST_FACES = 1.5
 _RAYS = 10_000, 200_000
 
 
@@ -107,9 +109,9 @@ def find_walls(result: Result, material: int | None = None, region: Any = None) 
     )
 
     middles = places + step * (first + last)[:, None] / 2 * normals
-    means, counts = patch_means(lengths, middles, normals, PATCH * spacing.max())
+    means, counts = patch_means(lengths, middles, normals, PATCH * spacing.max(), keeps_dips=True)
     # A few rays alone have crossed a speck or a corner.
-    if not (own := counts >= min((2 * PATCH - 1) ** (len(spacing) - 1) * rays_a_face, np.median(counts))).any():
+    if not (own := counts >= min(_LEAST_FACES ** (len(spacing) - 1) * rays_a_face, np.median(counts))).any():
         raise refusal
     typical, points = means[min(len(means) - 1, 1) :, own].mean(axis=0), to_frame(result, middles[own])
     minimum, mean = measured(means[:, own].min(axis=1)), measured(lengths[:, own].mean(axis=1))
