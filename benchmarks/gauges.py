@@ -23,7 +23,7 @@ from validation.gauge_scans import Gauge, Hole, Wall, gauge_scan, porous_scan
 from validation.pore_scans import Part, matched
 
 # Nothing was set on these. Even seeds have the more photons.
-_SEEDS = {"gauge": range(200, 204), "porous": range(200, 204)}
+_SEEDS = {"gauge": range(200, 204), "porous": range(200, 208)}
 _PHOTONS, _SCANS = (20_000, 5000), {"gauge": gauge_scan, "porous": porous_scan}
 # Back-projection is interpolated so many times as finely before its threshold.
 _FINER = 8

@@ -209,9 +209,12 @@ def _blurred_without_ringing(light: Array, variances: Array | float) -> Array:
     """
     squares, ratios = np.arange(-BLUR_REACH, BLUR_REACH + 1) ** 2, np.linspace(0, 1, 400)
     table = ratios[:, None] ** squares
-    ratio = jnp.interp(jnp.broadcast_to(variances, light.ndim - 1), table @ squares / table.sum(axis=1), ratios)
-    kernels = jnp.exp(jnp.maximum(jnp.log(ratio[:, None] + 1e-9) * squares, -30))
-    return mirror_filtered(light, list(kernels / kernels.sum(axis=1, keepdims=True)))
+    variances = jnp.broadcast_to(variances, light.ndim - 1)[:, None]
+    ratio = jnp.interp(variances, table @ squares / table.sum(axis=1), ratios)
+    kernels = jnp.exp(jnp.maximum(jnp.log(ratio + 1e-9) * squares, -30))
+    # Cells may blur more than the detector does, which a second difference takes back.
+    sharpening = jnp.minimum(variances, 0) * ((squares == 1) / 2 - (squares == 0))
+    return mirror_filtered(light, list(kernels / kernels.sum(axis=1, keepdims=True) + sharpening))
 
 
 def _shifted(data: Array, by: Array) -> Array:

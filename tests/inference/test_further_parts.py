@@ -7,7 +7,7 @@ from scipy.ndimage import convolve1d, gaussian_filter1d
 from scipy.stats import poisson
 
 from gmp_model import GaussMarkovPotts, InputError, ParallelBeam, Physics, few_counts
-from gmp_model.instrument import readings
+from gmp_model.instrument import readings, spread
 from gmp_model.scans import Scan, ScanOptions, read_scan
 from gmp_model.scans.fringes import fringe_strength
 from inference import load
@@ -126,18 +126,13 @@ def test_the_likelihood_of_few_counts_is_poissons():
     np.testing.assert_allclose(np.diff(costs[:4, 2:]), -np.diff(of_poisson), rtol=0.05, atol=0.2)
 
 
-def test_no_light_rings_into_the_shadow_of_metal():
-    depths = np.where(np.abs(np.arange(40) - 20) < 5, 9.0, 0)[None]
-    found = readings([depths], {"blur_variance": 0.3, "light_floor": 1e-9}, np.ones(1))
+@pytest.mark.parametrize("variance", [0.3, -0.02])
+def test_no_light_rings_into_the_shadow_of_metal(variance):
+    response, places = {"blur_variance": variance, "light_floor": 1e-9}, np.arange(41) - 20
+    found = readings([np.where(np.abs(places) < 5, 9.0, 0)[None]], response, np.ones(1))
     assert found[0, 20] == pytest.approx(9, abs=1e-3)
-    light = np.exp(
-        -readings(
-            [np.where(np.arange(41) == 20, 0.0, 30)[None]], {"blur_variance": 0.3, "light_floor": 1e-12}, np.ones(1)
-        )
-    )[0]
-    assert light.sum() == pytest.approx(1, rel=1e-4) and light @ (np.arange(41) - 20) ** 2 == pytest.approx(
-        0.3, rel=1e-3
-    )
+    point = np.asarray(spread(1.0 * (places == 0)[None], response))[0]
+    assert (point.sum(), point @ places**2) == pytest.approx((1, variance), rel=1e-3)
 
 
 def test_deep_line_integrals_are_not_taken_for_few_counts(monkeypatch):
