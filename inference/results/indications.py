@@ -37,6 +37,8 @@ _WINDOW, _PROBES = 900, 2
 # Pure voxels leave the blur and the partial volume of an edge unexplained, by up to this share of its step, and
 # over this sd in voxels.
 _PURE_EDGE, _PURE_BLUR = 0.35, 0.7
+# The errors of a metal's outline reach further: by up to this share of its step, within so many voxels. Set on a pin.
+_METAL_HALO, _HALO_REACH = 0.015, 6
 _LEAST_PEERS, _MOST_PEERS, _MOST = 40, 50_000, 200
 
 
@@ -88,11 +90,16 @@ def find_indications(fit: Result) -> list[Indication]:
         )
         if rough is not None:
             scores *= np.abs(filtered) > _PURE_EDGE * ndimage.morphological_gradient(_merged(rough, factor), 5) / factor
+        if rough is not None and not is_pure:
+            halo = ndimage.morphological_gradient(_merged(rough, factor), 2 * math.ceil(_HALO_REACH / factor) + 1)
+            scores *= np.abs(filtered) > _METAL_HALO * halo
         finest = finest or (filtered, spread(thinned(noises[0])))
         for score, blurred in _peaks(scores, filtered, least, factor, even.shape):
             voxels = _sharpened(blurred, *finest)
             expected = float((even[voxels] - mist[voxels]).mean())
             excess = float((departure[voxels] + whole[voxels] + mist[voxels]).mean())
+            if abs(excess) < faintest:
+                continue
             # Nothing is emptier than empty, so that is a streak or a ring.
             if isinstance(fit.model.operator, Projector) and expected + excess / 2 < min(means[0], 0) and excess < 0:
                 continue
