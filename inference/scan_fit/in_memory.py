@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from gmp_model import Projector
 from gmp_model.scales import Scales
 from inference.diagnostics import diagnosed
 from inference.exploration import OutlinePrior
@@ -11,6 +12,7 @@ from inference.results.posterior import Interrupted, Posterior
 from inference.runtime.store import Found
 from inference.scan_fit import likeness
 from inference.scan_fit.further_parts import with_parts
+from inference.scan_fit.inclusions import BrightPlaces
 from inference.scan_fit.job import Job
 from inference.scan_fit.large.team import Team
 from inference.scan_fit.metal import OpaqueParts, starvation_warnings, with_deep_readings
@@ -41,6 +43,9 @@ class InMemory:
             model = model.replace(terms=[likeness.edge_map(like)])
         if prepared.is_transmission and (opaque := OpaqueParts.of(model, data, start["labels"])):
             model = model.replace(terms=[opaque])
+        has_inclusions = "class_weights" in start["settings"] and isinstance(model.operator, Projector)
+        if has_inclusions and model.physics and not model.terms:
+            model = model.replace(terms=[BrightPlaces.of(model, data, start["volume"], start["labels"])])
         support = outline.support(model.operator) if outline and start["origin"] == "outline" else None
         if support is not None and not support.all():
             air = int(np.bincount(start["labels"][~support]).argmax())

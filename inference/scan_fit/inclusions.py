@@ -1,10 +1,12 @@
 """Small, dense inclusions, such as metal beads, which hold too few voxels to win a class by their number."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from scipy import ndimage
 
-from gmp_model import GaussMarkovPotts, Projector
+from gmp_model import ClassMap, GaussMarkovPotts, Projector
 from gmp_model.classical import BINS, cluster
 from gmp_model.scans.robust import bridged, spread, thinned
 from inference.core.problem import pose_declared
@@ -20,13 +22,32 @@ _RARE = 1e-3
 _ABOVE = 0.5
 # Two levels are of two materials if they are so many sds of their voxels apart. The halves of a normal are 2.4.
 _DISTINCT = 6
+# A place is bright if it stands above the common levels by their range, and by so many sds of the scatter.
+_BRIGHT = 4
+
+
+class BrightPlaces(ClassMap):
+    """Keeps the class of dense inclusions within the solids, and near to what back-projection shows to be dense.
+
+    One of its cells holds as much as several of theirs, with fewer edges. So its specks would stand in for thin walls.
+    """
+
+    @classmethod
+    def of(cls, model: GaussMarkovPotts, data: np.ndarray, volume: np.ndarray, labels: np.ndarray) -> "BrightPlaces":
+        """For a start whose first class is the lightest, and whose last is that of the inclusions."""
+        seen, common = _back_projection(model.operator, data), _common_levels(volume, labels)
+        least = max(common) + max(np.ptp(common), _BRIGHT * spread(thinned(seen - volume)))
+        is_near = ndimage.maximum_filter((seen > least) | (labels == model.num_classes - 1), 3)
+        is_inside = ndimage.minimum_filter(labels > 0, 3)
+        is_last = np.arange(model.num_classes) == model.num_classes - 1
+        return cls((is_near | is_inside)[..., None] | ~is_last)
 
 
 def with_bright_spots(model: GaussMarkovPotts, data: np.ndarray, volume: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """A start's `volume`, with what back-projection shows far above its levels. Annealing draws such spots down."""
     if not (_may_have_inclusions(model) and isinstance(model.operator, Projector)):
         return volume
-    seen = np.asarray(model.operator.filtered_back_projection(bridged(data)))
+    seen = _back_projection(model.operator, data)
     least = max(_far_out(_common_levels(volume, labels)), _CLEAR * spread(thinned(seen - volume)))
     if not 0 < np.mean(seen > least) < _RARE:
         return volume
@@ -73,6 +94,10 @@ def with_no_class_on_a_skin(volume: np.ndarray, levels: np.ndarray) -> np.ndarra
     widest = max(spread(rest[nearest == k] - level) for k, level in enumerate(found))
     is_distinct = (np.diff(found) > _DISTINCT * widest).all()
     return np.append(found, np.median(volume[densest])) if is_distinct else levels
+
+
+def _back_projection(projector: Any, data: np.ndarray) -> np.ndarray:
+    return np.asarray(projector.filtered_back_projection(bridged(data)))
 
 
 def _may_have_inclusions(model: GaussMarkovPotts) -> bool:

@@ -21,6 +21,7 @@ from inference.gibbs.target import check_size
 from inference.refinement import driver as refinement
 from inference.results.posterior import Interrupted, Posterior
 from inference.runtime import memory
+from inference.scan_fit.inclusions import BrightPlaces
 from inference.scan_fit.metal import OpaqueParts
 from inference.selection import resolve
 from inference.start import usual_start
@@ -157,7 +158,7 @@ class Solver:
     def _request(self, model: GaussMarkovPotts, start: Any, attempt: Attempt) -> Request:
         """A granularity that the model leaves open is learned, unless the user's own terms would confound it."""
         has_terms = (
-            any(not isinstance(term, OutlinePrior | OpaqueParts) for term in model.terms)
+            any(not isinstance(term, OutlinePrior | OpaqueParts | BrightPlaces) for term in model.terms)
             or model.known_labels is not None
         )
         return Request(

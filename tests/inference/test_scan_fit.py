@@ -5,10 +5,10 @@ from numpy.polynomial.polynomial import polyval
 from scipy import ndimage
 
 from benchmarks import helsinki
-from gmp_model import GaussMarkovPotts, Identity, InputError
+from gmp_model import GaussMarkovPotts, Identity, InputError, ParallelBeam
 from gmp_model.scans import Scan, ScanOptions, read_scan
 from inference.scan_fit import fit_scan
-from inference.scan_fit.inclusions import with_inclusions
+from inference.scan_fit.inclusions import BrightPlaces, with_inclusions
 from tests.discs import THREE_MATERIALS, image, scaled, sinogram
 
 ANGLES = np.arange(36) * 5.0
@@ -47,6 +47,16 @@ def test_a_few_dense_voxels_get_the_last_class():
     weighted, labels = with_inclusions(model, volume, volume, split)
     np.testing.assert_array_equal(labels, np.digitize(volume, [0.5, 3]))
     assert weighted.class_weights[2] < 0.01
+
+
+def test_dense_inclusions_may_lie_in_a_solid_or_where_they_are_seen_but_not_in_a_thin_wall():
+    parts = [(0, 0, 30, 0.02), (0, 0, 29.4, -0.02), (-8, 0, 10, 0.02), (14, 0, 1.2, 0.3)]
+    angles, volume = np.arange(90) * 2.0, image(parts, 64)
+    model = GaussMarkovPotts(ParallelBeam((64, 64), angles_deg=angles, num_columns=64), 3)
+    labels = np.digitize(volume, [0.01, 0.1]) * (volume < 0.1)
+    allowed = BrightPlaces.of(model, sinogram(parts, angles, 64), volume, labels).weights
+    in_solid, on_bead, within = (image([(x, 0, radius, 1)], 64) > 0 for x, radius in ((-8, 8), (14, 1.2), (0, 27)))
+    assert allowed[..., :2].all() and allowed[in_solid | on_bead, 2].all() and not allowed[~within, 2].any()
 
 
 def test_a_scan_too_large_is_refused_before_it_is_read(tmp_path):
