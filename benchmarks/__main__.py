@@ -19,6 +19,7 @@ from benchmarks import (
     selection,
     short_arcs,
     speed,
+    unknowns,
     warnings_raised,
 )
 from benchmarks.peers import PEERS
@@ -63,6 +64,9 @@ OTHERS = {
     "granularity": selection.granularity,
     "fourier": gallery.fourier,
     "faint": gallery.faint,
+    "blind": unknowns.blind,
+    "blind-gibbs": unknowns.blind_gibbs,
+    "comparing": unknowns.comparing,
     "text": gallery.text,
     "inpainting": gallery.inpainting,
 }

@@ -13,6 +13,7 @@ from matplotlib.colors import to_hex
 from gmp_cli.report_findings import Findings, findings_of, judgement_texts
 from gmp_cli.report_tables import feature_rows, indication_rows, volume_heading
 from gmp_cli.report_voxels import pack_voxels, parse_region, thinned
+from gmp_model.complex_data import in_real_terms
 from gmp_model.files import SOFTWARE
 from gmp_model.lazy import count_and_rms
 from inference import Posterior
@@ -53,7 +54,7 @@ def render_report(
     colours = class_colours(posterior)(np.arange(posterior.model.num_classes), bytes=True)[:, :3]
     rows, outlines = feature_rows(posterior, features, shown)
     scales, channels = pack_voxels(posterior, shown, outlines)
-    count, rms = count_and_rms(posterior.scaled_residuals)
+    count, rms = count_and_rms(in_real_terms(posterior.model, posterior.scaled_residuals)[1])
     viewer = {
         "axes": [
             {"size": size, "spacing": float(length), "start": part.start, "step": part.step, "count": len(part)}

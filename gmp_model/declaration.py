@@ -5,7 +5,7 @@ run, and compared site by site, so that no other difference between them can pas
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NoReturn
 
 import numpy as np
@@ -26,12 +26,17 @@ Model = Callable[..., Any]
 LATENT_PARAMETERS = ("inferred_class_means", "inferred_class_precisions", "noise_precision", "noise_rate")
 
 
-def declared(model: Model, data: ArrayLike | None, mask: ArrayLike | None = None) -> tuple[GaussMarkovPotts, Any]:
-    """The declaration of `model`, and its data, which a handler may hold. Refuses what a declaration cannot say."""
+def declared(
+    model: Model, data: ArrayLike | None, mask: ArrayLike | None = None, own_sites: Collection[str] = ()
+) -> tuple[GaussMarkovPotts, Any]:
+    """The declaration of `model`, and its data, which a handler may hold. Refuses what a declaration cannot say.
+
+    The user's `own_sites`, which the caller deals with, take a draw from their prior.
+    """
     if is_plain(model):
         found: Any = model
         return found, data
-    found, data, arguments, given = _find(model, data, mask)
+    passed, (found, data, arguments, given) = data, _find(model, data, mask)
     if found.is_automatic:
         raise InputError(
             'A model with "auto" settings cannot run under handlers or as a subclass. '
@@ -40,7 +45,9 @@ def declared(model: Model, data: ArrayLike | None, mask: ArrayLike | None = None
     with handlers.block():
         ours = _trace(found, (data, mask), {})
     theirs = _trace(model, arguments, ours)
-    _compare(ours, theirs)
+    # A site of the user's that a handler fixes, and that comes first, is only a number in the declaration.
+    fixed = given & sites_before(model, passed, mask).keys() if given else set()
+    _compare(ours, {name: site for name, site in theirs.items() if name not in {*own_sites, *fixed}})
     if unknown := sorted(given - theirs.keys()):
         sites = ", ".join(name for name, site in theirs.items() if site["type"] != "plate")
         raise InputError(f"A handler holds a value for {unknown[0]!r}, but the model's sites are {sites}. Correct it.")
@@ -72,6 +79,16 @@ def check_is_model(engine: str, model: Any) -> None:
 def find_model(model: Model, data: Any, mask: Any) -> tuple[GaussMarkovPotts, Any, tuple]:
     """The declaration within `model`, unchecked; the data; and the arguments to run `model` with."""
     return _find(model, data, mask)[:3]
+
+
+def sites_before(model: Model, data: Any, mask: Any) -> dict[str, Any]:
+    """The trace of `model` up to its declaration. A value that `substitute` gives counts as observed."""
+    try:
+        with handlers.trace() as sites:
+            given = _find(model, data, mask)[3]
+    except NotImplementedError as error:
+        raise InputError("A site of this model has a prior that cannot be drawn from. Give it a proper one.") from error
+    return {name: site | {"is_observed": True} if name in given else site for name, site in sites.items()}
 
 
 def _find(model: Model, data: Any, mask: Any) -> tuple[GaussMarkovPotts, Any, tuple, set[str]]:
@@ -164,7 +181,8 @@ def _compare(ours: dict[str, Any], theirs: dict[str, Any]) -> None:
             if not _is_same(ours[name], site):
                 _refuse(f"fixes, scales or changes the site {name!r}")
         elif name not in LATENT_PARAMETERS:
-            _refuse(f"has a site {name!r} that its declaration lacks")
+            hint = "VBA.fit and Gibbs.fit infer the sites that are sampled before the GaussMarkovPotts runs. "
+            _refuse(f"has a site {name!r} that its declaration lacks", hint * (not site.get("is_observed", True)))
     for name, site in ours.items():
         if site["type"] == "sample" and name not in theirs:
             _refuse(f"hides or renames the site {name!r}")
@@ -187,8 +205,8 @@ def _is_same(ours: dict[str, Any], theirs: dict[str, Any]) -> bool:
     )
 
 
-def _refuse(fault: str) -> NoReturn:
+def _refuse(fault: str, hint: str = "") -> NoReturn:
     raise InputError(
-        f"As NumPyro runs it, this model {fault}, which VBA, JMAP, Gibbs and enumeration cannot honour. Declare the "
-        "change as a setting or a Term, or fit it with NumPyro: NUTS given the labels, or validation.stock_posterior."
+        f"As NumPyro runs it, this model {fault}, which this engine cannot honour. {hint}Declare the change as a "
+        "setting or a Term, or fit it with NumPyro: NUTS given the labels, or validation.stock_posterior."
     )

@@ -86,5 +86,5 @@ def _require_values(model: Any, data: Any, mask: Any) -> None:
     if checks.is_traced(data, mask, *jax.tree.leaves(model.operator)):
         raise InputError(
             "Default priors come from the values of the data and the operator, which are hidden under jit. "
-            "Call model.with_defaults(data) outside it and use the model that it returns."
+            "Call model.with_defaults(data) outside it, and use the model that it returns, or its priors."
         )

@@ -96,6 +96,6 @@ def count_and_rms(array: Any) -> tuple[int, float]:
     """Of the values that are not NaN."""
     count, total = 0, 0.0
     for slab in slabs(array.shape):
-        squares = np.square(np.abs(array[slab]), dtype=float)
+        squares = np.square(array[slab], dtype=float)
         count, total = count + int(np.sum(~np.isnan(squares))), total + np.nansum(squares)
     return count, math.sqrt(total / count)

@@ -1,8 +1,10 @@
 """The fixed numbers at the top of the hierarchy, and their defaults."""
 
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from gmp_model import checks
@@ -21,7 +23,7 @@ class Priors:
 
     Attributes:
         mean_loc, mean_std, class_shape, class_rate: one value for all classes, or a list of one a class, with None
-            where the default is wanted.
+            where the default is wanted. They may be values that your own NumPyro model has sampled.
         noise_shape, noise_rate: for a measurement of weight one.
         noise_rate_shape: has the noise rate learned, under a Gamma prior of this shape whose mean is `noise_rate`.
             That is the default; a `noise_rate` given without it is fixed, as in the paper.
@@ -62,8 +64,8 @@ class Priors:
 
     @property
     def complete(self) -> bool:
-        values = (value for name, value in asdict(self).items() if name != "noise_rate_shape")
-        return not any(None in np.atleast_1d(value) for value in values)
+        values = [value for name, value in vars(self).items() if name != "noise_rate_shape"]
+        return not any(each is None for each in jax.tree.leaves(values, lambda each: each is None))
 
     def filled(self, scales: Scales, has_physics: bool = False) -> "Priors":
         """These priors, with what is missing set to weak values in proportion to the problem's scales.
@@ -85,7 +87,13 @@ class Priors:
         )
 
 
-def _cleaned(name: str, value: Any) -> float | tuple[float | None, ...]:
+def _cleaned(name: str, value: Any) -> Any:
+    if name in CLASS_FIELDS and checks.is_traced(*jax.tree.leaves(value)):
+        is_listed = isinstance(value, list | tuple) or np.ndim(value) == 1
+        if is_listed:
+            return tuple(None if each is None else _cleaned(name, each) for each in value)
+        if np.ndim(value) == 0:
+            return value
     bound = {} if name == "mean_loc" else {"above": 0.0}
     if name in CLASS_FIELDS and not isinstance(value, str) and (array := checks.real_array(name, value)).ndim == 1:
         return tuple(None if np.isnan(each) else checks.real_number(name, each, **bound) for each in array.tolist())
@@ -93,5 +101,10 @@ def _cleaned(name: str, value: Any) -> float | tuple[float | None, ...]:
 
 
 def _or(given: Any, default: Any) -> Any:
+    if checks.is_traced(*jax.tree.leaves((given, default))):
+        if not isinstance(given, tuple):
+            return default if given is None else given
+        defaults = jnp.broadcast_to(default, len(given))
+        return jnp.stack([usual if each is None else each for each, usual in zip(given, defaults, strict=True)])
     values = np.array(given, float)
     return np.where(np.isnan(values), default, values)

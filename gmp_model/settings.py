@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from gmp_model import checks
@@ -66,7 +68,10 @@ def cleaned_settings(model: Any) -> dict[str, Any]:
     if automatic and model.is_extended:
         raise InputError(f'{automatic[0]} cannot be "auto" with {extensions(model)}. Give a number.')
     given = {name: value for name in cleaners.keys() - automatic if (value := getattr(model, name)) is not None}
-    cleaned = {name: cleaners[name](model, name, value) for name, value in sorted(given.items())}
+    cleaned = {
+        name: (_clean_traced if checks.is_traced(*jax.tree.leaves(value)) else cleaners[name])(model, name, value)
+        for name, value in sorted(given.items())
+    }
     return cleaned | {"terms": _clean_terms(model), "priors": priors}
 
 
@@ -79,6 +84,26 @@ def extensions(model: Any) -> str:
     """What makes a model `is_extended`, as its user wrote it."""
     used = {"Channels": model.has_channels, "a correlation": model.has_texture, 'noise="poisson"': model.is_emission}
     return " and ".join(name for name, is_used in used.items() if is_used)
+
+
+def _clean_traced(model: Any, name: str, values: Any) -> jax.Array:
+    """A value that the user's own NumPyro model has sampled. Only its shape can be checked."""
+    if name in ("granularity", "class_weights", "axis_weights"):
+        raise InputError(
+            f"{name} cannot be sampled, as the density lacks the Potts prior's normaliser, which depends on it. "
+            'Compare a few values with inference.compare_variants, or give granularity="auto".'
+        )
+    if name not in ("class_means", "class_stds", "noise_std"):
+        raise InputError(
+            f"{name} cannot be a traced value. Only the operator, class_means, class_stds, noise_std and the "
+            "classes' priors can."
+        )
+    shape = model.parameter_shape[:-1] if name == "noise_std" else model.parameter_shape
+    allowed = [shape] if name == "class_means" else [shape, ()]
+    has_gaps = isinstance(values, list | tuple) and any(each is None for each in values)
+    if has_gaps or jnp.asarray(values).shape not in allowed:
+        raise InputError(f"A traced {name} must be numbers of shape {shape}, with no None. Sample those too.")
+    return jnp.broadcast_to(jnp.asarray(values, float), shape)
 
 
 def _clean_priors(model: Any) -> Any:

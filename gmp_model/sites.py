@@ -207,7 +207,8 @@ def _sample_unknown(name: str, known: Any, family: Any, *parameters: Any) -> Arr
     """`known`, with draws in place of its NaNs."""
     if not isinstance(known, np.ndarray) or not (unknown := np.isnan(known)).any():
         return jnp.asarray(known)
-    prior = family(*(np.broadcast_to(parameter, known.shape)[unknown] for parameter in parameters))
+    arrays = jnp if checks.is_traced(*jax.tree.leaves(parameters)) else np
+    prior = family(*(arrays.broadcast_to(arrays.asarray(each), known.shape)[unknown] for each in parameters))
     draws = jnp.asarray(numpyro.sample(name, prior.to_event(1)), float)
     filled = jnp.broadcast_to(np.nan_to_num(known), draws.shape[:-1] + known.shape)
     return filled.at[..., *np.nonzero(unknown)].set(draws)

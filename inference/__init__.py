@@ -1,6 +1,7 @@
 """How the model is solved, and the result."""
 
 from inference import gibbs, refinement, vba
+from inference.comparing import compare_variants
 from inference.engines import JMAP, VBA, Gibbs, refine
 from inference.limits import check_limits
 from inference.problem import Problem, pose
@@ -18,6 +19,7 @@ __all__ = [
     "Posterior",
     "Problem",
     "check_limits",
+    "compare_variants",
     "fit_in_slabs",
     "load",
     "log_evidence",

@@ -11,10 +11,11 @@ from jax.typing import ArrayLike
 
 from gmp_model import GaussMarkovPotts, InputError, checks
 from gmp_model.complex_data import complex_array
-from gmp_model.declaration import Model, check_is_model, declared, refuse_extensions
+from gmp_model.declaration import Model, check_is_model, declared, find_model, refuse_extensions
 from gmp_model.operators.channels import unlisted
 from gmp_model.settings import extensions
-from inference import extended
+from gmp_model.unknowns import Unknowns
+from inference import extended, unknowns
 from inference.cells import driver as cells_driver
 from inference.cells.driver import Request
 from inference.cells.effort import Effort, usual_effort
@@ -31,7 +32,7 @@ from inference.runtime import memory
 from inference.runtime.progress import progress_bar
 from inference.runtime.stopping import MAX_SWEEPS, Limits
 from inference.selection import resolve
-from inference.selection.gentle import may_be_learned, reconsider
+from inference.selection.gentle import may_be_learned, reconsider, reconsider_draws
 from inference.start import usual_start
 from inference.vba.algorithm import SCHEDULES, Schedule
 from inference.vba.driver import Sweep, drive
@@ -42,7 +43,8 @@ class VBA:
     """Mean-field variational Bayes that keeps each voxel's value coupled to its label.
 
     Args:
-        model: a `GaussMarkovPotts`, perhaps under `condition` or `substitute`.
+        model: a `GaussMarkovPotts`, perhaps under `condition` or `substitute`. Or a NumPyro model of the data that
+            first samples sites of its own, such as a blur's width, and then runs a `GaussMarkovPotts` built from them.
         schedule: "monotone" never lowers the free energy; "paper" runs the printed order literally.
         max_sweeps: the most sweeps to run.
         tolerance: stop once the free energy moves by less than this many nats a voxel, twice in a row.
@@ -84,20 +86,27 @@ class VBA:
             checkpoint: a file in which to keep the state of the run.
             resume: whether to go on from `checkpoint`, if it exists.
         """
-        model, data = declared(self.model, data, mask)
         if resume and checkpoint is None:
             raise InputError("resume needs the file to go on from. Give checkpoint too.")
+        options: dict[str, Any] = {
+            "progress": progress,
+            "callback": callback,
+            "checkpoint": checkpoint,
+            "resume": resume,
+        }
+        options |= {"max_sweeps": self.max_sweeps, "tolerance": self.tolerance, "support": support}
+        if own := Unknowns.of(self.model, data, mask):
+            if self.schedule != "monotone":
+                raise InputError("The paper's schedule has no update for a model's own sites. Leave the schedule out.")
+            return diagnosed(unknowns.fit(own, start=start, **options))
+        model, data = declared(self.model, data, mask)
         if model.physics is not None:
             if self.schedule != "monotone":
                 raise InputError("The paper's schedule has no update for the physics. Leave the schedule out.")
-            options: dict[str, Any] = {"progress": progress, "callback": callback, "checkpoint": checkpoint}
-            options |= {"max_sweeps": self.max_sweeps, "tolerance": self.tolerance, "resume": resume}
-            return fit_with_physics(model, data, mask, Request(start=start, support=support, **options))
+            return fit_with_physics(model, data, mask, Request(start=start, **options))
         if model.is_extended:
             if self.schedule != "monotone":
                 refuse_extensions(model, "The paper's schedule")
-            options = {"progress": progress, "callback": callback, "checkpoint": checkpoint, "resume": resume}
-            options |= {"max_sweeps": self.max_sweeps, "tolerance": self.tolerance, "support": support}
             start = start if support is not None else usual_start(model, start)
             return diagnosed(extended.fit(model, data, mask, start=start, **options))
         memory.check_fits(model.operator, model.num_classes)
@@ -166,6 +175,7 @@ class Gibbs(GibbsKernel):
         model: a `GaussMarkovPotts`, perhaps under `condition` or `substitute`, with no photons or "auto".
             With physics, `fit` samples it on cells from VBA's answer, at any size; `MCMC` cannot drive that.
             Channels, texture and emission counts are also sampled from VBA's answer, and by `fit` alone.
+            So is a NumPyro model with sites of its own, as `VBA` takes it.
     """
 
     def fit(
@@ -197,6 +207,11 @@ class Gibbs(GibbsKernel):
             start: what the chains are dispersed around, as for `VBA.fit`.
             progress: whether to show a progress bar. None shows one in a terminal or a notebook.
         """
+        if own := Unknowns.of(self.model, data, mask):
+            model = find_model(self.model, data, mask)[0]
+            check_size(model.operator)
+            plan = gibbs_driver.plan_chains(model, seed, num_chains, num_draws, num_warmup, num_voxel_draws)
+            return diagnosed(unknowns.sample(own, plan, gibbs_driver.flat_indices(track, model.grid), start, progress))
         model, data = declared(self.model, data, mask)
         if model.physics is not None:
             if len(track):
@@ -207,28 +222,22 @@ class Gibbs(GibbsKernel):
         if model.is_extended:
             plan = gibbs_driver.plan_chains(model, seed, num_chains, num_draws, num_warmup, num_voxel_draws)
             return diagnosed(extended.sample(model, data, mask, plan, track, usual_start(model, start), progress))
-        record = {}
-        if _may_learn_granularity(model):
-            check_size(model.operator)
-            gibbs_driver.plan_chains(model, seed, num_chains, num_draws, num_warmup, num_voxel_draws)
-            with without_diagnostics():
-                trial = VBA(model).fit(data, mask=mask, start=start, progress=progress)
-            if record := trial.attrs:
-                model, start = model.replace(granularity=trial.model.granularity), trial if start is None else start
-        posterior = gibbs_driver.sample(
-            model,
-            data,
-            mask=mask,
-            seed=seed,
-            num_chains=num_chains,
-            num_draws=num_draws,
-            num_warmup=num_warmup,
-            num_voxel_draws=num_voxel_draws,
-            track=track,
-            start=usual_start(model, start),
-            progress=progress,
-        )
-        return diagnosed(posterior.replace(attrs=record))
+        lengths = {"num_draws": num_draws, "num_warmup": num_warmup, "num_voxel_draws": num_voxel_draws}
+        options: dict[str, Any] = {"seed": seed, "num_chains": num_chains, **lengths}
+        sample = partial(gibbs_driver.sample, data=data, mask=mask, track=track, progress=progress, **options)
+        if not _may_learn_granularity(model):
+            return diagnosed(sample(model, start=usual_start(model, start)))
+        check_size(model.operator)
+        gibbs_driver.plan_chains(model, **options)
+        with without_diagnostics():
+            trial = VBA(model).fit(data, mask=mask, start=start, progress=progress)
+        if trial.attrs:
+            model, start = model.replace(granularity=trial.model.granularity), trial if start is None else start
+        posterior = sample(model, start=start).replace(attrs=trial.attrs)
+        if choice := reconsider_draws(trial, posterior):
+            model = model.replace(granularity=choice.model.granularity)
+            posterior = sample(model, start=choice.start).replace(attrs=choice.record)
+        return diagnosed(posterior)
 
 
 def refine(
@@ -285,7 +294,8 @@ def refine(
     memory.check_fits(posterior.model.operator, posterior.model.num_classes, refining=True)
     seed = checks.whole_number("seed", seed, 0)
     posed = pose(posterior.model, _own_data(posterior, data), mask)
-    return diagnosed(refinement_driver.drive(posed, posterior, partial_volume, seed, progress))
+    refined = refinement_driver.drive(posed, posterior, partial_volume, seed, progress)
+    return diagnosed(unknowns.carried_over(posterior, refined))
 
 
 def fit_with_physics(model: GaussMarkovPotts, data: Any, mask: ArrayLike | None, asked: Request) -> Posterior:

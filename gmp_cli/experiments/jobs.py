@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gmp_cli.experiments import schema
+from gmp_cli.experiments.blind import BlindSolver, checked_range
 from gmp_cli.experiments.models import model_options
 from gmp_cli.experiments.operators import KEYS, build_operator
 from gmp_cli.experiments.plan import Settings, count_channels
@@ -28,7 +29,7 @@ Job = Callable[[], tuple[Posterior, dict[str, float]]]
 
 
 def build_job(settings: Settings, operator_kinds: list[str]) -> Job:
-    solver = Solver(**settings["engine"])
+    solver: Any = Solver(**settings["engine"])
     num_classes, options = model_options(settings["model"], settings.get("priors", {}))
     count = count_channels(settings)
     if "operator" not in settings:
@@ -45,6 +46,12 @@ def build_job(settings: Settings, operator_kinds: list[str]) -> Job:
         is_flat = len(operator.data_shape) == 1
         arrays = [each.ravel() if is_flat and each.size == max(each.shape) else each for each in arrays]
     model = GaussMarkovPotts(Channels([operator] * count) if count else operator, num_classes, **options)
+    if settings["operator"]["type"] == "blur" and "sigma_range" in settings["operator"]:
+        if "phantom" in settings and not settings["operator"].keys() & {"sigma", "psf"}:
+            raise InputError("A phantom needs the true blur as well as sigma_range. Give sigma or psf in [operator].")
+        if "phantom" not in settings and settings["operator"].keys() & {"sigma", "psf"}:
+            raise InputError("With measured data, sigma_range stands in place of sigma or psf. Give only one of them.")
+        solver = BlindSolver(solver, *checked_range(settings["operator"]["sigma_range"]))
     solver.check(model)
     if "phantom" in settings:
         return _simulated_job(model, phantom, solver)

@@ -15,7 +15,7 @@ KEYS = {
     "parallel": _CT,
     "fan": _CT | _SOURCE,
     "cone": _CT | _SOURCE | {"num_rows"},
-    "blur": {"sigma", "psf"},
+    "blur": {"sigma", "psf", "sigma_range"},
     "matrix": {"matrix"},
     "identity": set(),
     "fourier": {"mask", "fraction"},
@@ -39,6 +39,8 @@ def build_operator(table: dict[str, Any], shape: Any, kinds: list[str]) -> Linea
             return Fourier.random(shape, options["fraction"])
         mask = read_array(options["mask"])
         return Fourier(table.get("shape", mask.shape), mask)
+    if kind == "blur" and options.keys() == {"sigma_range"}:
+        return Identity(shape)  # It only holds the grid, until the fit draws a width.
     if kind == "blur":
         _require_one(options, "sigma", "psf")
         psf = read_array(options["psf"]) if "psf" in options else gaussian_psf(options["sigma"], shape)

@@ -78,6 +78,7 @@ SECTIONS = {
         **dict.fromkeys(("source_origin", "source_detector"), NUMBER),
         **dict.fromkeys(("psf", "matrix", "mask"), FILE),
         "angles": ANGLES,
+        "sigma_range": NUMBERS,
         "shape": SHAPE,
     },
     "model": {

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -24,21 +26,39 @@ class Convolution(LinearOperator):
 
     Args:
         shape: the grid, and so the data's shape.
-        psf: the point spread function, with as many axes. It is not normalised.
+        psf: the point spread function, with as many axes. It is not normalised. It may be traced.
     """
 
-    psf: np.ndarray
+    psf: Any
 
     def __init__(self, shape: Sequence[int], psf: ArrayLike) -> None:
         self.shape = self.data_shape = checks.grid_shape(shape)
-        self.psf = checks.real_array("psf", psf).astype(float)
+        self.psf = psf if checks.is_traced(psf) else checks.real_array("psf", psf).astype(float)
         if self.psf.ndim != len(self.shape):
             raise InputError(
                 f"psf has shape {self.psf.shape}, but the volume has shape {self.shape}. "
                 "Give it as many axes; psf[None] blurs each slice by itself."
             )
-        if not (np.isfinite(self.psf).all() and self.psf.any()):
+        if not checks.is_traced(psf) and not (np.isfinite(self.psf).all() and self.psf.any()):
             raise InputError("psf must be finite and not all zero. Check how it was normalised.")
+
+    @classmethod
+    def gaussian(cls, shape: Sequence[int], width: Any, radius: int) -> "Convolution":
+        """A Gaussian blur that sums to one.
+
+        Args:
+            shape: the grid.
+            width: its sd in voxels, or one for each axis. It may be traced.
+            radius: it is cut off beyond this many voxels. Three times the largest plausible width is enough.
+        """
+        shape, radius = checks.grid_shape(shape), checks.whole_number("radius", radius, 1)
+        is_traced = checks.is_traced(*jax.tree.leaves(width))
+        arrays, widths = (jnp, jnp.asarray(width)) if is_traced else (np, checks.real_array("width", width))
+        if widths.shape not in ((), (len(shape),)) or not (is_traced or (np.isfinite(widths) & (widths > 0)).all()):
+            raise InputError(f"width must be one number above zero, or {len(shape)} of them, not {width!r}.")
+        offsets = np.stack(np.meshgrid(*[np.arange(-radius, radius + 1)] * len(shape), indexing="ij"), axis=-1)
+        psf = arrays.exp(-arrays.sum((offsets / widths) ** 2, axis=-1) / 2)
+        return cls(shape, psf / psf.sum())
 
     def forward(self, volume: ArrayLike) -> Array:
         return _blur(self._volume(volume), self.psf, transposed=False)
@@ -59,18 +79,27 @@ class Convolution(LinearOperator):
         return int(np.count_nonzero(self.psf)) * math.prod(self.shape)
 
     def to_sparse(self) -> sparse.csc_array:
-        size = math.prod(self.shape)
-        margins = [(width // 2, (width - 1) // 2) for width in self.psf.shape]
-        sources = np.pad(np.arange(size).reshape(self.shape), margins, constant_values=-1)
-        windows = np.lib.stride_tricks.sliding_window_view(sources, self.psf.shape).reshape(size, -1)
-        flipped = self.psf.ravel()[::-1]
-        rows, taps = np.nonzero((windows >= 0) & (flipped != 0))
-        return sparse.csc_array((flipped[taps], (rows, windows[rows, taps])), (size, size))
+        psf = np.asarray(self.psf)
+        pattern = _pattern(self.shape, psf.shape, (psf != 0).tobytes())
+        return sparse.csc_array((psf.ravel()[pattern.data], pattern.indices, pattern.indptr), pattern.shape, copy=True)
 
     @staticmethod
     def _keep_sign(given: ArrayLike, result: Array) -> Array:
         """The transform's rounding must not turn a variance negative."""
         return jnp.where(jnp.min(given) >= 0, jnp.maximum(result, 0), result)
+
+
+@lru_cache(maxsize=1)
+def _pattern(shape: tuple[int, ...], psf_shape: tuple[int, ...], is_used: bytes) -> sparse.csc_array:
+    """The matrix, with flat indices into the psf as entries. A sampler that infers the psf asks for it often."""
+    size, last = math.prod(shape), math.prod(psf_shape) - 1
+    margins = [(width // 2, (width - 1) // 2) for width in psf_shape]
+    sources = np.pad(np.arange(size, dtype=np.int32).reshape(shape), margins, constant_values=-1)
+    windows = np.lib.stride_tricks.sliding_window_view(sources, psf_shape).reshape(size, -1)
+    rows, taps = np.nonzero((windows >= 0) & np.frombuffer(is_used, bool)[::-1])
+    return sparse.csc_array(
+        ((last - taps).astype(np.int32), (rows.astype(np.int32), windows[rows, taps])), (size, size)
+    )
 
 
 def _blur(values: Array, psf: ArrayLike, *, transposed: bool) -> Array:

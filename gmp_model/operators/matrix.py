@@ -20,7 +20,7 @@ class MatrixOperator(LinearOperator):
     """Any matrix. Data are one value a row.
 
     Args:
-        matrix: dense or `scipy.sparse`, with one column a voxel, in C order.
+        matrix: dense or `scipy.sparse`, with one column a voxel, in C order. A dense one may be traced.
         shape: the grid.
     """
 
@@ -35,13 +35,13 @@ class MatrixOperator(LinearOperator):
             matrix.sum_duplicates()
             entries = checks.real_array("matrix", matrix.data)
         else:
-            entries = matrix = checks.real_array("matrix", matrix)
+            entries = matrix = matrix if checks.is_traced(matrix) else checks.real_array("matrix", matrix)
         if matrix.ndim != 2 or matrix.shape[1] != math.prod(self.shape) or matrix.shape[0] == 0:
             raise InputError(
                 f"matrix has shape {matrix.shape}, but a volume of shape {self.shape} needs "
                 f"{math.prod(self.shape)} columns. Give one row a measurement and one column a voxel."
             )
-        if not np.isfinite(entries).all():
+        if not checks.is_traced(entries) and not np.isfinite(entries).all():
             raise InputError("matrix holds NaN or infinite entries. Replace them, or leave those rows out.")
         self.data_shape = (int(matrix.shape[0]),)
         self._entries = jnp.asarray(entries, float)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmp_model import Projector
+from gmp_model.complex_data import in_real_terms
 from gmp_model.scans.air import without_beam_changes
 from gmp_model.scans.axis import FULL_TURN, arc_covered
 from gmp_model.scans.fringes import fringe_strength
@@ -50,12 +51,11 @@ def residual_warnings(fit: Result, is_suspect: bool) -> Findings:
 
 
 def _of_any_data(fit: Result) -> Iterator[str]:
-    if fit.model.has_known_noise and (size := _rms(_as_real(fit.scaled_residuals))) > _UNEXPLAINED[0]:
+    if (
+        fit.model.has_known_noise
+        and (size := _rms(in_real_terms(fit.model, fit.scaled_residuals)[1])) > _UNEXPLAINED[0]
+    ):
         yield f"The residuals are {size:.1f} times the stated noise, so check that noise, the operator and the classes."
-
-
-def _as_real(values: np.ndarray) -> np.ndarray:
-    return np.stack([values.real, values.imag]) if np.iscomplexobj(values) else values
 
 
 def _of_a_scan(fit: Result, is_suspect: bool) -> Findings:

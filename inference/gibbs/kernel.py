@@ -16,8 +16,8 @@ from numpyro.util import is_prng_key
 
 from gmp_model import GaussMarkovPotts, InputError
 from gmp_model.declaration import Model, check_is_model, declared
-from inference.core.problem import pose_declared
-from inference.gibbs.target import Chain, build_target, check_size
+from inference.core.problem import Posed, pose_declared
+from inference.gibbs.target import Chain, Target, build_target, check_size
 from inference.gibbs.warmup import disperse, first_guess, warm
 from inference.results.class_order import unless_known
 
@@ -96,25 +96,30 @@ class GibbsKernel(MCMCKernel):
         return chain
 
     def _sites(self, chain: Chain) -> dict[str, np.ndarray]:
-        target, (_, units, model, _) = self._target, self._posed
-        labels, precisions = chain.labels.reshape(model.operator.shape).astype(int), chain.noise_precisions
-        variance = 1 / precisions[target.weights > 0].mean()
-        if model.noise_variance_per_rate is not None:
-            variance = chain.noise_rate[0] * model.noise_variance_per_rate
-        sites = {
-            "labels": labels,
-            "volume": chain.volume.reshape(labels.shape) * units.volume,
-            "inferred_class_means": chain.means[target.infer_means] * units.volume,
-            "inferred_class_precisions": chain.precisions[target.infer_precisions] / units.volume**2,
-            "class_means": unless_known(model.known_means, chain.means * units.volume),
-            "class_stds": unless_known(model.known_stds, units.volume / np.sqrt(chain.precisions)),
-            "noise_std": np.asarray(model.noise_std or units.noise * np.sqrt(variance)),
-        }
-        if model.known_labels is not None:
-            sites["inferred_labels"] = labels[model.known_labels < 0]
-        if target.infer_noise:
-            each = precisions[0] if target.shared_noise else precisions.reshape(model.operator.data_shape)
-            sites["noise_precision"] = each / units.noise**2
-        if target.noise_rate_shape > 0:
-            sites["noise_rate"] = chain.noise_rate[0] * units.noise**2
-        return {name: value for name, value in sites.items() if value.size}
+        return chain_sites(self._posed, self._target, chain)
+
+
+def chain_sites(posed: Posed, target: Target, chain: Chain) -> dict[str, np.ndarray]:
+    """The model's latent and deterministic sites at this state of a chain."""
+    _, units, model, _ = posed
+    labels, precisions = chain.labels.reshape(model.operator.shape).astype(int), chain.noise_precisions
+    variance = 1 / precisions[target.weights > 0].mean()
+    if model.noise_variance_per_rate is not None:
+        variance = chain.noise_rate[0] * model.noise_variance_per_rate
+    sites = {
+        "labels": labels,
+        "volume": chain.volume.reshape(labels.shape) * units.volume,
+        "inferred_class_means": chain.means[target.infer_means] * units.volume,
+        "inferred_class_precisions": chain.precisions[target.infer_precisions] / units.volume**2,
+        "class_means": unless_known(model.known_means, chain.means * units.volume),
+        "class_stds": unless_known(model.known_stds, units.volume / np.sqrt(chain.precisions)),
+        "noise_std": np.asarray(model.noise_std or units.noise * np.sqrt(variance)),
+    }
+    if model.known_labels is not None:
+        sites["inferred_labels"] = labels[model.known_labels < 0]
+    if target.infer_noise:
+        each = precisions[0] if target.shared_noise else precisions.reshape(model.operator.data_shape)
+        sites["noise_precision"] = each / units.noise**2
+    if target.noise_rate_shape > 0:
+        sites["noise_rate"] = chain.noise_rate[0] * units.noise**2
+    return {name: value for name, value in sites.items() if value.size}

@@ -102,11 +102,15 @@ def build_target(problem: Problem) -> Target:
     return gaussian_target(problem)
 
 
-def gaussian_target(problem: Problem) -> Target:
-    """For counts, its likelihood is that of the `linearised` data."""
+def matrix_columns(problem: Problem) -> Columns:
     matrix = sparse.csc_array(problem.operator.to_sparse(), dtype=np.float32) * np.float32(problem.gain)
     matrix.sum_duplicates()
-    size = matrix.shape[1]
+    return Columns.of(matrix)
+
+
+def gaussian_target(problem: Problem) -> Target:
+    """For counts, its likelihood is that of the `linearised` data."""
+    matrix, size = matrix_columns(problem), math.prod(problem.operator.shape)
     first, second, weight = problem.lattice.pairs()
     pairs = sparse.coo_array((weight, (first, second)), shape=(size, size))
     data, weights, log_class_weights, means, precisions = (
@@ -132,7 +136,7 @@ def gaussian_target(problem: Problem) -> Target:
         return np.zeros(problem.num_classes) + np.asarray(values)
 
     return Target(
-        matrix=Columns.of(matrix),
+        matrix=matrix,
         couplings=Columns.of(pairs + pairs.T),
         pair_scores=pair_scores,
         data=data,
@@ -152,5 +156,5 @@ def gaussian_target(problem: Problem) -> Target:
         noise_shape=float(problem.noise_shape),
         noise_rate=float(problem.noise_rate),
         noise_rate_shape=rate_shape,
-        has_ridge=bool(rate_shape > 0 and np.isnan(precisions).any() and np.bincount(matrix.indices).max() == 1),
+        has_ridge=bool(rate_shape > 0 and np.isnan(precisions).any() and np.bincount(matrix.rows).max() == 1),
     )

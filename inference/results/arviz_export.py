@@ -9,7 +9,6 @@ import xarray
 from scipy import stats
 
 from gmp_model import InputError, ResultWarning, checks, emission
-from gmp_model.declaration import refuse_physics
 from inference.results import cell_draws
 from inference.results.dims import CHANNEL_DIM, data_dims, volume_dims
 from inference.results.mixture import chosen
@@ -48,6 +47,11 @@ def to_arviz(
     arviz = import_arviz()
     rng = np.random.default_rng(checks.whole_number("seed", seed, 0))
     needs_volumes = posterior_predictive or log_likelihood
+    if needs_volumes and posterior.model.physics:
+        raise InputError(
+            "A fit with physics keeps too little of each draw to predict its readings, whichever engine made it. "
+            "Leave out log_likelihood and posterior_predictive, and check the fit by its scaled_residuals and warnings."
+        )
     if (
         log_likelihood
         and posterior.groups["posterior"].attrs.get("sampling") == "independent"
@@ -55,8 +59,11 @@ def to_arviz(
     ):
         message = f"Draws of {posterior.engine} lack the correlations between voxels, so do not trust LOO from them."
         warnings.warn(f"{message} {_COMPARING}", ResultWarning, stacklevel=3)
-    if needs_volumes:
-        refuse_physics(posterior.model, "A predictive check")
+    if needs_volumes and "unknowns" in posterior.attrs:
+        message = (
+            "These predictions hold the operator at its estimate, and leave out the spread of the model's own sites."
+        )
+        warnings.warn(message, ResultWarning, stacklevel=3)
     if needs_volumes and posterior.mean.shape != posterior.model.operator.shape:
         raise InputError("One slab of a result cannot predict the data. Load the whole result from its file.")
     if voxels is None:

@@ -14,6 +14,7 @@ from scipy import ndimage
 from scipy.special import ndtr, ndtri
 
 from gmp_model import Projector
+from gmp_model.complex_data import in_real_terms
 from gmp_model.scans.robust import spread, thinned
 from inference.results.grid import positions, voxel_spacing
 from inference.results.result import Result
@@ -151,8 +152,8 @@ def _roughly_outlined(fit: Result, even: np.ndarray) -> np.ndarray | None:
 
 def _back_projections(fit: Result) -> Iterator[np.ndarray]:
     """Of the residuals without their outliers; of all; and of probes that have their noise but no object."""
-    operator: Any = fit.model.operator
-    residuals = np.nan_to_num(np.asarray(fit.residuals, np.float32))
+    model, residuals = in_real_terms(fit.model, fit.residuals)
+    operator, residuals = model.operator, np.nan_to_num(np.asarray(residuals, np.float32))
     roots = np.sqrt(fit.model.linearised(np.asarray(fit.data))[1], dtype=np.float32) * np.asarray(fit.mask)
     limits = _CLIP * spread((residuals * roots)[roots > 0]) / (roots + np.float32(1e-20))
     clipped, rng = np.clip(residuals, -limits, limits), np.random.default_rng(0)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self
@@ -158,6 +159,7 @@ class Result:
                 "noise: Poisson" if self.model.has_counts else f"noise sd: {self.noise_std:.3g}",
                 *([f"correlation: {', '.join(f'{each:.3g}' for each in self.correlation)}"] * self.model.has_texture),
                 *(f"{name}: {text}" for name, text in self.attrs.get("physics_summary", {}).items()),
+                *_learned(self),
                 f"{self.engine}: {self.stop_reason}",
             ]
         )
@@ -179,6 +181,18 @@ class Result:
         return f"Posterior of shape {self.shape}\n{self.summary()}" + "".join(
             f"\nWarning: {each}" for each in self.warnings
         )
+
+
+def _learned(result: Result) -> Iterator[str]:
+    """A granularity that took the default's place, and the sites of the user's own model."""
+    if (found := result.attrs.get("learned_granularity")) and found["value"] != found["default"]:
+        yield f"granularity: {found['value']:.3g} in place of {found['default']:.3g}, as {found['reason']}"
+    for name in result.attrs.get("unknowns", {}).get("sites", ()):
+        draws = result.groups["posterior"][name].values
+        if draws.ndim == 2:
+            yield f"{name}: {draws.mean():.4g} +- {draws.std():.2g}"
+        else:
+            yield f"{name}: of shape {draws.shape[2:]}, with sds up to {draws.std(axis=(0, 1)).max():.2g}"
 
 
 def _class_scores(rows: list[dict[str, Any]]) -> list[str]:

@@ -38,7 +38,8 @@ def site_values(result: Result) -> dict[str, np.ndarray]:
 
     chosen = handlers.substitute(handlers.seed(model, 0), substitute_fn=choose)
     trace = handlers.trace(chosen).get_trace(np.asarray(result.data))
-    return {name: np.array(site["value"]) for name, site in trace.items() if _is_latent(site)}
+    own = {name: np.array(value) for name, value in result.attrs.get("unknowns", {}).get("sites", {}).items()}
+    return own | {name: np.array(site["value"]) for name, site in trace.items() if _is_latent(site)}
 
 
 def _is_latent(site: dict[str, Any]) -> bool:

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
+from gmp_model.complex_data import in_real_terms
 from gmp_model.lazy import spread_planes
 from gmp_model.operators import Projector
 from inference.results.posterior import Posterior
@@ -15,12 +16,12 @@ _MOST_IN_A_HISTOGRAM = 2**22
 
 def plot_residuals(posterior: Posterior) -> Figure:
     """The data and their residuals in noise sds, for the middle row or slice, and a histogram."""
-    scaled = posterior.scaled_residuals
+    data, scaled = (in_real_terms(posterior.model, each)[1] for each in (posterior.data, posterior.scaled_residuals))
     is_ct = isinstance(posterior.model.operator, Projector)
     figure = Figure(figsize=(12.5, 3.8), layout="constrained", dpi=100)
     *pictures, histogram = figure.subplots(1, 3)
     panels = [
-        ("Data", posterior.data, "gray", None),
+        ("Data", data, "gray", None),
         ("Residuals, in noise sds", scaled, "RdBu_r", (-_LIMIT, _LIMIT)),
     ]
     for axis, (title, values, colours, limits) in zip(pictures, panels, strict=True):
@@ -34,7 +35,7 @@ def plot_residuals(posterior: Posterior) -> Figure:
         axis.set(title=title, **({"xlabel": "column", "ylabel": "view"} if is_ct else {}))
     edges = np.linspace(-2 * _LIMIT, 2 * _LIMIT, 81)
     views = spread_planes(scaled.shape, _MOST_IN_A_HISTOGRAM)
-    density, _ = np.histogram(np.clip(scaled[views][posterior.mask[views]], edges[0], edges[-1]), edges, density=True)
+    density, _ = np.histogram(np.clip(scaled[views][~np.isnan(data[views])], edges[0], edges[-1]), edges, density=True)
     histogram.stairs(density, edges, fill=True, label="residuals")
     histogram.plot(
         edges, np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi), color="black", linewidth=1, label="Gaussian noise"

@@ -36,9 +36,9 @@ _MOST_UNMEASURED = 0.1
 # Edges are rough if they suit less than this share of the granularity that they were fitted with.
 _ROUGH = 0.85
 # Shares of the default granularity. The first is just high enough for regions to form without any data.
-_GENTLE, _STEP = 0.43, 0.08
+_GENTLE, _STEP, _FOR_DRAWS = 0.43, 0.08, 0.6
 # The weights of total variation that are tried in the start, as shares of the usual.
-_SMOOTHINGS, _POLISHINGS = (0.3, 0.1), (0.2, 0.1, 0.05)
+SMOOTHINGS, _POLISHINGS = (0.3, 0.1), (0.2, 0.1, 0.05)
 # Two classes gain entropy by mixing freely, which at a low granularity can outweigh a small material. So a trial is
 # charged this many nats a voxel if two of its levels are closer than this share of the mean step.
 _MIXING_NATS, _CLOSE = 0.02, 0.6
@@ -71,8 +71,7 @@ def sign_of_misleading(fit: Posterior) -> str | None:
     counts, bodies = (np.bincount(each.ravel(), minlength=means.size) for each in (labels, labels[is_inside]))
     if (bodies <= _LEAST_BODY * counts).any():
         return "a class is thin or empty"
-    steps = np.sort(np.abs(means[:, None] - means))[:, 1]
-    if (np.isnan(fit.model.known_stds) & (fit.class_stds > _WIDE * steps)).any():
+    if _has_a_wide_class(fit, fit.class_stds):
         return "a class is wide enough to hide detail"
     if is_rougher_than(_ROUGH * fit.model.granularity, fit.model.lattice, labels, means.size):
         return "the edges are rough"
@@ -104,8 +103,33 @@ def _choose(posed: Posed, fit: Posterior, start: Any, support: Any, sign: str) -
         if energy + posed.units.log_density < fit.free_energy[-1] + MARGIN * fit.mean.size:
             return None
         granularity = default
-    record = {"learned_granularity": {"default": default, "value": granularity, "reason": sign}}
-    return Choice(posed.model.replace(granularity=granularity), as_start(state, posed.units.volume), record)
+    return _choice(posed.model, granularity, as_start(state, posed.units.volume), sign)
+
+
+def reconsider_draws(fit: Posterior, drawn: Posterior) -> Choice | None:
+    """What to sample in place of `drawn`, if its chains have lost what this sound VBA `fit` shows.
+
+    Under a wide blur, one wide class can stand in for small parts and save the cost of their outlines. VBA's ascent
+    does not get there, but a chain does.
+    """
+    if "learned_granularity" in fit.attrs or sign_of_misleading(fit) is not None:
+        return None
+    shift = np.abs(np.sort(drawn.class_means) - np.sort(fit.class_means)).max()
+    stds = drawn.groups["posterior"]["class_stds"].values.mean(axis=1).max(axis=0)
+    if shift <= _MOST_SHIFT * np.ptp(fit.class_means) and not _has_a_wide_class(fit, stds):
+        return None
+    granularity = round(_FOR_DRAWS * fit.model.granularity, 3)
+    return _choice(fit.model, granularity, (fit.mean, fit.labels), "small parts dissolved in the draws")
+
+
+def _choice(model: GaussMarkovPotts, granularity: float, start: Any, reason: str) -> Choice:
+    record = {"learned_granularity": {"default": model.granularity, "value": granularity, "reason": reason}}
+    return Choice(model.replace(granularity=granularity), start, record)
+
+
+def _has_a_wide_class(fit: Posterior, stds: np.ndarray) -> bool:
+    steps = np.sort(np.abs(fit.class_means[:, None] - fit.class_means))[:, 1]
+    return bool((np.isnan(fit.model.known_stds) & (stds > _WIDE * steps)).any())
 
 
 def gentle(problem: Problem) -> Problem:
@@ -117,7 +141,7 @@ def best_fit(problem: Problem) -> tuple[State, float]:
 
     def starts() -> Iterator[tuple[Any, Any]]:
         yield anneal(problem)
-        for smoothing in _SMOOTHINGS:
+        for smoothing in SMOOTHINGS:
             yield sharpened(problem, smoothing)
 
     def merit(fit: tuple[State, float]) -> float:
@@ -142,14 +166,13 @@ def climb(problem: Problem, state: State, aim: Callable[[Problem, State], float]
     if _is_faint(state):
         return problem, state
     step, first = _STEP * problem.lattice.default_granularity, (problem, state)
+    levels = _extremes(state)
     for _ in range(round(2 / _STEP)):
         now = float(problem.granularity)
         change = float(np.clip(aim(problem, state) - now, -step, step))
         problem = _with_granularity(problem, now + change)
         state = fitted_from(problem, state)[0]
-        if change > 0 and np.abs(_extremes(state) - _extremes(first[1])).max() > _MOST_SHIFT * np.ptp(
-            _extremes(first[1])
-        ):
+        if change > 0 and np.abs(_extremes(state) - levels).max() > _MOST_SHIFT * np.ptp(levels):
             return first
         if abs(change) < step / 4:
             break

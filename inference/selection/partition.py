@@ -18,6 +18,7 @@ _STEPS = 41
 _VISITS_A_STEP = 100_000
 # If a voxel gains this many nats by agreeing with all of its neighbours, the field counts as frozen.
 _FROZEN_GAIN = 24.0
+_REPEATS = 4
 
 
 def log_evidence(posterior: Posterior) -> float:
@@ -31,20 +32,29 @@ def log_evidence(posterior: Posterior) -> float:
     if posterior.model.has_texture:
         raise InputError(
             "With texture, VBA's bound lies so far below the evidence that it would favour any model without. "
-            "Compare the fits on measurements that they were not given."
+            "Compare the fits by held-out measurements, with compare_variants."
         )
     if not posterior.free_energy.size:
-        raise InputError(f"A result of {posterior.engine} has no free energy. Fit the model with VBA.")
+        raise InputError(
+            f"A result of {posterior.engine} has no free energy. Fit the model with VBA, or use compare_variants."
+        )
     # A refined result has a reason of its own, but still the free energies of its fit.
     lost = (posterior.free_energy.max() - posterior.free_energy[-1]) / posterior.mean.size
     if posterior.stop_reason.startswith("diverged") or lost > 0.1:
         raise InputError(
             "This fit diverged, so its free energy says nothing of the model. Fit it with the default schedule."
         )
-    return float(posterior.free_energy[-1]) - log_partition(posterior.model)
+    # The free energy holds the sites of a user's own model at one point.
+    around_the_point = posterior.attrs.get("unknowns", {}).get("log_volume", 0.0)
+    return float(posterior.free_energy[-1]) + around_the_point - log_partition(posterior.model)
 
 
-def log_partition(model: GaussMarkovPotts) -> float:
+def log_partition_error(model: GaussMarkovPotts) -> float:
+    """The Monte Carlo sd of `log_partition`."""
+    return float(np.std([log_partition(model, seed) for seed in range(_REPEATS)], ddof=1))
+
+
+def log_partition(model: GaussMarkovPotts, seed: int = 0) -> float:
     """log of the sum over labellings of prod_j class_weights[z_j] * exp(gamma * agreement)."""
     if model.terms:
         raise InputError(
@@ -53,10 +63,10 @@ def log_partition(model: GaussMarkovPotts) -> float:
         )
     weights = model.class_weights if isinstance(model.class_weights, np.ndarray) else np.ones(model.num_classes)
     granularity = model.lattice.default_granularity if model.granularity is None else model.granularity
-    return log_z(model.lattice, granularity, tuple(weights / weights.sum()))
+    return log_z(model.lattice, granularity, tuple(weights / weights.sum()), seed)
 
 
-def log_z(lattice: Lattice, granularity: float, weights: tuple[float, ...]) -> float:
+def log_z(lattice: Lattice, granularity: float, weights: tuple[float, ...], seed: int = 0) -> float:
     """Integrate up from gamma zero and down from a frozen field.
 
     A chain that lingers in the wrong phase errs low, so the larger answer is the better. On a large grid, the
@@ -67,14 +77,14 @@ def log_z(lattice: Lattice, granularity: float, weights: tuple[float, ...]) -> f
         return granularity * pairs
     small = _shrunk(lattice)
     scale, shares = pairs / small.total_weight, np.array(weights)
-    rising, falling = _excess(small, granularity, weights)
+    rising, falling = _excess(small, granularity, weights, seed)
     disordered = granularity * pairs * shares @ shares + scale * rising
     ordered = granularity * pairs + logsumexp(size * np.log(shares)) + size / math.prod(small.shape) * falling
     return float(max(disordered, ordered))
 
 
 @lru_cache(maxsize=256)
-def _excess(lattice: Lattice, granularity: float, weights: tuple[float, ...]) -> tuple[float, float]:
+def _excess(lattice: Lattice, granularity: float, weights: tuple[float, ...], seed: int) -> tuple[float, float]:
     """What log Z has beyond that of independent labels, and beyond that of one label everywhere."""
     from scipy.integrate import cumulative_simpson
 
@@ -84,7 +94,7 @@ def _excess(lattice: Lattice, granularity: float, weights: tuple[float, ...]) ->
     sweeps = max(_VISITS_A_STEP // size, 1)
 
     def integral(gammas: np.ndarray, labels: np.ndarray, baseline: float) -> float:
-        chain, surplus = LabelChain(lattice, labels), []
+        chain, surplus = LabelChain(lattice, labels, seed), []
         for gamma in gammas:
             chain.run(evidence, gamma, sweeps // 2 + 1)
             surplus.append(chain.run(evidence, gamma, sweeps).agreement - baseline)

@@ -8,6 +8,7 @@ from numpyro.infer import Predictive
 from benchmarks.gallery import blurred_text, rmse, with_gaps
 from benchmarks.tuned_tv import tuned_tv
 from gmp_model import Convolution, GaussMarkovPotts, Identity, ResultWarning
+from gmp_model.phantoms import ellipses
 from gmp_model.scans.simulation import gaussian_psf, simulate_scan
 from inference import VBA, Gibbs
 from validation import cases
@@ -37,11 +38,24 @@ def test_text_beats_tuned_total_variation_and_gibbs_expects_its_errors():
     assert 0.5 < drawn.label_doubt.sum() / np.sum(drawn.labels != truth.labels) < 2
 
 
+@pytest.mark.study
 def test_inpainting_beats_tuned_total_variation_and_expects_its_errors():
     model, data, truth = with_gaps(100, noise=0.1)
     fit = VBA(model).fit(data)
     assert rmse(fit.mean, truth.volume) < rmse(tuned_tv(model.operator, data, truth.volume), truth.volume)
     assert 0.5 < fit.label_doubt.sum() / np.sum(fit.labels != truth.labels) < 2
+
+
+@pytest.mark.study
+@pytest.mark.filterwarnings("ignore::gmp_model.ResultWarning")
+def test_draws_under_a_wide_blur_keep_the_small_parts():
+    truth, blur = ellipses((48, 48), num_inclusions=5, seed=6), Convolution.gaussian((48, 48), 2.2, 7)
+    data, model = np.random.default_rng(0).normal(blur.forward(truth.volume), 0.04), GaussMarkovPotts(blur, 3)
+    fixed, left_open = (
+        Gibbs(each).fit(data, num_chains=2, num_draws=300) for each in (model.with_defaults(data), model)
+    )
+    np.testing.assert_allclose(left_open.class_means, [0, 0.5, 1], atol=0.2)
+    assert rmse(left_open.mean, truth.volume) < rmse(fixed.mean, truth.volume)
 
 
 def test_clear_smooth_regions_keep_the_default():

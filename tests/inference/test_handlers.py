@@ -85,7 +85,7 @@ def test_a_subclass_that_adds_a_factor_is_refused(engine):
         (handlers.condition(MODEL, {"volume": DATA}), "volume"),
         (handlers.substitute(MODEL, {"volume": DATA}), "volume"),
         (handlers.condition(MODEL, {"noise_rate": 0.3}), "noise_rate"),
-        (with_offset, "offset"),
+        (with_offset, "data"),
         (lambda data: MODEL.replace(**KNOWN)(data + 0.01), "data"),
         (MODEL.replace(terms=[Smooth()]), "smooth"),
     ],

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from gmp_model import Projector
+from gmp_model.complex_data import in_real_terms
 from gmp_model.instrument import cell_spread, pixels_a_voxel
 from gmp_model.lazy import spread_planes
 from gmp_model.physics import SHADING_LENGTHS
@@ -111,7 +112,7 @@ def _of_rays(result: Result, place: np.ndarray, offsets: Any) -> np.ndarray:
 
 
 def _of_any_operator(result: Result, place: np.ndarray, offsets: Any) -> np.ndarray:
-    operator, unit = result.model.operator, np.zeros(result.shape, np.float32)
+    operator, unit = in_real_terms(result.model)[0].operator, np.zeros(result.shape, np.float32)
     unit[*place] = 1
     response = np.asarray(operator.adjoint(_weights(result, ...) * np.asarray(operator.forward(unit))), float)
     return ndimage.map_coordinates(
