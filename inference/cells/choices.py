@@ -21,9 +21,9 @@ from inference.start import Start
 
 # Three cells a side serve a slice of up to so many cells. A volume gets two, as three mix too slowly there.
 _MOST_FINE_CELLS = 2**20
-# Under this contrast-to-noise ratio of one voxel, finer cells only make each edge dearer, and small pores are lost.
-# Set on the speckled discs of seeds 0 and 2.
-_FAINT = 4.5
+# Under the first contrast-to-noise ratio of one voxel, noise passes for fine pores. Under the second, finer cells only
+# make each edge dearer, and small pores are lost. Set on the speckled discs of seeds 0 and 2, and gauges 0, 1 and 3.
+_FAINT, _FAINT_FOR_CELLS = 4.5, 5.3
 # A simulated object's edges may follow the grid, and finer cells would only round its corners. Rounding the start to
 # its labels then adds less than this share of the misfit that an unrelated change would, and of the misfit that it has.
 # Set on five phantoms of whole voxels, which gave up to 0.74, and on eleven scans of cut ones, which gave 0.83 or more.
@@ -47,12 +47,15 @@ def settled_target(model: GaussMarkovPotts, plain: Posed, first: Start, learns_g
         model = model.replace(class_means=np.where(np.arange(levels.size) == air, 0, model.known_means))
     residual = np.asarray(plain.problem.data - plain.problem.forward(first.volume))
     contrast = np.diff(np.sort(levels)).min(initial=np.inf) * np.sqrt(float(filters.diagonal))
-    is_clear = bool(contrast > _FAINT * _noise(plain.problem, residual))
+    noise = _noise(plain.problem, residual)
+    is_clear = bool(contrast > _FAINT * noise)
     if physics.shares and physics.cells is None:
         is_pure = not (physics.fringes or physics.light_floor) and _follows_the_grid(
             plain.problem, first, residual, levels
         )
-        physics = dataclasses.replace(physics, cells=1 if is_pure else _cells(model, is_clear))
+        physics = dataclasses.replace(
+            physics, cells=1 if is_pure else _cells(model, contrast > _FAINT_FOR_CELLS * noise)
+        )
     model, is_fine = model.replace(physics=physics), 0.0
     if learns_granularity and (split := sum(factor > 1 for factor in model.cells.factors)) in _FIRST_SHARES:
         fineness = _fineness(np.asarray(first.labels), split)
