@@ -226,17 +226,17 @@ class Gibbs(GibbsKernel):
         options: dict[str, Any] = {"seed": seed, "num_chains": num_chains, **lengths}
         sample = partial(gibbs_driver.sample, data=data, mask=mask, track=track, progress=progress, **options)
         if not _may_learn_granularity(model):
-            return diagnosed(sample(model, start=usual_start(model, start)))
+            return diagnosed(sample(model=model, start=usual_start(model, start)))
         check_size(model.operator)
         gibbs_driver.plan_chains(model, **options)
         with without_diagnostics():
             trial = VBA(model).fit(data, mask=mask, start=start, progress=progress)
         if trial.attrs:
             model, start = model.replace(granularity=trial.model.granularity), trial if start is None else start
-        posterior = sample(model, start=start).replace(attrs=trial.attrs)
+        posterior = sample(model=model, start=start).replace(attrs=trial.attrs)
         if choice := reconsider_draws(trial, posterior):
             model = model.replace(granularity=choice.model.granularity)
-            posterior = sample(model, start=choice.start).replace(attrs=choice.record)
+            posterior = sample(model=model, start=choice.start).replace(attrs=choice.record)
         return diagnosed(posterior)
 
 
