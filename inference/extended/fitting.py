@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +16,7 @@ from inference.extended import algorithm
 from inference.extended.algorithm import Channel, States
 from inference.extended.posing import Posing, check_fits, pose
 from inference.extended.start import by_edges, first_guess
-from inference.extended.texture_estimate import estimate_texture, with_texture
+from inference.extended.texture_estimate import estimate_texture, shared_texture, with_texture
 from inference.extended.texture_prior import TexturePrior
 from inference.results.channels import joined
 from inference.results.class_order import class_order, unless_known
@@ -28,10 +27,15 @@ from inference.vba import init
 from inference.vba.driver import Sweeps, climb
 from inference.vba.result import to_posterior
 from inference.vba.state import SweepInfo
+from inference.vba.updates import learns_noise_rate
 
-_FIRST_CORRELATION = 0.8
+_FIRST_CORRELATION = 0.9
 # The labels and the texture's parameters depend on each other, so they are found in turn, with these sweeps between.
 _ROUNDS, _SWEEPS_A_ROUND = 3, 10
+# The search for a textured model's labels goes on while it gains so many nats a voxel.
+_GAIN, _MOST_SEARCHES = 2e-3, 5
+# The fields of a problem that hold the estimates.
+_ESTIMATED = ("known_precisions", "noise_shape", "noise_rate", "noise_rate_shape")
 
 
 class Fit(NamedTuple):
@@ -73,21 +77,40 @@ def sweep(before: Fit) -> tuple[Fit, SweepInfo]:
 
 def first_fit(posing: Posing, start: Any, support: Any, check_interrupt: Callable[[], object]) -> Fit:
     """With the estimates of any texture, which stay fixed from here on."""
-    volumes, labels = first_guess(posing, start, support, check_interrupt)
+    found = _begun(posing, *first_guess(posing, start, support, check_interrupt))
     # A start that is given is not improved on.
-    searches = posing.model.has_texture and (start is None or (isinstance(start, str) and start == "annealed"))
-    others = by_edges(posing, volumes, labels) if searches else []
-    found = _estimated(posing, _begun(posing, volumes, [*others, labels][0]), check_interrupt)
-    if not (searches or any(map(_leaves_texture_open, posing.channels))):
-        return found
-    others = [*others[1:], labels] if searches else []
-    for _ in range(_ROUNDS):
-        rivals = (_relabelled(found, volumes, each) for each in others)
-        found = max((_settled(each, check_interrupt) for each in chain([found], rivals)), key=lambda pair: pair[1])[0]
-        found = _estimated(posing, found, check_interrupt)
-        volumes = [state.mean for state in found.states]
-        others = by_edges(posing, volumes, np.argmax(found.states[0].probabilities.parts, 0)) if searches else []
+    if posing.model.has_texture and (start is None or (isinstance(start, str) and start == "annealed")):
+        found = _begun(posing, *_searched(posing, found, check_interrupt))
+    for done in range(_ROUNDS * any(map(_leaves_texture_open, posing.channels))):
+        found = _estimated(posing, _settled(found, check_interrupt)[0] if done else found, check_interrupt)
     return found
+
+
+def _searched(posing: Posing, found: Fit, check_interrupt: Callable[[], object]) -> tuple[list[Any], Any]:
+    """Volumes and labels: those of the best of several short fits, which is in turn segmented anew.
+
+    All classes have one texture meanwhile. The bound is looser for some textures than for others, and would otherwise
+    rank the fits by which class they fill.
+    """
+    volumes, labels = [state.mean for state in found.states], labels_of(found)
+    for done in range(1, _MOST_SEARCHES + 1):
+        pairs = [
+            (channel, state) if channel.texture is None else shared_texture(channel, state, _FIRST_CORRELATION)
+            for channel, state in zip(found.channels, found.states, strict=True)
+        ]
+        found, first = _settled(Fit(*zip(*pairs, strict=True)), check_interrupt)
+        energy = first
+        for other in by_edges(posing, volumes, labels):
+            rival = _settled(_relabelled(found, volumes, other), check_interrupt)
+            found, energy = max((found, energy), rival, key=lambda pair: pair[1])
+        volumes, labels = [state.mean for state in found.states], labels_of(found)
+        if done > 1 and energy < first + _GAIN * labels.size:
+            break
+    return volumes, labels
+
+
+def labels_of(found: Fit) -> Any:
+    return np.argmax(found.states[0].probabilities.parts, axis=0).astype(np.uint8)
 
 
 def _settled(found: Fit, check_interrupt: Callable[[], object]) -> tuple[Fit, float]:
@@ -132,7 +155,9 @@ def _leaves_texture_open(posed: Posed) -> bool:
 
 
 def _changing(found: Fit) -> tuple:
-    return found.states, [(channel.problem.known_precisions, channel.texture) for channel in found.channels]
+    return found.states, [
+        ({name: getattr(problem, name) for name in _ESTIMATED}, texture) for problem, texture in found.channels
+    ]
 
 
 def _to_arrays(found: Fit) -> dict[str, np.ndarray]:
@@ -144,8 +169,8 @@ def _from_arrays(posing: Posing, arrays: dict[str, np.ndarray]) -> Fit:
     like = _begun(posing, [zeros] * len(posing.channels), zeros.astype(np.uint8))
     states, estimates = with_leaves(_changing(like), arrays)
     channels = [
-        Channel(dataclasses.replace(posed.problem, known_precisions=precisions), texture)
-        for posed, (precisions, texture) in zip(posing.channels, estimates, strict=True)
+        Channel(dataclasses.replace(posed.problem, **fields), texture)
+        for posed, (fields, texture) in zip(posing.channels, estimates, strict=True)
     ]
     return Fit(tuple(channels), states)
 
@@ -153,11 +178,20 @@ def _from_arrays(posing: Posing, arrays: dict[str, np.ndarray]) -> Fit:
 def _to_posterior(posing: Posing, found: Fit, **record: Any) -> Posterior:
     order, results = class_order(posing.model, np.asarray(found.states[0].classes.means.mean)), []
     for posed, channel, state in zip(posing.channels, *found, strict=True):
-        model = posed.model
-        if channel.texture is not None:
-            stds = posed.units.volume / np.sqrt(np.asarray(channel.problem.known_precisions, float))
-            model = model.replace(class_stds=unless_known(model.known_stds, stds))
-            if isinstance(model.correlation, str):
-                model = model.replace(correlation=np.asarray(channel.texture.correlations, float).round(6))
+        model = _with_estimates(posed, channel) if _leaves_texture_open(posed) else posed.model
         results.append(to_posterior(posed._replace(model=model), state, order, **record))
     return joined(with_channels(posing.model, [each.model for each in results]), results)
+
+
+def _with_estimates(posed: Posed, channel: Channel) -> GaussMarkovPotts:
+    """The model that the sweeps have fitted."""
+    (_, units, model, _), (problem, texture) = posed, channel
+    stds = units.volume / np.sqrt(np.asarray(problem.known_precisions, float))
+    model = model.replace(class_stds=unless_known(model.known_stds, stds))
+    if texture is not None and isinstance(model.correlation, str):
+        model = model.replace(correlation=np.asarray(texture.correlations, float).round(6))
+    if not learns_noise_rate(problem):
+        return model
+    shapes = {name: float(getattr(problem, name)) for name in ("noise_shape", "noise_rate_shape")}
+    rate = float(problem.noise_rate) * units.noise**2
+    return model.replace(priors=dataclasses.replace(model.priors, noise_rate=rate, **shapes))

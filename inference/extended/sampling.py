@@ -11,7 +11,7 @@ import numpy as np
 from gmp_model import GaussMarkovPotts
 from gmp_model.channel_settings import with_channels
 from inference.core.prior_check import warn_of_misfit_priors
-from inference.extended.fitting import first_fit, sweep
+from inference.extended.fitting import first_fit, labels_of, sweep
 from inference.extended.posing import Posing, check_fits, pose
 from inference.extended.walker import Joint, Walker
 from inference.gibbs.chains import Plan, Traces, in_parallel
@@ -26,6 +26,7 @@ from inference.results.diagnostics import judge
 from inference.results.dims import CLASS_DIM
 from inference.results.posterior import Posterior
 from inference.runtime.progress import Report, progress_bar
+from inference.vba.updates import learns_noise_rate
 
 # VBA's sweeps before the chains start.
 _SWEEPS = 20
@@ -58,12 +59,15 @@ def _walkers(posing: Posing, start: Any, plan: Plan) -> list[Walker]:
     found = first_fit(posing, start, None, lambda: None)
     for _ in range(_SWEEPS):
         found = sweep(found)[0]
-    joint, labels = Joint.of(posing), np.argmax(found.states[0].probabilities.parts, axis=0)
+    joint, labels = Joint.of(posing), labels_of(found)
     guesses = []
     for posed, state in zip(posing.channels, found.states, strict=True):
         guess = chain_at(posed, state._replace(mean=np.choose(labels, state.voxels.means.parts)), labels)
         if posed.model.has_counts:
             guess.noise_precisions[:] = posed.problem.known_noise_precision
+        elif posed.model.noise == "shared" and learns_noise_rate(posed.problem):
+            # The estimate of a texture leaves a rate that suits its own prior, and not the model's.
+            guess.noise_rate[:] = float(posed.problem.noise_shape) / guess.noise_precisions[0]
         guesses.append(guess)
     white = np.zeros(posing.model.num_classes)
     correlations = np.array([white if each.texture is None else each.texture.correlations for each in found.channels])

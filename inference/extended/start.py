@@ -3,19 +3,19 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.optimize import linear_sum_assignment
 
 from gmp_model import InputError, checks
-from gmp_model.linear_solver import conjugate_gradients, dot
+from inference.core.arrays import as_array
 from inference.extended.posing import Posing
+from inference.extended.regions import flattened
 from inference.results.posterior import Posterior
 from inference.start import start_from
 from inference.start.automatic import labelled
-from inference.start.differences import divergence, edge_strength, gradient
+from inference.start.differences import edge_strength
 from inference.start.naming import allowed
 
 # The clustering is of so many voxels, from so many random starts.
@@ -23,10 +23,8 @@ _SAMPLE, _TRIES = 2000, 12
 # In units of a channel's contrast: the width of a bin of the histogram, and the most by which a known mean is missed.
 _BIN, _NEAR = 0.1, 0.01
 _MOST_NATS = 10.0
-# For each way of flattening a texture: the difference between neighbours that counts as an edge, in steps between the
-# classes, and the square of the distance in voxels over which the rest is averaged. Tuned on seeds 0 to 5.
-_FLATTENINGS = ((0.1, 300.0), (0.15, 30.0), (0.07, 300.0))
-_REWEIGHTINGS, _FLATTENING_STEPS = 3, 120
+# The steps between neighbours that may count as an edge, as shares of the step between classes. Tuned on seeds 0 to 5.
+_EDGES = (0.14, 0.2, 0.26, 0.33, 0.4, 0.5)
 
 
 def first_guess(
@@ -53,37 +51,18 @@ def first_guess(
     return own_volumes, found[0].labels if has_labels else _common_labels(posing, own_volumes)
 
 
-def by_edges(posing: Posing, volumes: list[Array], labels: Array) -> list[Array]:
-    """Other labels. Thresholds would cut through a texture's peaks, so each region is flattened first."""
-    count = posing.model.num_classes
-    gaps = []
-    for volume in volumes:
-        levels = [np.mean(np.asarray(volume)[np.asarray(labels) == k]) for k in np.unique(labels)]
-        gaps.append(max(np.ptp(levels), _BIN) / max(count - 1, 1))
-    flats = [list(_flattened(jnp.stack(volumes), edge * np.array(gaps), reach)) for edge, reach in _FLATTENINGS]
-    if posing.model.has_channels:
-        return [_common_labels(posing, flat) for flat in flats]
-    return [labelled(posing.channels[0].problem, flat[0]).labels for flat in flats]
-
-
-@jax.jit
-def _flattened(volumes: Array, edges: Array, strength: float) -> Array:
-    """Smoothing by weighted least squares that stops at edges, whose weights are then taken from its result."""
-
-    def smooth(_: int, flat: Array) -> Array:
-        steps = jax.vmap(lambda volume, edge: gradient(volume / edge))(flat, edges)
-        weights = [strength * jnp.exp(-jnp.sum(step**2, axis=0)) for step in steps]
-
-        @jax.vmap
-        def times(volume: Array) -> Array:
-            return volume - divergence(tuple(map(jnp.multiply, weights, gradient(volume))))
-
-        def along(direction: Array) -> tuple[tuple[Array, Array], Array]:
-            return (direction, -times(direction)), dot(direction, times(direction))
-
-        return conjugate_gradients((flat, volumes - times(flat)), lambda state: state[1], along, _FLATTENING_STEPS)[0]
-
-    return jax.lax.fori_loop(0, _REWEIGHTINGS, smooth, volumes)
+def by_edges(posing: Posing, volumes: list[Array], labels: Any) -> list[np.ndarray]:
+    """Other labels for textured `volumes`, each a different set, in which a class ends only at an edge."""
+    values, labels = np.array(volumes), np.asarray(labels)
+    levels = np.array([values[:, labels == k].mean(axis=1) for k in np.unique(labels)])
+    gaps = np.maximum(np.ptp(levels, axis=0), _BIN) / max(posing.model.num_classes - 1, 1)
+    gaps, found = gaps.reshape(-1, *[1] * labels.ndim), [labels]
+    for flat in flattened(values / gaps, _EDGES):
+        own = [as_array(each) for each in flat * gaps]
+        new = _common_labels(posing, own) if len(own) > 1 else labelled(posing.channels[0].problem, own[0]).labels
+        if not any(np.array_equal(new, each) for each in found):
+            found.append(np.asarray(new))
+    return found[1:]
 
 
 def _common_labels(posing: Posing, volumes: list[Array]) -> Array:

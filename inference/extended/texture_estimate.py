@@ -1,7 +1,7 @@
-"""The sds and correlations of textured classes, by the method of simulated moments (McFadden 1989).
+"""The sds and correlations of textured classes, and the noise, by the method of simulated moments (McFadden 1989).
 
-The free energy cannot choose them. It takes the voxels as independent, and so rewards sds that are several times too
-large. Instead, data are simulated on the present labels, and smoothed as the real data are. Each parameter is then
+The free energy cannot choose them. It takes the voxels as independent, and so rewards sds that are too large and noise
+that is too small. Instead, data are simulated on the present labels, and smoothed as the real ones are. Each parameter is
 scaled until the two smoothed volumes agree in one sum: the roughness under the prior, the roughness along single axes,
 or the misfit for the noise. Up to the edges, these are the equations of maximum likelihood, with the volume integrated
 out.
@@ -20,7 +20,8 @@ from inference.core.by_class import ByClass
 from inference.core.problem import Posed, Problem
 from inference.extended.algorithm import TEXTURE_STEPS, Channel, expansion
 from inference.extended.texture_prior import TexturePrior, solve_volume, stack
-from inference.vba.factors import Gamma
+from inference.vba import updates
+from inference.vba.factors import Gamma, Noise
 from inference.vba.state import State
 
 # Two simulations add a quarter to the estimates' sampling error.
@@ -30,6 +31,8 @@ _ITERATIONS = 6
 _MOST_FACTOR = 4.0
 # At zero, the two sums of a class would be the same, and could not move the correlation again.
 _LEAST_CORRELATION = 0.1
+# The estimate of the noise becomes a Gamma prior whose shape is this many times the number of measurements.
+_FIRMNESS = 10.0
 
 
 def estimate_texture(
@@ -61,7 +64,31 @@ def estimate_texture(
         precisions = precisions / factor
         if problem.known_noise_precision is None:
             noise_variance *= float(_ratio(sums[2], 1e-9, 1e-9))
-    return with_texture(channel, state, precisions, correlations)
+    return _with_noise(*with_texture(channel, state, precisions, correlations), noise_variance)
+
+
+def shared_texture(channel: Channel, state: State, correlation: float) -> tuple[Channel, State]:
+    """Both with one sd for all classes, which is estimated, and this `correlation`."""
+    variance, each = float(np.mean(1 / np.asarray(state.classes.precisions.mean))), np.ones(channel.problem.num_classes)
+    for _ in range(_ITERATIONS // 2):
+        channel, state = with_texture(channel, state, each / variance, each * correlation)
+        roughness = np.asarray(_sums(channel.problem, channel.texture, state, 1.0)[0], float)
+        variance *= float(_ratio(roughness.sum(axis=1), 1, 1))
+    return with_texture(channel, state, each / variance, each * correlation)
+
+
+def _with_noise(channel: Channel, state: State, factor: float) -> tuple[Channel, State]:
+    """With a prior that holds the noise's variance at this `factor` times the present one. The tails stay as they are."""
+    problem, (precisions, rate) = channel.problem, state.noise
+    if not updates.learns_noise_rate(problem):
+        return channel, state
+    firm, precisions = _FIRMNESS * problem.num_measurements, precisions._replace(mean=precisions.mean / factor)
+    shape, mean = (
+        (firm, firm / precisions.mean) if problem.noise == "shared" else (problem.noise_shape, factor * rate.mean)
+    )
+    problem = dataclasses.replace(problem, noise_shape=shape, noise_rate=mean, noise_rate_shape=firm)
+    rate = updates.update_noise_rate(problem, precisions)._replace(mean=mean)
+    return channel._replace(problem=problem), state._replace(noise=Noise(precisions, rate))
 
 
 def with_texture(

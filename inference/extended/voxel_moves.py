@@ -19,6 +19,8 @@ from inference.gibbs.voxel_moves import add_column, gradient_and_curvature, prio
 GAUSSIAN, EMISSION, TRANSMISSION = range(3)
 # With counts, the draws themselves are averaged. This much of each proposal defines the moments of an unvisited class.
 _TRACE = 1e-9
+# Counting references to the arrays of a tuple would take longer than these functions do.
+_helper = compiled(_nrt=False)
 
 
 class Likelihood(NamedTuple):
@@ -177,7 +179,7 @@ def products_by_set(prior: Prior, point: Point, c: int) -> np.ndarray:
     return sums
 
 
-@compiled
+@_helper
 def _prior_of_value(prior: Prior, point: Point, c: int, j: int, k: int) -> tuple[float, float, float]:
     """If z_j = k, the log prior is height - precision (f_j - mean)^2 / 2, up to what is the same for every class."""
     parents, labels, own_precision = prior.parents, point.labels, point.precisions[c, k]
@@ -200,7 +202,7 @@ def _prior_of_value(prior: Prior, point: Point, c: int, j: int, k: int) -> tuple
     return point.means[c, k] + slope / precision, precision, height + slope**2 / precision / 2
 
 
-@compiled
+@_helper
 def _set_of(parents: np.ndarray, labels: np.ndarray, j: int, k: int) -> int:
     members = 0
     for p in range(parents.shape[1]):
@@ -209,7 +211,7 @@ def _set_of(parents: np.ndarray, labels: np.ndarray, j: int, k: int) -> int:
     return members
 
 
-@compiled
+@_helper
 def _from_parents(parents: np.ndarray, point: Point, c: int, j: int, k: int, members: int, but: int = -1) -> float:
     """What this set of parents, `but` for one, adds to the innovation of voxel j."""
     total = 0.0
@@ -219,7 +221,7 @@ def _from_parents(parents: np.ndarray, point: Point, c: int, j: int, k: int, mem
     return total
 
 
-@compiled
+@_helper
 def _set_voxel(
     likelihood: Likelihood,
     prior: Prior,
@@ -242,7 +244,7 @@ def _set_voxel(
     return gain
 
 
-@compiled
+@_helper
 def _shift(
     likelihood: Likelihood, column: int, step: float, weights: np.ndarray, residual: np.ndarray
 ) -> tuple[float, float]:
@@ -259,7 +261,7 @@ def _shift(
     return stand_in if kind == GAUSSIAN else exact, stand_in
 
 
-@compiled
+@_helper
 def _poisson_gain(kind: int, count: float, before: float, after: float) -> float:
     centre = count + min(count, 1.0)
     # Away from a mean of zero, the rate is that mean, and one logarithm does.
@@ -268,7 +270,7 @@ def _poisson_gain(kind: int, count: float, before: float, after: float) -> float
     return _log_poisson(kind, count, after) - _log_poisson(kind, count, before)
 
 
-@compiled
+@_helper
 def _log_poisson(kind: int, count: float, residual: float) -> float:
     """Up to a constant, for a `residual` of the stand-in's data, in the user's units."""
     if kind == TRANSMISSION:
@@ -278,7 +280,7 @@ def _log_poisson(kind: int, count: float, residual: float) -> float:
     return count * math.log(rate) - rate - min(mean, 0.0) ** 2 / (2 * SOFTNESS)
 
 
-@compiled
+@_helper
 def _add_moments(moments: np.ndarray, c: int, j: int, k: int, weight: float, mean: float, variance: float) -> None:
     moments[c, j, k, 0] += weight
     moments[c, j, k, 1] += weight * mean
