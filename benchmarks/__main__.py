@@ -10,6 +10,7 @@ from pathlib import Path
 from benchmarks import (
     accuracy,
     calibration,
+    extensions,
     gallery,
     gauges,
     inspection,
@@ -60,6 +61,9 @@ OTHERS = {
     "sphere": inspection.sphere,
     "large-result": inspection.large,
     "large-page": large_page.cost,
+    "channels": extensions.channels,
+    "texture": extensions.texture,
+    "emission": extensions.emission,
     "classes": selection.classes,
     "granularity": selection.granularity,
     "fourier": gallery.fourier,

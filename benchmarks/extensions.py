@@ -19,6 +19,7 @@ _SHAPE = (64, 64)
 _LEVELS = np.array([0, 0.5, 1])
 # Materials 1 and 2 are alike in the first channel, and 2 and 3 in the second.
 _TWO_CHANNELS = np.array([[0, 0.5, 0.5, 1], [0, 0.5, 1, 1]])
+_EMISSION = (("none", 20), ("blur", 20), ("CT", 20), ("CT", 200))
 
 
 def _operator(name: str) -> LinearOperator:
@@ -64,7 +65,9 @@ def texture(_: Path) -> Iterator[dict[str, Any]]:
             white = VBA(GaussMarkovPotts(operator, 3)).fit(data, progress=False)
             fit = VBA(GaussMarkovPotts(operator, 3, correlation="auto")).fit(data, progress=False)
             drawn = refine(fit, progress=False)
-            errors.append([rmse(each, truth) for each in (tuned_tv(operator, data, truth), white.mean, fit.mean, drawn.mean)])
+            errors.append(
+                [rmse(each, truth) for each in (tuned_tv(operator, data, truth), white.mean, fit.mean, drawn.mean)]
+            )
             counts.append([wrong_labels(drawn.labels, labels), drawn.label_doubt.sum()])
         row = {"operator": name, "noise": noise, "texture": max(stds)}
         row |= dict(zip(("tuned TV", "white classes", "VBA", "refined"), np.mean(errors, axis=0), strict=True))
@@ -73,16 +76,16 @@ def texture(_: Path) -> Iterator[dict[str, Any]]:
 
 
 def emission(_: Path) -> Iterator[dict[str, Any]]:
-    """There are 20 counts for each pixel of the image in all, and a background of one in each measurement."""
-    for name in ("none", "blur", "CT"):
+    """The counts are those of all measurements, over the image's pixels. Each has a background of one more."""
+    for name, per_pixel in _EMISSION:
         operator, errors, counts = _operator(name), [], []
         for seed in SEEDS:
             volume, labels = ellipses(_SHAPE, class_std=0, seed=seed)
-            scale = 20 * volume.size / float(operator.forward(volume).sum())
+            scale = per_pixel * volume.size / float(operator.forward(volume).sum())
             data = np.random.default_rng([seed, 1]).poisson(np.maximum(operator.forward(scale * volume), 0) + 1.0)
             fit = VBA(GaussMarkovPotts(operator, 3, noise="poisson", background=1)).fit(data, progress=False)
             best = tuned_tv(operator, data.astype(float), scale * volume, counts_background=1.0)
             errors.append([rmse(each / scale, volume) for each in (fit.mean, best)])
             counts.append([wrong_labels(fit.labels, labels), fit.label_doubt.sum()])
         labels_row = dict(zip(("wrong labels", "expected"), np.mean(counts, axis=0), strict=True))
-        yield {"operator": name, **against_tv(errors), **labels_row}
+        yield {"operator": name, "counts a pixel": per_pixel, **against_tv(errors), **labels_row}

@@ -32,7 +32,7 @@ def fourier(_: Path) -> Iterator[dict[str, Any]]:
             truth, data = simulate_scan(operator, snr_db=snr_db, seed=seed)
             fit = VBA(GaussMarkovPotts(operator, 3)).fit(data, progress=False)
             errors.append([rmse(each, truth.volume) for each in (fit.mean, tuned_tv(operator, data, truth.volume))])
-        yield {"samples": pattern, "SNR, dB": snr_db, **_against_tv(errors)}
+        yield {"samples": pattern, "SNR, dB": snr_db, **against_tv(errors)}
 
 
 def faint(_: Path) -> Iterator[dict[str, Any]]:
@@ -102,7 +102,7 @@ def rmse(volume: np.ndarray, truth: np.ndarray) -> float:
     return float(np.sqrt(np.mean((volume - truth) ** 2)))
 
 
-def _against_tv(errors: list[list[float]]) -> dict[str, float]:
+def against_tv(errors: list[list[float]]) -> dict[str, float]:
     ours, theirs = np.transpose(errors)
     ratios = {"ratio": ours.mean() / theirs.mean(), "worst ratio": (ours / theirs).max()}
     return {"RMSE": ours.mean(), "tuned TV": theirs.mean(), **ratios}

@@ -1,10 +1,10 @@
 """The sds and correlations of textured classes, and the noise, by the method of simulated moments (McFadden 1989).
 
 The free energy cannot choose them. It takes the voxels as independent, and so rewards sds that are too large and noise
-that is too small. Instead, data are simulated on the present labels, and smoothed as the real ones are. Each parameter is
-scaled until the two smoothed volumes agree in one sum: the roughness under the prior, the roughness along single axes,
-or the misfit for the noise. Up to the edges, these are the equations of maximum likelihood, with the volume integrated
-out.
+that is too small. Instead, data are simulated on the present labels, and smoothed as the real ones are. Each parameter
+is scaled until the two smoothed volumes agree in one sum: the roughness under the prior, the roughness along single
+axes, or the misfit for the noise. Up to the edges, these are the equations of maximum likelihood, with the volume
+integrated out.
 """
 
 import dataclasses
@@ -78,7 +78,7 @@ def shared_texture(channel: Channel, state: State, correlation: float) -> tuple[
 
 
 def _with_noise(channel: Channel, state: State, factor: float) -> tuple[Channel, State]:
-    """With a prior that holds the noise's variance at this `factor` times the present one. The tails stay as they are."""
+    """With a prior that holds the noise's variance at this `factor` times the present one."""
     problem, (precisions, rate) = channel.problem, state.noise
     if not updates.learns_noise_rate(problem):
         return channel, state
