@@ -150,8 +150,12 @@ def _begun(posing: Posing, volumes: list[Any], labels: Any) -> Fit:
 
 
 def _leaves_texture_open(posed: Posed) -> bool:
-    model = posed.model
-    return model.has_texture and (isinstance(model.correlation, str) or bool(np.isnan(model.known_stds).any()))
+    problem, _, model, _ = posed
+    if not model.has_texture:
+        return False
+    # A prior that outweighs the measurements holds the noise already, as that of an earlier fit's model does.
+    finds_noise = learns_noise_rate(problem) and model.priors.noise_rate_shape < float(problem.num_measurements)
+    return isinstance(model.correlation, str) or bool(np.isnan(model.known_stds).any()) or finds_noise
 
 
 def _changing(found: Fit) -> tuple:

@@ -71,6 +71,8 @@ def _walkers(posing: Posing, start: Any, plan: Plan) -> list[Walker]:
         guesses.append(guess)
     white = np.zeros(posing.model.num_classes)
     correlations = np.array([white if each.texture is None else each.texture.correlations for each in found.channels])
+    # An estimate may lie on the bound, where the prior of a correlation ends.
+    correlations = correlations * (0.999 if joint.infers_correlations else 1)
     return [
         Walker(joint, [disperse(*own, rng) for own in zip(joint.targets, guesses, strict=True)], correlations, rng)
         for rng in np.random.default_rng(plan.seed).spawn(plan.num_chains)

@@ -9,7 +9,7 @@ from inference.results.result import Result
 
 def voxel_spacing(posterior: Result) -> tuple[list[float], str]:
     """The voxel's size along each axis, and its unit."""
-    size = getattr(posterior.model.operator, "voxel_size", 1.0)
+    size = getattr(posterior.model.channels[0].operator, "voxel_size", 1.0)
     return posterior.attrs.get("spacing", [size] * len(posterior.shape)), posterior.attrs.get("unit", "pixel")
 
 

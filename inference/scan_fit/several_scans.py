@@ -59,6 +59,8 @@ def fit_scans(
 ) -> Posterior:
     """With the solver's `draws`, Gibbs follows VBA. The `attrs` are the first scan's, and "scans" has each one's."""
     model, prepared, records, doubts = planned_model(scans, options), [], [], []
+    if model.has_channels:
+        tell(f"The {len(scans)} scans are taken to show one object in one position, and share their labels.")
     for scan, own in zip(scans, model.channels, strict=True):
         for line in (told := account(scan, options.preparing)):
             tell(line)

@@ -30,7 +30,7 @@ def places_in(result: Result, host: int) -> np.ndarray:
 def precision_spectra(result: Result, host: int, places: np.ndarray, shape: tuple[int, ...]) -> Iterator[np.ndarray]:
     """At each place, the Fourier transform of H'WH on a periodic patch of cells, in the scan's attenuation.
 
-    The voxels' own deviations and the shading can explain some of a pore away, and are integrated out.
+    The voxels' own deviations, the shading and a texture can explain some of a pore away, and are integrated out.
     """
     factors = result.model.cells.factors
     offsets = np.meshgrid(
@@ -49,6 +49,10 @@ def precision_spectra(result: Result, host: int, places: np.ndarray, shape: tupl
         stds = result.groups["sites"].get(f"shading_{host}_stds", ()) if "sites" in result.groups else ()
         for std, length in zip(np.ravel(stds), SHADING_LENGTHS, strict=False):
             nuisance += std**2 * (4 * np.pi * length**2) ** (len(shape) / 2) * np.exp(-squares * length**2)
+    elif result.model.has_texture:
+        rho, waves = result.correlation[host], np.ix_(*(2 * np.pi * fft.fftfreq(size) for size in shape))
+        along = ((1 - rho**2) / (1 + rho**2 - 2 * rho * np.cos(wave)) for wave in waves if wave.size > 1)
+        nuisance += result.class_stds[host] ** 2 * math.prod(along)
     kernel = _of_rays if isinstance(result.model.operator, Projector) else _of_any_operator
     for place in places:
         spectrum = np.maximum(fft.fftn(kernel(result, place, offsets)).real, 0) / math.prod(factors) ** 2
