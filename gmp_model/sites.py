@@ -22,8 +22,10 @@ from gmp_model.texture import Parents, Texture
 
 def observed(model: Any, data: Any, mask: Any) -> tuple[Any, Any]:
     """The data, which a handler may hold, and which are used. Values that are known stay so, for the defaults."""
-    given, data = (unlisted(model.operator, "data", each) for each in (given_value("data"), data))
-    mask = unlisted(model.operator, "mask", mask)
+    given = given_value("data")
+    if model.has_channels and isinstance(given, list | tuple):
+        raise InputError("A handler gives the site 'data' one array, and not a list. Give it operator.join(data).")
+    data, mask = unlisted(model.operator, "data", data), unlisted(model.operator, "mask", mask)
     data = data if given is None or (data is not None and checks.is_traced(given)) else given
     shape, arrays = model.operator.data_shape, jnp if checks.is_traced(data, mask) else np
     used = arrays.asarray(True if mask is None else mask, bool) & np.ones(shape, bool)

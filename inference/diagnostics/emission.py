@@ -1,4 +1,4 @@
-"""Whether counts were declared as the wrong kind: emission for transmission, or the reverse."""
+"""Whether counts were declared as the wrong kind: emission for transmission or the reverse."""
 
 from collections.abc import Iterator
 
@@ -11,6 +11,8 @@ from inference.results.result import Result
 _FAR, _MOST_BEYOND = 4, 0.02
 # An object darkens the middle in transmission, and brightens it in emission. A ratio beyond this tells which.
 _BRIGHTER = 1.5
+# Of the largest class mean: how far below zero one may lie.
+_NEGATIVE = 0.1
 
 
 def emission_warnings(fit: Result) -> Iterator[str]:
@@ -25,6 +27,8 @@ def emission_warnings(fit: Result) -> Iterator[str]:
 
     outer, inner = mean(counts, at_rim), mean(counts, ~at_rim)
     if model.photons is None:
+        if (lowest := fit.class_means.min()) < -_NEGATIVE * np.abs(fit.class_means).max():
+            yield f"A class has a negative emission, {lowest:.3g}, so the background may be too high: check it."
         if is_scan and outer > _BRIGHTER * inner:
             yield (
                 "The counts are highest at the ends of the detector, as around a shadow. "

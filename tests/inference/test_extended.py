@@ -256,6 +256,7 @@ def test_what_cannot_be_honoured_is_refused(two_fit):
         "their grids are": lambda: Channels([Identity((2, 3)), Identity((3, 2))]),
         "Channel 1 has shape": lambda: VBA(TWO).fit(TWO_DATA[:1] * 2),
         "negative or not whole": lambda: VBA(EMISSION).fit(COUNTS + 0.5),
+        "and not a list": lambda: handlers.seed(handlers.condition(TWO, {"data": TWO_DATA}), 0)(),
         "JMAP cannot honour": lambda: JMAP(EMISSION).fit(COUNTS),
         "schedule cannot honour": lambda: VBA(TWO, schedule="paper").fit(TWO_DATA),
         "or Gibbs.fit": lambda: MCMC(Gibbs(TWO), num_warmup=1, num_samples=1).run(jax.random.key(0), TWO_DATA),
@@ -269,9 +270,9 @@ def test_what_cannot_be_honoured_is_refused(two_fit):
 
 
 def test_counts_of_the_wrong_kind_are_told_of():
-    def told(operator, counts, **settings):
+    def told(operator, counts, lowest=0, **settings):
         fit = SimpleNamespace(model=GaussMarkovPotts(operator, 2, **settings), data=counts, shape=operator.shape)
-        fit.mask = np.ones(counts.shape, bool)
+        fit.mask, fit.class_means = np.ones(counts.shape, bool), np.array([lowest, 40])
         return " ".join(emission_warnings(fit))
 
     rng, scanner = np.random.default_rng(0), ParallelBeam((16, 16), angles_deg=np.arange(12) * 15.0, num_columns=24)
@@ -284,6 +285,7 @@ def test_counts_of_the_wrong_kind_are_told_of():
         for photons in (5, 50, 1000):
             assert 'give noise="poisson"' in told(operator, emitted, photons=photons)
         assert not told(operator, transmitted, photons=50) and not told(operator, emitted, noise="poisson")
+    assert "background may be too high" in told(scanner, emitted, lowest=-9, noise="poisson", background=10)
     assert "give photons" in told(scanner, transmitted, noise="poisson")
 
 
