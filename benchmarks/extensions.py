@@ -55,7 +55,7 @@ def texture(_: Path) -> Iterator[dict[str, Any]]:
     scenes = ("none", 0.1, (0, 0.1, 0.1)), ("blur", 0.03, (0, 0.1, 0.1)), ("CT", 0.5, (0, 0.1, 0.1))
     for name, noise, stds in (*scenes, ("none", 0.1, (0.15, 0.15, 0.15))):
         operator, errors, counts = _operator(name), [], []
-        for seed in SEEDS[:5]:
+        for seed in SEEDS[5:]:
             rng, labels = np.random.default_rng([seed, 1]), ellipses(_SHAPE, seed=seed).labels
             fields = ndimage.gaussian_filter(rng.normal(size=(3, *_SHAPE)), (0, 2, 2), mode="wrap")
             # TV is bounded by zero, so the darkest texture must lie above that.

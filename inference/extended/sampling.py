@@ -1,6 +1,7 @@
 """From a model and data to chains, and from those to their Posterior.
 
-The chains are dispersed around VBA's answer. They are not annealed, as a melted texture or channel may not form again.
+The chains start at VBA's answer, with their sds and noise dispersed. They are not annealed, as a melted texture or
+channel may not form again.
 """
 
 from collections.abc import Iterator, Sequence
@@ -73,8 +74,10 @@ def _walkers(posing: Posing, start: Any, plan: Plan) -> list[Walker]:
     correlations = np.array([white if each.texture is None else each.texture.correlations for each in found.channels])
     # An estimate may lie on the bound, where the prior of a correlation ends.
     correlations = correlations * (0.999 if joint.infers_correlations else 1)
+    # A shift of a textured class by its sd would misfit the data so badly that the labels melted.
+    targets = [target._replace(infer_means=np.zeros_like(target.infer_means)) for target in joint.targets]
     return [
-        Walker(joint, [disperse(*own, rng) for own in zip(joint.targets, guesses, strict=True)], correlations, rng)
+        Walker(joint, [disperse(*own, rng) for own in zip(targets, guesses, strict=True)], correlations, rng)
         for rng in np.random.default_rng(plan.seed).spawn(plan.num_chains)
     ]
 
