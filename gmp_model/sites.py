@@ -14,6 +14,7 @@ from jax import Array
 
 from gmp_model import checks, emission
 from gmp_model.complex_data import ComplexNormal, complex_array, in_real_terms
+from gmp_model.errors import InputError
 from gmp_model.handlers import given_value, is_in_a_plate, prior_factor
 from gmp_model.operators.channels import unlisted
 from gmp_model.settings import clean_known_labels

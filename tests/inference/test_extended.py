@@ -15,9 +15,11 @@ from scipy import special, stats
 
 from gmp_model import Channels, GaussMarkovPotts, Identity, InputError, MatrixOperator, ParallelBeam, Physics, Priors
 from gmp_model.phantoms import ellipses
+from gmp_model.scans.simulation import simulate_scan
 from gmp_model.texture import Parents, Texture
 from inference import JMAP, VBA, Gibbs, Interrupted, load, log_evidence, refine
 from inference.diagnostics.emission import emission_warnings
+from inference.extended.regions import flattened
 from inference.results.diagnostics import mcse_mean
 
 GRID = (2, 3)
@@ -287,6 +289,27 @@ def test_counts_of_the_wrong_kind_are_told_of():
         assert not told(operator, transmitted, photons=50) and not told(operator, emitted, noise="poisson")
     assert "background may be too high" in told(scanner, emitted, lowest=-9, noise="poisson", background=10)
     assert "give photons" in told(scanner, transmitted, noise="poisson")
+
+
+def test_regions_end_at_edges_and_not_at_levels():
+    ramp, is_inside = np.tile(np.linspace(0, 1, 20), (12, 1)), np.pad(np.ones((4, 6), bool), ((4, 4), (3, 11)))
+    volume = ramp + 0.4 * is_inside
+    within, beyond = flattened(volume[None], (0.2, 0.6))
+    np.testing.assert_allclose(within[0], np.where(is_inside, volume[is_inside].mean(), volume[~is_inside].mean()))
+    np.testing.assert_allclose(beyond, volume.mean())
+
+
+@pytest.mark.study
+def test_vba_recovers_the_parameters_of_a_drawn_texture():
+    """The free energy alone would put the noise a fifth too low."""
+    operator = Identity((64, 64))
+    truth, _ = simulate_scan(operator, levels=(0, 1), class_std=0.15, correlation=0.8, seed=100)
+    data = np.random.default_rng(0).normal(truth.volume, 0.1)
+    fit = VBA(GaussMarkovPotts(operator, 2, correlation="auto")).fit(data)
+    assert fit.correlation == pytest.approx([0.8, 0.8], abs=0.06)
+    assert fit.class_stds == pytest.approx([0.15, 0.15], rel=0.2)
+    assert fit.noise_std == pytest.approx(0.1, rel=0.07)
+    assert np.mean(fit.labels != truth.labels) < 0.005 and np.diff(fit.free_energy).min() >= 0
 
 
 @pytest.mark.study
