@@ -1,11 +1,9 @@
 """Point estimates of the few numbers on which readings depend nonlinearly: blur, hardening, the axis, class means."""
 
-from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
-from scipy.optimize import least_squares
-from threadpoolctl import ThreadpoolController
+from scipy.optimize import lsq_linear
 
 from gmp_model import InputError
 from gmp_model.physics_sites import Prior
@@ -14,9 +12,6 @@ from inference.cells.state import Target
 from inference.core.arrays import as_array
 
 _MOST_STEPS = 6
-# A search should stop when a step gains less than one nat, but SciPy's tolerance is relative to the cost. Adding this
-# many nats to the cost makes it absolute.
-_BASE_COST = 1e6
 # This many readings are enough to estimate a dozen parameters.
 _ENOUGH_READINGS = 15_000
 # Each point estimate's first value and its bounds. At a hardening of zero the gradient vanishes, so the search would
@@ -85,50 +80,38 @@ def gram_of(columns: Any, weights: np.ndarray) -> np.ndarray:
 
 
 def refit(target: Target, start: np.ndarray, prior: Prior, paths: Any, data: Any, weights: np.ndarray) -> np.ndarray:
-    """The posterior mode for these `data` within the prior's bounds, by a few dogleg steps of least squares."""
-    stride, free = stride_of(data), target.is_free & (prior.least < prior.most)
+    """Towards the posterior mode for these `data`, by Levenberg-Marquardt steps that keep within the bounds.
+
+    The damping holds back what the data hardly fix, such as each class's hardening while the edges are still wrong.
+    SciPy's `least_squares` goes all the way, which left 1.7 times the RMSE on a simulated cone of 48^3.
+    """
+    stride, free = stride_of(data), target.is_free
     paths, data = as_array(np.asarray(paths)[:, ::stride]), np.asarray(data)[::stride]
-    roots = np.sqrt(stride * np.asarray(weights[::stride], float)).ravel()
-    first, stds = np.clip(start, prior.least, prior.most).astype(float), np.asarray(prior.std)[free]
+    weights = stride * np.asarray(weights[::stride], float).ravel()
+    point, precision = np.clip(start, prior.least, prior.most), np.asarray(prior.std) ** -2
 
-    def moved(steps: Any) -> np.ndarray:
-        """The unknowns are steps from the start, in units of the prior's sds."""
-        point = first.copy()
-        point[free] += stds * steps
-        return point
-
-    @lru_cache(maxsize=1)
-    def linearised(*steps: float) -> tuple[np.ndarray, np.ndarray]:
-        """The whitened residuals of the readings and of the prior, and their Jacobian."""
-        point = moved(steps)
+    def assess(point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """The cost, minus its gradient, and its Gauss-Newton Hessian."""
         predicted, columns = forward.differences(target.setting, as_array(point), paths)
-        rows = np.asarray(columns).reshape(point.size, -1)[free] * roots * stds[:, None]
-        of_data = roots * np.subtract(predicted, data, dtype=float).ravel()
-        # SciPy shortens a step that leads to NaN in the residuals, but does not look at the Jacobian.
-        base = np.sqrt(2 * _BASE_COST) if np.isfinite(rows).all() else np.nan
-        residuals = np.concatenate([of_data, (point - prior.centre)[free] / stds, [base]])
-        return residuals, np.vstack([rows.T, np.eye(stds.size + 1, stds.size)])
+        residual = np.subtract(data, predicted, dtype=float).ravel()
+        rows = np.array(columns, float).reshape(point.size, -1) * free[:, None]
+        if not (np.isfinite(rows).all() and np.isfinite(residual @ weights)):
+            return np.inf, point, point
+        misfit, pull, curvature = weights @ residual**2 / 2, rows @ (weights * residual), (rows * weights) @ rows.T
+        offset = (point - prior.centre) * free
+        return misfit + precision @ offset**2 / 2, pull - precision * offset, curvature + np.diag(precision)
 
-    no_steps = np.zeros(stds.size)
-    if not np.isfinite(linearised(*no_steps)[0]).all():
+    (cost, pull, curvature), damping = assess(point), 10.0
+    if np.isinf(cost):
         raise InputError("The numbers overflowed. If the readings are counts, add --counts; or else try --quick.")
-    if not free.any():
-        return first
-    # On so narrow a matrix, BLAS's threads only get in each other's way.
-    with _thread_pools().limit(limits=1, user_api="blas"):
-        found = least_squares(
-            lambda steps: linearised(*steps)[0],
-            no_steps,
-            lambda steps: linearised(*steps)[1],
-            [(end - first)[free] / stds for end in (prior.least, prior.most)],
-            method="dogbox",
-            ftol=1 / _BASE_COST,
-            xtol=None,
-            max_nfev=_MOST_STEPS + 1,
-        )
-    return np.clip(moved(found.x), prior.least, prior.most)
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
+    for _ in range(_MOST_STEPS):
+        # The second term covers the rounding of the sums over the data.
+        root = np.linalg.cholesky(curvature + np.diag(damping * precision + 1e-4 * np.diag(curvature))).T
+        bounds = prior.least - point, prior.most - point + 1e-12
+        trial = point + free * lsq_linear(root, np.linalg.solve(root.T, pull), bounds, "bvls").x
+        if (gain := cost - (found := assess(trial))[0]) > 0:
+            point, (cost, pull, curvature) = trial, found
+        if 0 <= gain < 1:
+            break
+        damping *= 0.25 if gain > 0 else 30
+    return np.clip(point, prior.least, prior.most)

@@ -38,7 +38,7 @@ class BrightPlaces(ClassMap):
         seen, common = _back_projection(model.operator, data), _common_levels(volume, labels)
         least = max(common) + max(np.ptp(common), _BRIGHT * spread(thinned(seen - volume)))
         is_near = ndimage.maximum_filter((seen > least) | (labels == model.num_classes - 1), 3)
-        is_inside = ndimage.minimum_filter(labels > 0, 3)
+        is_inside = ndimage.minimum_filter(labels > 0, 5)
         is_last = np.arange(model.num_classes) == model.num_classes - 1
         return cls((is_near | is_inside)[..., None] | ~is_last)
 
