@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
+from scipy.ndimage import maximum_filter, maximum_filter1d
 from scipy.optimize import nnls
 
 from gmp_model import GaussMarkovPotts
@@ -19,6 +19,9 @@ from inference.scan_fit.motion import with_views_moved
 _LEAST_VIEWS, _LEAST_ARC_DEG = 24, 150
 # Of the light. Less scatter lowers no class mean by much, and smooth offsets can feign as much.
 _LEAST_SCATTER, _CHANCE = 0.015, 2.5
+# Where more of the attenuation than this is faint matter, such as a fine lattice, scatter would take its place.
+# Set between a simulated scan with scatter and the measured cylinder.
+_MOST_FAINT = 0.15
 # So many neighbouring pixels are taken to have the same offset.
 _SHARING_PIXELS = 4
 # In columns: how far the detector's blur reaches from a shadow. Readings in air must be at least this share of all.
@@ -41,6 +44,8 @@ def is_open(model: GaussMarkovPotts, part: str) -> bool:
 def shows_scatter(model: GaussMarkovPotts, data: np.ndarray, volume: np.ndarray, labels: np.ndarray) -> bool:
     """Whether air darkens towards the object's shadow, from further off than a blur would reach."""
     views, is_solid = slice(None, None, -(-len(data) // _MOST_VIEWS)), labels != labels.flat[volume.argmin()]
+    if _faint_share(volume, is_solid) > _MOST_FAINT:
+        return False
     shadows, data = np.asarray(model.operator.forward(is_solid.astype(np.float32)))[views] > 0, data[views]
     in_air = ~maximum_filter1d(shadows, 2 * _MARGIN + 1, axis=-1) & np.isfinite(data)
     if in_air.mean() < _LEAST_AIR:
@@ -59,6 +64,11 @@ def shows_scatter(model: GaussMarkovPotts, data: np.ndarray, volume: np.ndarray,
     of_offsets = np.sum(left.sum(axis=0) ** 2 / np.maximum(views_in_air, 1)) / in_air.sum()
     variance = np.sum(left**2) / in_air.sum() * squares + _SHARING_PIXELS * of_offsets * np.sum(around.sum(axis=0) ** 2)
     return bool(share > max(_LEAST_SCATTER, _CHANCE * np.sqrt(variance) / squares))
+
+
+def _faint_share(volume: np.ndarray, is_solid: np.ndarray) -> float:
+    """How much of the attenuation lies away from the solids."""
+    return float(volume[~maximum_filter(is_solid, 3)].sum(dtype=float) / (volume.sum(dtype=float) + 1e-30))
 
 
 def with_parts(
