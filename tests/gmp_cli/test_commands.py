@@ -54,7 +54,17 @@ def test_python_has_the_defaults_of_the_command():
     own = {
         name: each.default for function in functions for name, each in inspect.signature(function).parameters.items()
     }
-    only_of_the_command = {"scan", "classes", "tiff", "force", "distributed", "coordinator", "processes", "process_id"}
+    only_of_the_command = {
+        "scan",
+        "others",
+        "classes",
+        "tiff",
+        "force",
+        "distributed",
+        "coordinator",
+        "processes",
+        "process_id",
+    }
     assert {name: own[name] for name in flags.keys() - only_of_the_command}.items() <= flags.items()
 
 

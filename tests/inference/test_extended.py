@@ -225,8 +225,10 @@ def test_a_stopped_fit_resumes(two_fit, tmp_path):
             signal.raise_signal(signal.SIGINT)
 
     engine, checkpoint = VBA(TWO, tolerance=1e-7), tmp_path / "run.npz"
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(Interrupted):
         engine.fit(TWO_DATA, start=TWO_START, checkpoint=checkpoint, callback=stop)
+    signal.signal(signal.SIGINT, previous)
     resumed = engine.fit(TWO_DATA, checkpoint=checkpoint, resume=True)
     np.testing.assert_allclose(resumed.free_energy, two_fit.free_energy, rtol=1e-6)
 

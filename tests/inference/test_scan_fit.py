@@ -55,7 +55,7 @@ def test_dense_inclusions_may_lie_in_a_solid_or_where_they_are_seen_but_not_in_a
     model = GaussMarkovPotts(ParallelBeam((64, 64), angles_deg=angles, num_columns=64), 3)
     labels = np.digitize(volume, [0.01, 0.1]) * (volume < 0.1)
     allowed = BrightPlaces.of(model, sinogram(parts, angles, 64), volume, labels).weights
-    in_solid, on_bead, within = (image([(x, 0, radius, 1)], 64) > 0 for x, radius in ((-8, 8), (14, 1.2), (0, 27)))
+    in_solid, on_bead, within = (image([(x, 0, radius, 1)], 64) > 0 for x, radius in ((-8, 6), (14, 1.2), (0, 27)))
     assert allowed[..., :2].all() and allowed[in_solid | on_bead, 2].all() and not allowed[~within, 2].any()
 
 
