@@ -13,6 +13,7 @@ from benchmarks import (
     extensions,
     gallery,
     gauges,
+    helix,
     inspection,
     lab_scans,
     large_page,
@@ -37,6 +38,8 @@ SPEED = {
 }
 OTHERS = {
     "processes": processes.table,
+    "helix-projections": helix.projections,
+    "helix": helix.fits,
     "refined": speed.refining,
     "largest": speed.largest,
     "accuracy": accuracy.table,

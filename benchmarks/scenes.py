@@ -42,7 +42,10 @@ def objects(folder: Path) -> dict[str, tuple[Phantom, int]]:
 
 def measure(operator: Projector, volume: np.ndarray, snr_db: float = SNR_DB, seed: int = 0) -> np.ndarray:
     """Noisy data of a volume whose grid may be a whole number of times finer than the operator's."""
-    clean = project_finer(operator, volume)
+    return with_noise(project_finer(operator, volume), snr_db, seed)
+
+
+def with_noise(clean: np.ndarray, snr_db: float = SNR_DB, seed: int = 0) -> np.ndarray:
     noise = np.random.default_rng([seed, 2]).standard_normal(clean.shape, np.float32)
     return clean + noise * float(np.sqrt(np.mean(clean**2)) / 10 ** (snr_db / 20))
 

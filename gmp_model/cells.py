@@ -65,7 +65,4 @@ class Cells:
             return operator.forward(self.sums(values) / self.count)
         if len(self.grid) == 3 and not isinstance(operator, ConeBeam | VectorBeam):
             values = Cells(self.grid, (self.factors[0], 1, 1)).sums(values) / self.factors[0]
-        finer = {"shape": values.shape, "voxel_size": operator.voxel_size / self.factors[-1]}
-        if isinstance(operator, Projector):
-            return operator.replace(**finer).forward(values)
-        return VectorBeam(**operator.arguments() | finer).forward(values)
+        return operator.replace(shape=values.shape, voxel_size=operator.voxel_size / self.factors[-1]).forward(values)

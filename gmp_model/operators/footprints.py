@@ -9,14 +9,26 @@ positions are in voxels from the axis. Detector positions are in pixels, and pix
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
-minimum, maximum, floor = (
+
+def _arrays(*values: Any) -> Any:
+    """NumPy's own arrays stay in NumPy, which compiles nothing."""
+    return jnp if any(isinstance(value, jax.Array) for value in values) else np
+
+
+minimum, maximum, floor, root = (
     # These are wrapped in plain functions, so that Numba can overload them.
-    lambda a, b: jnp.minimum(a, b),
-    lambda a, b: jnp.maximum(a, b),
-    lambda a: jnp.floor(a),
+    lambda a, b: _arrays(a, b).minimum(a, b),
+    lambda a, b: _arrays(a, b).maximum(a, b),
+    lambda a: _arrays(a).floor(a),
+    lambda a: _arrays(a).sqrt(a),
 )
+SHIFTED_VIEW = 7
+"""A view is its cosine and sine. Off a circle, five numbers follow: how far the grid is shifted along x, y and z, and
+how many columns and rows its image is shifted by."""
 
 
 class Beam(NamedTuple):
@@ -34,6 +46,10 @@ class Beam(NamedTuple):
     """The z of the lower face of slice 0."""
     depth_weighting: Any = 0.0
     """One to weigh a voxel by its magnification once more, as fan-beam filtered back-projection must."""
+    aspect: Any = 1.0
+    """A pixel's width over its height."""
+    sway: Any = 0.0
+    """The farthest that any view shifts the grid within the orbit's plane."""
 
 
 class Layout(NamedTuple):
@@ -45,6 +61,16 @@ class Layout(NamedTuple):
     """The most columns that one shadow touches."""
     row_taps: int
     """The same for rows, or zero where each slice has a row of its own."""
+    is_posed: bool = False
+    """Whether the views are poses, which cast `trapezoids`."""
+
+
+def shifted(beam: Beam, z: Any, columns: Any, rows: Any) -> Beam:
+    """The beam of one view off the circle."""
+    return Beam(
+        beam.scale, beam.divergence, beam.axis_column + columns, beam.orbit_row + rows, beam.tilt_cos, beam.tilt_sin,
+        beam.bottom + z, beam.depth_weighting, beam.aspect, beam.sway,
+    )  # fmt: skip
 
 
 def shadow(beam: Beam, cos: Any, sin: Any, x: Any, y: Any) -> tuple[Any, Any, Any, Any]:
@@ -66,16 +92,25 @@ def on_detector(beam: Beam, middle: Any, width: Any, scale: Any) -> tuple[Any, A
     """The strip that a column of voxels casts: its left edge at the orbit's row, its width, the row at which
     slice 0 begins, and the rows a slice. On a tilted detector the strip moves by `slant` columns a row.
     """
-    secant, step = 1 / beam.tilt_cos, scale * beam.tilt_cos
+    secant, step = 1 / beam.tilt_cos, scale * (beam.tilt_cos * beam.aspect)
     left = beam.axis_column + (middle - width * 0.5) * secant
     return left, width * secant, beam.orbit_row - middle * beam.tilt_sin + beam.bottom * step, step
 
 
 def largest_shadow(beam: Beam, ny: int, nx: int) -> tuple[float, float]:
     """The most columns and the most rows that a voxel of this grid spans."""
-    reach = beam.divergence * math.hypot(ny - 1, nx - 1) / 2
-    tallest = beam.scale / (1 - reach)
-    return tallest / (1 - reach**2) ** 0.5 / beam.tilt_cos, tallest
+    reach = _reach(beam, ny, nx)
+    largest = beam.scale / (1 - reach)
+    return largest / (1 - reach**2) ** 0.5 / beam.tilt_cos, largest * beam.aspect
+
+
+def shortest_shadow(beam: Beam, ny: int, nx: int) -> float:
+    """The fewest rows that a voxel of this grid spans on an upright detector."""
+    return beam.scale * beam.aspect / (1 + _reach(beam, ny, nx))
+
+
+def _reach(beam: Beam, ny: int, nx: int) -> float:
+    return beam.divergence * (math.hypot(ny - 1, nx - 1) / 2 + beam.sway)
 
 
 def slant(beam: Beam) -> Any:

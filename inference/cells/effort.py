@@ -28,8 +28,10 @@ class Effort(NamedTuple):
 
 def usual_effort(operator: LinearOperator, num_draws: int | None = None) -> Effort:
     """The warm-up is half as long as the draws."""
-    views = operator.data_shape[0] if isinstance(operator, Projector | VectorBeam) else 1
-    work = math.prod(operator.shape) * views * (_POSES_COST if isinstance(operator, VectorBeam) else 1)
+    views: float = operator.data_shape[0] if isinstance(operator, Projector) else 1
+    if isinstance(operator, VectorBeam):
+        views = operator.views_a_voxel * (1 if operator.is_upright else _POSES_COST)
+    work = math.prod(operator.shape) * views
     may_correct = math.prod(operator.data_shape) <= _MOST_CORRECTED
     if work <= _SMALL:
         chains, usual, pace = 2, 160, Pace(2, 6, 2, may_correct)

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 from scipy.ndimage import correlate1d
 
-from gmp_model import ConeBeam, FanBeam, ParallelBeam, ResultWarning
+from gmp_model import ConeBeam, FanBeam, ParallelBeam, ResultWarning, VectorBeam
 from gmp_model.operators._cpu import foreign, fourier_kernels, near_kernels, threaded, trust, upright_kernels
 from gmp_model.operators.ct import primitive
 from gmp_model.operators.footprints import Beam
 from gmp_model.operators.separable import mirror_filtered
+from tests.poses import helix
 
 SCAN = {"angles_deg": [0, 17, 44.9, 45, 90, 133, 180, 200, 226, 270, 301], "num_columns": 83, "center": 47.3}
 NEAR = {
@@ -37,6 +38,18 @@ def test_the_upright_cone_holds_to_the_ends_of_its_range(voxel_size, z_offset):
     source = {"source_origin": 55, "source_detector": 55, "voxel_size": voxel_size, "z_offset": z_offset}
     operator = ConeBeam((64, 7, 21), angles_deg=SCAN["angles_deg"], num_rows=48, num_columns=9, **source)
     assert upright_kernels.suits(operator._beam, np.empty((7, 21, 64)), np.empty((1, 9, 48)))
+    assert_equals_plain_jax(operator)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"wobble": 1}, {"pixel": (-5, 1.1), "wobble": 1}, {"lean": 0.6}, {"lean": 0.1, "pixel": (2, 0.7)}],
+    ids=["helix", "helix with tall pixels", "free poses", "free poses with wide shadows"],
+)
+def test_poses_hold_where_most_views_miss_a_voxel(options):
+    """The problem is large enough for two threads."""
+    operator = VectorBeam((70, 17, 19), vectors=helix(37, 3, 90, 300, **options), num_rows=11, num_columns=15)
+    assert operator.is_upright == ("lean" not in options)
     assert_equals_plain_jax(operator)
 
 

@@ -1,5 +1,7 @@
 """Free poses, against closed-form chords through a ball and against the circular projector."""
 
+import equinox as eqx
+import jax
 import numpy as np
 import pytest
 
@@ -8,6 +10,7 @@ from gmp_model.operators.storage import describe, rebuild
 from gmp_model.scans import Scan, ScanOptions, read_scan
 from gmp_model.scans.geometry import plan_operator
 from inference.scan_fit import fit_scan
+from tests.poses import helix
 
 CONE = {"source_origin": 60.0, "source_detector": 120.0, "pixel_size": 2.0}
 
@@ -44,16 +47,53 @@ def test_any_pose_gives_the_chords_of_a_ball(beam):
         check_operator(operator)
 
 
+@pytest.mark.parametrize(
+    ("beam", "pixel"), [("cone", (2, 2)), ("cone", (-1.4, -2)), ("cone", (2.5, -1.6)), ("parallel", (-0.8, 1))]
+)
+def test_an_upright_orbit_gives_the_chords_of_a_ball(beam, pixel):
+    """Stored in single precision, with the rows or the columns reversed, and with all shifted in each view."""
+    vectors = np.float32(0.5 * helix(7, 1.5, 14, 40, pixel, wobble=1.5, beam=beam))
+    operator = VectorBeam((18, 16, 20), vectors=vectors, num_rows=12, num_columns=20, voxel_size=0.5, beam=beam)
+    expected = chords(operator.vectors, 12, 20, beam, [1, -0.5, 0.5], 3)
+    seen = np.asarray(operator.forward(ball(operator.shape, [2, -1, 1], 6)))
+    assert operator.is_upright and np.linalg.norm(seen - expected) < 0.05 * np.linalg.norm(expected)
+    assert seen.sum() == pytest.approx(expected.sum(), rel=0.005)
+
+
+@pytest.mark.parametrize("change", [{2: 1e-3, 8: 1e-3}, {9: 1e-3}, {0: 0.1}, {11: 1e-3}, {11: -4}])
+def test_one_view_that_strays_makes_all_poses_free(change):
+    """Its columns or its rows lean, its source is further off, or its pixels are taller or upside down."""
+    vectors = helix(5, 1, 4, 30)
+    vectors[1, list(change)] += list(change.values())
+    assert not VectorBeam((4, 4, 4), vectors=vectors, num_rows=4, num_columns=4).is_upright
+
+
+def test_a_voxel_of_a_helix_is_seen_while_the_detector_passes_it():
+    """Four views rise by a slice, and the detector is six slices tall. The helix begins and ends beyond the grid."""
+    operator = VectorBeam((20, 4, 4), vectors=helix(160, 4, 40, 30), num_rows=6, num_columns=4)
+    assert operator.views_a_voxel == pytest.approx(24)
+
+
+def test_a_gradient_of_the_vectors_is_refused_and_not_zero():
+    operator = VectorBeam((4, 4, 4), vectors=helix(5, 1, 4, 30), num_rows=4, num_columns=4)
+
+    def total(vectors):
+        return eqx.tree_at(lambda each: each.vectors, operator, vectors).forward(np.ones(operator.shape)).sum()
+
+    with pytest.raises(InputError, match="no gradient"):
+        jax.grad(total)(operator.vectors)
+
+
 def test_a_helix_that_hardly_rises_is_the_circle_with_its_window_and_bins():
     scan = Scan(np.ones((5, 13, 19)), np.arange(5) * 50.0, feed=1e-6, **CONE).part(
         slice(None), slice(1, 13), slice(2, 19)
     )
     options = ScanOptions(bin=2, center=9.6, size=8, voxel_size=2)
-    helix, circle = plan_operator(scan, options), plan_operator(scan.replace(feed=None), options)
-    circle = circle.replace(shape=helix.shape, z_offset=0)
-    volume = ball(helix.shape, [1, -1, 0.5], 2)
+    rising, circle = plan_operator(scan, options), plan_operator(scan.replace(feed=None), options)
+    circle = circle.replace(shape=rising.shape, z_offset=0)
+    volume = ball(rising.shape, [1, -1, 0.5], 2)
     assert isinstance(circle, ConeBeam)
-    np.testing.assert_allclose(helix.forward(volume), circle.forward(volume), atol=0.15)
+    np.testing.assert_allclose(rising.forward(volume), circle.forward(volume), atol=1e-4)
 
 
 @pytest.mark.parametrize("vectors", [np.zeros((2, 12)), np.ones((2, 6)), [[0, -1, 0, 0, 9, 0, 1, 0, 0, 0, 0, 1]]])

@@ -8,12 +8,13 @@ import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
 
-from gmp_model import ConeBeam, FanBeam, GaussMarkovPotts, ParallelBeam, Physics
+from gmp_model import ConeBeam, FanBeam, GaussMarkovPotts, ParallelBeam, Physics, VectorBeam
 from inference.cells import fields, forward
 from inference.cells import labels as labels_module
 from inference.cells.kernel.layout import build_layout
 from inference.cells.labels import Labels
 from inference.cells.state import Point, build_target, pose_plainly
+from tests.poses import helix
 
 # Most have the same sizes of grid and data, and so share their compiled code. Some miss a part of the grid.
 GRID, ANGLES = (100, 6, 7), np.arange(20) * 18.0 + 3
@@ -27,6 +28,10 @@ OPERATORS = {
     "cone": lambda: ConeBeam(**CONE, pixel_size=2),
     "tilted cone": lambda: ConeBeam(**CONE, pixel_size=1.9, tilt_deg=-1.2, center_row=46.3, z_offset=2),
     "steep cone": lambda: ConeBeam(**CONE | {"num_rows": 25}, pixel_size=3.3, tilt_deg=6),
+    "helix": lambda: VectorBeam(GRID, vectors=helix(100, 5, 100, 150), num_rows=20, num_columns=10),
+    "shaky helix": lambda: VectorBeam(
+        GRID, vectors=helix(40, 2, 70, 40, (-1.8, -2.1), wobble=0.8), num_rows=50, num_columns=10
+    ),
 }
 
 
@@ -55,7 +60,8 @@ class Scene(NamedTuple):
 def scene(name, num_classes=2, side=2, blur=0.6, noise=0.01, is_right=True):
     """Noisy data of random blobs, with hardening and shading. Unless it `is_right`, the labels lie a cell too high."""
     operator, rng, means = OPERATORS[name](), np.random.default_rng(0), 0.04 * np.arange(num_classes)
-    model = GaussMarkovPotts(operator, num_classes, physics=Physics(cells=side))
+    physics = Physics.only("shares", "shading") if "helix" in name else Physics()
+    model = GaussMarkovPotts(operator, num_classes, physics=dataclasses.replace(physics, cells=side))
     model = model.replace(granularity=6 / sum(model.lattice.offsets.values()))
     smooth = gaussian_filter(rng.standard_normal(model.cells.shape), 1.5 * side)
     truth = np.digitize(smooth, np.quantile(smooth, np.arange(1, num_classes) / num_classes))
@@ -66,7 +72,8 @@ def scene(name, num_classes=2, side=2, blur=0.6, noise=0.01, is_right=True):
 
     parameters, means = np.array(target.prior.centre), means / plain.units.volume
     for site, value in {"means": means, "blur_variance": blur**2, "hardening": 0.2, "axis_shift": 0.1}.items():
-        setting.named(parameters)[site][...] = value
+        if site == "means" or physics.needs_a_scanner:
+            setting.named(parameters)[site][...] = value
     stds = np.full(num_classes, 0.03 * means[1]), [0.03 * means[1] * field.is_shading for field in setting.fields]
     parts = parameters, stds[0], rng.standard_normal(GRID), rng.standard_normal(fields.count(setting.fields)), stds[1]
     point = Point(*(np.asarray(part, np.float32) for part in parts))
@@ -87,6 +94,8 @@ def slow(*values):
         *((name, {}) for name in ("parallel", "small voxels", "large voxels", "fan", "cone", "tilted cone")),
         slow("parallel", {"num_classes": 3, "side": 3, "blur": 1.3}),
         slow("steep cone", {"num_classes": 3}),
+        pytest.param("helix", {}, marks=pytest.mark.study),
+        ("shaky helix", {}),
     ],
 )
 def test_a_sweep_keeps_track_of_the_paths_the_prior_and_the_misfit(name, options):
@@ -106,8 +115,12 @@ def test_a_sweep_keeps_track_of_the_paths_the_prior_and_the_misfit(name, options
     assert swept.gain == pytest.approx(before - case.misfit(), rel=0.03)
 
 
-@pytest.mark.parametrize("name", ["parallel", "cone"])
-def test_draws_have_the_marginals_of_the_exact_sweep(name):
+@pytest.mark.parametrize(
+    ("name", "noise"), [("parallel", 0.004), ("cone", 0.004), pytest.param("helix", 0.012, marks=pytest.mark.study)]
+)
+def test_draws_have_the_marginals_of_the_exact_sweep(name, noise):
+    """A helix has no blur, and with less noise its chains would mix too slowly for these bounds."""
+
     def marginals(case, seed):
         case.sweep(seed, 10)
         total = np.zeros(case.labels.labels.shape)
@@ -116,13 +129,33 @@ def test_draws_have_the_marginals_of_the_exact_sweep(name):
             total += case.labels.labels
         return total / 30
 
-    fast = scene(name, noise=0.004)
+    fast = scene(name, noise=noise)
     truth = fast.labels.labels.copy()
     exact, again, found = marginals(fast.by_cells(), 100), marginals(fast.by_cells(), 200), marginals(fast, 300)
 
     # Two exact chains differ by the Monte Carlo error alone.
     assert np.mean((found - exact) ** 2) < 1.15 * np.mean((again - exact) ** 2)
     assert np.mean(np.abs(found - truth)) == pytest.approx(np.mean(np.abs([exact - truth, again - truth])), rel=0.03)
+
+
+@pytest.mark.study
+def test_shading_does_not_make_sharp_edges_more_or_less_sure():
+    """Were a deviation taken to fall along a cell's shadow, wrong labels would halve or double with its sign."""
+    first = scene("helix", noise=0.004)
+
+    def wrong_by_height(is_exact):
+        wrong = []
+        for seed in range(8):
+            case = first.by_cells()._replace(is_exact=is_exact)
+            case.sweep(seed, 40)
+            for number in range(20):
+                case.sweep(1000 * seed + number + 5, 6)
+                wrong.append((case.labels.labels != first.labels.labels).reshape(5, -1).mean(axis=1))
+        return np.reshape(wrong, (8, 20, 5)).mean(axis=1)
+
+    exact, found = wrong_by_height(True), wrong_by_height(False)
+    error = np.sqrt(np.mean(exact.var(axis=0, ddof=1) + found.var(axis=0, ddof=1)) / 8)
+    assert np.abs(found.mean(axis=0) - exact.mean(axis=0)).max() < 3.5 * error < 0.3 * exact.mean()
 
 
 @pytest.mark.parametrize("name", ["parallel", "cone"])
@@ -142,7 +175,7 @@ def test_the_mean_field_settles_where_the_exact_sweep_does(name):
     assert tracked == pytest.approx(fast.labels.log_prior, abs=0.05)
 
 
-@pytest.mark.parametrize("name", ["parallel", "cone"])
+@pytest.mark.parametrize("name", ["parallel", "cone", pytest.param("helix", marks=pytest.mark.study)])
 def test_the_number_of_threads_changes_nothing(name, monkeypatch):
     one = scene(name)
     many = one._replace(labels=one.labels.copy())

@@ -39,23 +39,13 @@ from inference.results.draws import parameter_draws
 from inference.scan_fit import Solver
 from inference.scan_fit.setbacks import DRAWING, Setbacks
 from inference.start import start_from
+from tests.poses import helix
 from validation import compare
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmp_model.ResultWarning")
 ANGLES = np.arange(12) * 15.0 + 4
 SLICE = ParallelBeam((10, 10), angles_deg=ANGLES, num_columns=14)
 SOURCE = {"source_origin": 20, "source_detector": 40, "pixel_size": 2, "angles_deg": 2 * ANGLES[::2]}
-
-
-def helix():
-    turns = np.deg2rad(np.arange(5) * 70.0)[:, None]
-    across, ahead = (
-        np.hstack([np.cos(turns), np.sin(turns), 0 * turns]),
-        np.hstack([-np.sin(turns), np.cos(turns), 0 * turns]),
-    )
-    up, height = np.array([0, 0, 1]) + 0 * turns, np.array([0, 0, 0.2]) * turns
-    vectors = np.hstack([height - 15 * ahead, height + 15 * ahead, 2 * across, 2 * up])
-    return VectorBeam((3, 4, 4), vectors=vectors, num_rows=5, num_columns=6)
 
 
 def scene(operator, num_classes, seed=0):
@@ -185,7 +175,9 @@ def variants():
     yield pytest.param(
         thin, Physics(transmission=False, cells=3), {"class_weights": [1, 5, 2]}, id="thin stack", **slow
     )
-    yield pytest.param(helix(), bare, {"neighbourhood": "faces", "noise_std": 0.1}, id="helix", **slow)
+    for name, options in {"helix": {"pixel": (-1.7, 2), "wobble": 0.3}, "free poses": {"lean": 0.5}}.items():
+        posed = VectorBeam((3, 4, 4), vectors=helix(5, 1, 1, 15, **options), num_rows=5, num_columns=6)
+        yield pytest.param(posed, bare, {"neighbourhood": "faces", "noise_std": 0.1}, id=name, **slow)
 
 
 @pytest.mark.parametrize(("operator", "physics", "options"), list(variants()))

@@ -32,7 +32,7 @@ from gmp_model.operators.footprints import Beam, floor, maximum, minimum, overla
 def margin(beam: Beam, row_taps: int) -> int:
     """The zeros that a line of slices or of rows needs at each end, for a vector that only grazes it."""
     # The source lies outside the grid, so no voxel is magnified less than half as much as the axis.
-    return LANES * (math.ceil(max(row_taps, 2 / (beam.scale * beam.tilt_cos))) + 4)
+    return LANES * (math.ceil(max(row_taps, 2 / (beam.scale * beam.tilt_cos * beam.aspect))) + 4)
 
 
 @inlined
@@ -126,12 +126,16 @@ def _cast(
     strip = _entry(scratch, LEFT, at), _entry(scratch, WIDTH, at), _entry(scratch, LENGTH, at)
     base, step = float(_entry(scratch, BASE, at)), float(_entry(scratch, STEP, at))
     begin, end = covered(base, base + nz * step, num_rows)
+    if begin >= end:
+        return
     if onto_detector:
-        for z in range(0, nz, LANES):
+        # A helix sees only a short stretch of the column at a time.
+        first, last = covered((begin - base) / step - 1, (end + LANES - base) / step + 1, nz)
+        for z in range(first, last, LANES):
             store(scratch, slices + z, load(volume, voxel + z, LANES))
         _resample(scratch, rows, begin, end, scratch, slices, -base / step, 1 / step, step, power, False)
         _exchange(scratch, rows, begin, end, data, view, beam, strip, power, True)
-    elif begin < end:
+    else:
         _clear(scratch, rows + begin, rows + end)
         _exchange(scratch, rows, begin, end, data, view, beam, strip, power, False)
         begin, end = covered(-base / step, (num_rows - base) / step, nz)

@@ -79,8 +79,8 @@ def multiply_add(a: Any, b: Any, c: Any) -> Any:
     return a * b + c
 
 
-def teach(minimum: Any, maximum: Any, floor: Any) -> None:
-    """Give lanes their arithmetic, and these three functions of array code."""
+def teach(minimum: Any, maximum: Any, floor: Any, root: Any) -> None:
+    """Give lanes their arithmetic, and these four functions of array code."""
     for function, emit in ((operator.add, "fadd"), (operator.sub, "fsub"), (operator.mul, "fmul")):
         elementwise(function, 2, partial(getattr(ir.IRBuilder, emit), flags=["contract"]))
     elementwise(operator.truediv, 2, ir.IRBuilder.fdiv)
@@ -89,6 +89,7 @@ def teach(minimum: Any, maximum: Any, floor: Any) -> None:
     elementwise(minimum, 2, _pick("<"))
     elementwise(maximum, 2, _pick(">"))
     elementwise(floor, 1, _llvm("floor"))
+    elementwise(root, 1, _llvm("sqrt"))
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:

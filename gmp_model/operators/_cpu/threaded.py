@@ -7,7 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmp_model.operators._cpu import cone_kernels, foreign, near_kernels, slice_kernels, stack_kernels, upright_kernels
+from gmp_model.operators._cpu import (
+    cone_kernels,
+    foreign,
+    near_kernels,
+    pose_kernels,
+    slice_kernels,
+    stack_kernels,
+    upright_kernels,
+)
 from gmp_model.operators._cpu.lanes import NEAR
 from gmp_model.operators._cpu.native import in_threads, share_out
 from gmp_model.operators._cpu.slice_kernels import COPIES, TAPS, WINDOW
@@ -21,6 +29,11 @@ _MOST_SINGLE_SLICES = 4
 
 def forward(volume: Array, beam: Array, directions: Array, layout: Layout, power: int) -> Array:
     (nz, ny, nx), (num_rows, num_columns) = layout.grid, layout.detector
+    if layout.is_posed:
+        down, across = _pose_taps(layout)
+        shape = len(directions), num_rows + 2 * down, num_columns + 2 * across
+        padded = _call(_poses, shape, volume, beam, directions, True, down, across, power)
+        return padded[:, down:-down, across:-across]
     if _by_slices(layout):
         margin = round_up(2 * layout.column_taps - 1, TAPS)
         images = _pad(volume, (nz, round_up(ny, TILE), round_up(nx, TILE)))
@@ -36,6 +49,10 @@ def forward(volume: Array, beam: Array, directions: Array, layout: Layout, power
 
 def adjoint(data: Array, beam: Array, directions: Array, layout: Layout, power: int) -> Array:
     (nz, ny, nx), (num_rows, num_columns) = layout.grid, layout.detector
+    if layout.is_posed:
+        taps = _pose_taps(layout)
+        padded = jnp.pad(data, [(0, 0), *((count, count) for count in taps)])
+        return _call(_poses, layout.grid, padded, beam, directions, False, *taps, power)
     if _by_slices(layout):
         margin = max(round_up(layout.column_taps, TAPS), NEAR)
         rows = jnp.pad(data, [(0, 0), (0, 0), (margin, margin + WINDOW)])
@@ -60,6 +77,8 @@ def adjoint(data: Array, beam: Array, directions: Array, layout: Layout, power: 
 
 def kind_of(layout: Layout) -> tuple[str, Any]:
     """The name of the projector that serves this layout, and one of its kernels."""
+    if layout.is_posed:
+        return "projector for free poses", pose_kernels.project
     if layout.row_taps:
         return "cone projector", upright_kernels.forward
     if _by_slices(layout):
@@ -114,6 +133,28 @@ def _volume(
             stack_kernels.project(*arrays, scratch, taps, *job)
 
     in_threads(work, share_out((views if onto_detector else bands)[1], volume.size * len(data) // 4))
+
+
+def _poses(result: np.ndarray, given: np.ndarray, _: np.ndarray, poses: np.ndarray, options: np.ndarray) -> None:
+    onto_detector, rows, columns, power = options.tolist()
+    volume, data = (given, result) if onto_detector else (result, given)
+    views, blocks = (0, len(data)), (0, math.prod(-(-size // pose_kernels.BLOCK) for size in volume.shape))
+    table, result[:] = pose_kernels.arrange(poses), 0
+    # Tuples have their lengths compiled in. Unrolled for wide shadows, the loops would take long to compile.
+    is_narrow = max(rows, columns) <= pose_kernels.COLUMNS
+    sizes = tuple((0,) * count if is_narrow else np.zeros(count) for count in (rows, columns))
+
+    def work(share: tuple[int, int]) -> None:
+        scratch = pose_kernels.new_scratch(table, (rows, columns))
+        parts = (share, blocks) if onto_detector else (views, share)
+        pose_kernels.project(volume, data, table, scratch, sizes, onto_detector > 0, power, *parts)
+
+    in_threads(work, share_out((views if onto_detector else blocks)[1], volume.size * len(data)))
+
+
+def _pose_taps(layout: Layout) -> tuple[int, int]:
+    """The rows and columns that are worked on. Narrow shadows are given the usual numbers, and share a kernel."""
+    return max(layout.row_taps, 3), round_up(layout.column_taps, pose_kernels.COLUMNS)
 
 
 def _call(function: Any, shape: tuple[int, ...], given: Array, beam: Array, directions: Array, *options: int) -> Array:

@@ -8,7 +8,7 @@ from numba.extending import register_jitable
 from gmp_model.operators import footprints
 from gmp_model.operators._cpu import lanes
 from gmp_model.operators._cpu.lanes import count_up, load, multiply_add, pick_near, store
-from gmp_model.operators.footprints import Beam, floor, maximum, minimum, on_detector, overlap, shadow
+from gmp_model.operators.footprints import Beam, floor, maximum, minimum, on_detector, overlap, shadow, shifted
 
 # One AVX-512 vector of single precision.
 TILE = LANES = 16
@@ -16,8 +16,8 @@ AREA = TILE * TILE
 LEFT, WIDTH, LENGTH, BASE, STEP, TABLE = range(0, 6 * AREA, AREA)
 """Where each quantity starts in a tile's table, and the table's size."""
 
-lanes.teach(footprints.minimum, footprints.maximum, footprints.floor)
-for _function in (shadow, on_detector, footprints.overlap, footprints.slant):
+lanes.teach(footprints.minimum, footprints.maximum, footprints.floor, footprints.root)
+for _function in (shadow, shifted, on_detector, footprints.overlap, footprints.slant):
     register_jitable(forceinline=True, error_model="numpy")(_function)
 
 inlined = register_jitable(forceinline=True, error_model="numpy", _nrt=False)
@@ -25,7 +25,9 @@ inlined = register_jitable(forceinline=True, error_model="numpy", _nrt=False)
 
 @inlined
 def read_beam(values: np.ndarray) -> Beam:
-    return Beam(values[0], values[1], values[2], values[3], values[4], values[5], values[6], values[7])
+    return Beam(
+        values[0], values[1], values[2], values[3], values[4], values[5], values[6], values[7], values[8], values[9]
+    )
 
 
 @inlined
@@ -43,6 +45,9 @@ def tabulate(
     # Beyond the grid, a tile repeats the last voxel, as it might otherwise reach the source.
     x = minimum(count_up(table, TILE) + side, grid[1] - 1) - (grid[1] - 1) / 2
     y, lowest, zero = number((grid[0] - 1) / 2 - top), number((1 - grid[0]) / 2), x - x
+    if directions.shape[1] > 2:
+        x, y, lowest = x + directions[view, 2], y + directions[view, 3], lowest + directions[view, 3]
+        beam = shifted(beam, directions[view, 4], directions[view, 5], directions[view, 6])
     if beam.divergence == 0:
         # All shadows are alike, which saves the divisions.
         _, width, length, scale = shadow(beam, cos, sin, zero, zero)

@@ -14,7 +14,7 @@ import jaxlib
 import numpy as np
 
 from gmp_model.errors import ResultWarning
-from gmp_model.operators import footprints
+from gmp_model.operators import footprints, trapezoids
 from gmp_model.operators._cpu import foreign
 
 Trial = Callable[[], tuple[Any, Any]]
@@ -88,7 +88,7 @@ def _record(name: str, kernel: Any) -> Path | None:
 
     if not (folder := getattr(kernel, "stats", None) and kernel.stats.cache_path):
         return None
-    sources = sorted([Path(footprints.__file__), *Path(__file__).parent.glob("*.py")])
+    sources = sorted([Path(footprints.__file__), Path(trapezoids.__file__), *Path(__file__).parent.glob("*.py")])
     processor = kernel.targetctx.codegen().magic_tuple()
     key = jax.__version__, jaxlib.__version__, numba.__version__, processor, [each.stat().st_mtime for each in sources]
     return Path(folder) / f"{name.replace(' ', '-')}-{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.checked"

@@ -24,7 +24,7 @@ from gmp_model.operators._cpu.tiles import (
     read_beam,
     tabulate,
 )
-from gmp_model.operators.footprints import Beam, largest_shadow
+from gmp_model.operators.footprints import Beam, largest_shadow, shortest_shadow
 
 _TAPS, _LINES = 3, TABLE + 3 * AREA
 # Rows a slice, or slices a row.
@@ -35,11 +35,9 @@ _ONE, _LONGEST_LINE = 2**_DIGITS, 2**18
 
 
 def suits(beam: Beam, volume: np.ndarray, data: np.ndarray) -> bool:
-    widest, tallest = largest_shadow(beam, *volume.shape[:2])
-    # The farthest voxel is as far behind the axis as the nearest is in front of it.
-    shortest = beam.scale / (2 - beam.scale / tallest)
+    largest, shortest = largest_shadow(beam, *volume.shape[:2]), shortest_shadow(beam, *volume.shape[:2])
     fits = data.shape[1] >= _TAPS and max(volume.shape[2], data.shape[2]) < _LONGEST_LINE
-    return fits and beam.tilt_sin == 0 and max(widest, 1 / shortest) <= _LONGEST_STEP
+    return fits and beam.tilt_sin == 0 and max(*largest, 1 / shortest) <= _LONGEST_STEP
 
 
 def scratch_size(volume: np.ndarray, data: np.ndarray, onto_detector: bool) -> int:

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmp_model.operators.footprints import Beam, Layout, on_detector, overlap, shadow, slant
+from gmp_model.operators.footprints import Beam, Layout, on_detector, overlap, shadow, shifted, slant
+from gmp_model.operators.trapezoids import area_below, trapezoids
 
 # In pixels: far above the rounding of a position, and far below anything that a calibration resolves.
 _BORDER_WIDTH = 0.01
@@ -36,6 +37,8 @@ def view_entries(layout: Layout, beam: Beam, direction: Array, for_slopes: bool 
     In a cone both are (tap, voxel), with flat indices. Otherwise they are those of one slice and its row.
     `for_slopes` adds a pixel on each side, which a shadow that ends on its border is about to enter.
     """
+    if layout.is_posed:
+        return _posed_entries(layout, direction)
     (nz, ny, nx), (num_rows, num_columns) = layout.grid, layout.detector
 
     spare = int(for_slopes)
@@ -45,6 +48,8 @@ def view_entries(layout: Layout, beam: Beam, direction: Array, for_slopes: bool 
         return jnp.arange(count, dtype=direction.dtype).reshape(-1, *[1] * trailing)
 
     x, y = upto(nx, 0) - (nx - 1) / 2, (ny - 1) / 2 - upto(ny, 1)
+    if len(direction) > 2:
+        x, y, beam = x + direction[2], y + direction[3], shifted(beam, *direction[4:])
     middle, width, entries, scale = shadow(beam, direction[0], direction[1], x, y)
     left, width, base, step = on_detector(beam, middle, width, scale)
     row = jnp.zeros((), direction.dtype)
@@ -59,6 +64,24 @@ def view_entries(layout: Layout, beam: Beam, direction: Array, for_slopes: bool 
     pixels = jnp.where(seen, row.astype(jnp.int32) * num_columns + column.astype(jnp.int32), 0)
     taps = column_taps * max(row_taps, 1)
     return pixels.reshape(taps, -1), entries.reshape(taps, -1)
+
+
+def _posed_entries(layout: Layout, pose: Array) -> tuple[Array, Array]:
+    indices = jnp.indices(layout.grid, pose.dtype, sparse=True)
+    z, y, x = (index - (size - 1) / 2 for index, size in zip(indices, layout.grid, strict=True))
+    down, across, weight = trapezoids(pose, x, y, z, 1)
+
+    def spread(trapezoid: tuple, taps: int, size: int) -> tuple[Array, Array]:
+        pixels = jnp.floor(trapezoid[0]) + jnp.arange(taps, dtype=pose.dtype).reshape(-1, 1, 1, 1)
+        areas = jnp.maximum(area_below(trapezoid, pixels + 1) - area_below(trapezoid, pixels), 0)
+        return jnp.clip(pixels, 0, size - 1).astype(jnp.int32), jnp.where((pixels >= 0) & (pixels < size), areas, 0)
+
+    rows, by_row = spread(down, layout.row_taps, layout.detector[0])
+    columns, by_column = spread(across, layout.column_taps, layout.detector[1])
+    shape = layout.row_taps * layout.column_taps, -1
+    return (rows[:, None] * layout.detector[1] + columns).reshape(shape), (
+        weight * by_row[:, None] * by_column
+    ).reshape(shape)
 
 
 def forward(

@@ -11,6 +11,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from gmp_model.operators.ct import portable
+from gmp_model.operators.ct.poses import as_poses
 from gmp_model.operators.footprints import Beam, Layout, largest_shadow
 
 _projection = Primitive("gmp_projection")
@@ -29,7 +30,10 @@ def project(
     power: int,
     backend: str,
 ) -> Array:
-    """(z, y, x) to (view, row, column) or back, with the matrix's entries raised to `power`."""
+    """(z, y, x) to (view, row, column) or back, with the matrix's entries raised to `power`.
+
+    `directions` has a row for each view: as `footprints.SHIFTED_VIEW` describes it, or a pose, which needs no `beam`.
+    """
     geometry = [jnp.asarray(part, values.dtype) for part in (beam, directions)]
     return _projection.bind(values, *geometry, layout=layout, transposed=transposed, power=power, backend=backend)
 
@@ -66,7 +70,11 @@ def _trial(beam: Beam, layout: Layout) -> tuple[Any, Any]:
 
     rng, angles = np.random.default_rng(0), np.array([0.3, 1.2, 4.0])
     arrays = rng.random(layout.grid), rng.random((len(angles), *layout.detector))
-    geometry = np.array(beam), np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    views = np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    if layout.is_posed:
+        frames = np.linalg.qr(rng.normal(size=(len(angles), 3, 3)))[0].reshape(-1, 9)
+        views = as_poses(np.hstack([-60 * frames[:, :3], frames]), True, layout.detector)
+    geometry = np.array(beam), views
 
     @jax.jit
     def products(volume: Array, data: Array, beam: Array, directions: Array) -> Any:
@@ -80,6 +88,7 @@ _TRIALS = {
     "slice projector": partial(_trial, Beam(1.0, 0.0, 9.7), Layout((1, 18, 19), (1, 21), 2, 0)),
     "stack projector": partial(_trial, Beam(1.0, 0.0, 4.7), Layout((17, 5, 6), (17, 9), 2, 0)),
     "cone projector": partial(_trial, Beam(1.0, 0.03, 4.7, 9.2, bottom=-8.5), Layout((17, 5, 6), (19, 9), 3, 3)),
+    "projector for free poses": partial(_trial, Beam(1.0, 0.0, 0.0), Layout((9, 5, 6), (7, 9), 3, 3, True)),
 }
 
 

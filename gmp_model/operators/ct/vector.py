@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, NoReturn
 
 import equinox as eqx
 import jax
@@ -15,12 +15,17 @@ from jax.typing import ArrayLike
 from gmp_model import checks
 from gmp_model.errors import InputError
 from gmp_model.operators.base import LinearOperator
+from gmp_model.operators.ct.poses import Orbit, as_orbit, as_poses, posed_shadow
+from gmp_model.operators.ct.primitive import project
+from gmp_model.operators.ct.projector import Backend
+from gmp_model.operators.footprints import Beam, Layout, largest_shadow
 
 
 class VectorBeam(LinearOperator):
-    """Line integrals for ASTRA's `cone_vec` or `parallel3d_vec` geometry. It is far slower than `ConeBeam`.
+    """Line integrals for ASTRA's `cone_vec` or `parallel3d_vec` geometry.
 
-    Data are (view, row, column).
+    Data are (view, row, column). Views that turn about z with an upright detector, as a helix's do, have the shadows
+    and the kernels of `ConeBeam`. Other poses take several times as long. The vectors cannot be traced.
 
     Args:
         shape: the grid, (z, y, x). It is centred on the origin, and as in ASTRA each coordinate rises with its index.
@@ -29,12 +34,17 @@ class VectorBeam(LinearOperator):
         num_rows, num_columns: the detector's size in pixels.
         voxel_size: in the vectors' unit of length.
         beam: "cone" if each row begins with a source, or "parallel" if with a direction.
+        backend: "auto" is Numba on a CPU and JAX elsewhere.
     """
 
     vectors: np.ndarray
     voxel_size: float
     beam: Literal["cone", "parallel"] = eqx.field(static=True)
-    _taps: tuple[int, ...] = eqx.field(static=True, repr=False)
+    backend: Backend = eqx.field(static=True)
+    _orbit: Orbit | None = eqx.field(repr=False)
+    _poses: np.ndarray | None = eqx.field(repr=False)
+    _reversed: tuple[int, ...] = eqx.field(static=True, repr=False)
+    _layout: Layout = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -45,6 +55,7 @@ class VectorBeam(LinearOperator):
         num_columns: int,
         voxel_size: float = 1,
         beam: Literal["cone", "parallel"] = "cone",
+        backend: Backend = "auto",
     ) -> None:
         self.shape, self.vectors = checks.grid_shape(shape), checked_vectors(vectors)
         if len(self.shape) != 3:
@@ -53,74 +64,65 @@ class VectorBeam(LinearOperator):
         detector = checks.whole_number("num_rows", num_rows, 1), checks.whole_number("num_columns", num_columns, 1)
         self.data_shape, self.beam = (len(self.vectors), *detector), beam
         self.voxel_size = checks.real_number("voxel_size", voxel_size, above=0)
-        # Shadows are largest at a corner of the grid, or nearly so.
-        points = np.meshgrid(*[np.linspace(-1, 1, 3) * size * self.voxel_size / 2 for size in self.shape[::-1]])
+        checks.one_of("backend", backend, ("auto", "numba", "jax"))
+        self.backend, is_cone = backend, beam == "cone"
+        in_voxels = self.vectors / self.voxel_size
         with np.errstate(all="ignore"):
-            shadows = [self._shadows(np, pose, points) for pose in self.vectors]
-        widths = np.array([[np.max(wide + narrow) for _, wide, narrow in axes] for axes, _ in shadows])
-        if not (all(np.min(weight) > 0 for _, weight in shadows) and widths.max() < 64):
+            poses = as_poses(in_voxels, is_cone, detector)
+            widest, tallest = posed_shadow(poses, self.shape)
+        if not (widest < 64 and tallest < 64):
             raise InputError(
                 "In some views the source lies in or behind the grid, or the detector lies along the rays. "
                 "Check the order of the vectors' twelve numbers, and that all lengths have one unit."
             )
-        self._taps = tuple(math.ceil(1.02 * width) + 1 for width in widths.max(axis=0))
+        self._orbit, self._reversed = as_orbit(in_voxels, is_cone, self.shape, detector)
+        self._poses = None if self._orbit else poses
+        if self._orbit:
+            widest, tallest = largest_shadow(self._orbit.beam, *self.shape[1:])
+        grid: Any = self.shape
+        self._layout = Layout(grid, detector, math.ceil(widest) + 1, math.ceil(tallest) + 1, self._orbit is None)
 
     def arguments(self) -> dict[str, Any]:
         sizes = dict(zip(("num_rows", "num_columns"), self.data_shape[1:], strict=True))
         return {"shape": self.shape, "vectors": self.vectors, "voxel_size": self.voxel_size, "beam": self.beam} | sizes
 
     def forward(self, volume: ArrayLike) -> Array:
-        return _forward(self, self._volume(volume), 1)
+        return _product(self, self._volume(volume), False, 1)
 
     def adjoint(self, data: ArrayLike) -> Array:
-        return _adjoint(self, self._data(data), 1)
+        return _product(self, self._data(data), True, 1)
 
     def forward_squared(self, volume: ArrayLike) -> Array:
-        return _forward(self, self._volume(volume), 2)
+        return _product(self, self._volume(volume), False, 2)
 
     def adjoint_squared(self, data: ArrayLike) -> Array:
-        return _adjoint(self, self._data(data), 2)
+        return _product(self, self._data(data), True, 2)
+
+    def replace(self, **changes: Any) -> "VectorBeam":
+        """This geometry with these `changes` to its constructor's arguments."""
+        arguments: dict[str, Any] = {**self.arguments(), "backend": self.backend, **changes}
+        return VectorBeam(**arguments)
 
     @property
-    def taps(self) -> tuple[int, ...]:
-        """The most rows and columns that a voxel's shadow touches."""
-        return self._taps
+    def is_upright(self) -> bool:
+        """Whether the views have the shadows and the kernels of a circular cone."""
+        return self._orbit is not None
 
-    def frame(self, arrays: Any, pose: Any) -> tuple[Any, Any]:
-        """A pose's origin; and as columns, the steps to the next row, to the next column and along the rays."""
-        first, middle, across, up = pose.reshape(4, 3)
-        origin, ahead = (first, middle - first) if self.beam == "cone" else (middle, first / arrays.linalg.norm(first))
-        return origin, arrays.stack([up, across, ahead], axis=1)
+    @property
+    def views_a_voxel(self) -> float:
+        """How many views see a voxel on the axis, on average. Of free poses, all are counted."""
+        if self._orbit is None:
+            return len(self.vectors)
+        (beam, views, _), slices = self._orbit, self.shape[0]
+        edges = (np.array([[0], [self.data_shape[1]]]) - beam.orbit_row - views[:, 6]) / (beam.scale * beam.aspect)
+        return float(np.ptp(np.clip(edges - beam.bottom - views[:, 4], 0, slices), axis=0).sum() / slices)
 
-    def _shadows(self, arrays: Any, pose: Any, points: Any) -> tuple[list[tuple[Any, Any, Any]], Any]:
-        """For voxels at `points`: along the rows and the columns, a trapezoid's middle and the widths of the two boxes
-        that make it; and the sum of a voxel's entries, which is negative behind the source."""
-        origin, frame = self.frame(arrays, pose)
-        inverse, offsets = arrays.linalg.inv(frame), [point - at for point, at in zip(points, origin, strict=True)]
-        *places, depth = (sum(by * offset for by, offset in zip(row, offsets, strict=True)) for row in inverse)
-        is_cone, weight = self.beam == "cone", self.voxel_size**3 / arrays.abs(arrays.linalg.det(frame))
-        if is_cone:
-            weight *= arrays.sqrt(sum(offset**2 for offset in offsets)) / depth**3
-        axes = []
-        for place, row, size in zip(places, inverse, self.data_shape[1:], strict=False):
-            at = place / depth if is_cone else place
-            slopes = [(row[k] - at * inverse[2, k]) / depth if is_cone else row[k] for k in range(3)]
-            wide = arrays.maximum(arrays.maximum(abs(slopes[0]), abs(slopes[1])), abs(slopes[2]))
-            narrow = arrays.sqrt(arrays.maximum(sum(slope**2 for slope in slopes) - wide**2, (wide / 20) ** 2))
-            axes.append((at + size / 2, self.voxel_size * wide, self.voxel_size * narrow))
-        return axes, weight
-
-    def _entries(self, pose: Array, power: int) -> list[tuple[Array, Array]]:
-        """For each tap, every voxel's pixel and entry."""
-        indices = jnp.indices(self.shape, sparse=True)
-        points = [(index - (size - 1) / 2) * self.voxel_size for index, size in zip(indices, self.shape, strict=True)]
-        axes, weight = self._shadows(jnp, pose, points[::-1])
-        rows, columns = (
-            _spread(*axis, taps, size) for axis, taps, size in zip(axes, self._taps, self.data_shape[1:], strict=True)
-        )
-        return [
-            (row * self.data_shape[2] + column, (weight * a * b) ** power) for row, a in rows for column, b in columns
-        ]
+    def footprint_geometry(self) -> tuple[Beam | None, np.ndarray, np.ndarray, tuple[int, ...]]:
+        """As a `Projector`'s, and the axes of the data that run against the beam's. Free poses have no beam."""
+        if self._orbit is None:
+            return None, np.asarray(self._poses), np.array(self.voxel_size), ()
+        lengths = self.voxel_size * np.flip(self._orbit.secants(np), self._reversed)
+        return self._orbit.beam, self._orbit.views, lengths, self._reversed
 
 
 def checked_vectors(vectors: Any) -> np.ndarray:
@@ -136,41 +138,24 @@ def checked_vectors(vectors: Any) -> np.ndarray:
     return array
 
 
-def _spread(middle: Array, wide: Array, narrow: Array, taps: int, size: int) -> list[tuple[Array, Array]]:
-    """The pixels along one axis that a trapezoid may touch, and its share in each."""
-    first = jnp.floor(middle - (wide + narrow) / 2)
-
-    def below(edge: Array) -> Array:
-        def ramp(at: Array) -> Array:
-            return jnp.clip(at + narrow / 2, 0, narrow) ** 2 / (2 * narrow) + jnp.maximum(at - narrow / 2, 0)
-
-        offset = jnp.minimum(edge - middle, (wide + narrow) / 2)
-        return (ramp(offset + wide / 2) - ramp(offset - wide / 2)) / wide
-
-    sums = [below(first + tap) for tap in range(taps + 1)]
-    pixels = [first.astype(int) + tap for tap in range(taps)]
-    return [
-        (jnp.clip(pixel, 0, size - 1), jnp.where((pixel >= 0) & (pixel < size), jnp.maximum(after - before, 0), 0))
-        for pixel, before, after in zip(pixels, sums, sums[1:], strict=False)
-    ]
+@partial(jax.jit, static_argnames=("transposed", "power"))
+def _product(operator: VectorBeam, values: Array, transposed: bool, power: int) -> Array:
+    orbit = operator._orbit
+    beam, views = (orbit.beam, orbit.views) if orbit else (Beam(1.0, 0.0, 0.0), operator._poses)
+    scale = jnp.asarray(operator.voxel_size * (orbit.secants() if orbit else 1), values.dtype) ** power
+    options = {"layout": operator._layout, "transposed": transposed, "power": power, "backend": operator.backend}
+    geometry = jnp.array(beam), _held(views, operator.vectors)
+    if transposed:
+        return project(jnp.flip(values, operator._reversed) * scale, *geometry, **options)
+    return jnp.flip(project(values, *geometry, **options) * scale, operator._reversed)
 
 
-@partial(jax.jit, static_argnames="power")
-def _forward(operator: VectorBeam, volume: Array, power: int) -> Array:
-    def view(pose: Array) -> Array:
-        image = jnp.zeros(math.prod(operator.data_shape[1:]), volume.dtype)
-        for pixels, entries in operator._entries(pose, power):
-            image = image.at[pixels].add((entries * volume).astype(volume.dtype), mode="promise_in_bounds")
-        return image
-
-    return jax.lax.map(view, operator.vectors).reshape(operator.data_shape)
+@jax.custom_jvp
+def _held(views: Array, vectors: Array) -> Array:
+    """The `views` were worked out from the `vectors` beforehand, so a gradient would silently be zero."""
+    return views
 
 
-@partial(jax.jit, static_argnames="power")
-def _adjoint(operator: VectorBeam, data: Array, power: int) -> Array:
-    def add(volume: Array, view: tuple) -> tuple[Array, None]:
-        pose, image = view
-        parts = (entries * image.ravel()[pixels] for pixels, entries in operator._entries(pose, power))
-        return sum(parts, start=volume).astype(data.dtype), None
-
-    return jax.lax.scan(add, jnp.zeros(operator.shape, data.dtype), (operator.vectors, data))[0]
+@_held.defjvp
+def _refuse_a_gradient(*_: Any) -> NoReturn:
+    raise InputError("VectorBeam has no gradient with respect to its vectors. ConeBeam has one for its geometry.")

@@ -1,11 +1,11 @@
 """How a volume is cut into bands of slices for the sweep by columns, and which of them can be swept at once."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmp_model.operators.footprints import Beam, largest_shadow, slant
+from gmp_model.operators.footprints import SHIFTED_VIEW, Beam, largest_shadow, shortest_shadow, slant
 from inference.cells.kernel.shadows import CONE, STACK, Geometry
 from inference.cells.kernel.strips import BLURRED_ROWS, HALO, ROWS
 
@@ -22,6 +22,8 @@ class Bands(NamedTuple):
     """The fewest and the most detector rows that one slice covers."""
     phases: list[list[tuple[int, int]]]
     """Each band's range of slices, grouped into phases. The bands of a phase share no rows and no neighbours."""
+    views: dict[tuple[int, int], np.ndarray]
+    """Those that may see each band. Of a helix's, they are few."""
 
 
 def plan_bands(geometry: Geometry) -> Bands | None:
@@ -35,30 +37,57 @@ def plan_bands(geometry: Geometry) -> Bands | None:
     width = 1.01 * widest * math.hypot(1, 1 - 1 / side) + abs(slant(beam)) * (ROWS - 1)
     span, depth, heights = math.ceil(width + 1e-3) + 1, ROWS, (1.0, 1.0)
     if geometry.kind == CONE:
-        lever = beam.divergence * max(abs(beam.bottom), abs(beam.bottom + nz)) * tallest / beam.scale
-        depth = min(math.floor((ROWS - 1.01) / tallest - 1.42 * (lever + abs(beam.tilt_sin))), ROWS)
-        heights = beam.tilt_cos * beam.scale / (2 - beam.scale / tallest), beam.tilt_cos * tallest
+        depth = min(math.floor((ROWS - 1.01) / tallest - 1.42 * steepest_ray(geometry)), ROWS)
+        heights = beam.tilt_cos * shortest_shadow(beam, ny + 1, nx + 1), beam.tilt_cos * tallest
     if depth < _LEAST_DEPTH or span > _WIDEST_SPAN or heights[1] > HALO:
         return None
     if geometry.kind == CONE:
         depth = math.ceil(nz / math.ceil(nz / depth))
 
     phases: list[list[tuple[int, int]]] = []
-    reached: list[int] = []
+    reached: list[np.ndarray] = []
+    views = {}
     for first in range(0, nz, depth):
-        lowest, highest = _first_rows(geometry, beam, heights, first) if geometry.kind == CONE else (first, first)
-        free = (number for number, row in enumerate(reached) if row <= lowest and phases[number][-1][1] < first)
-        if (number := next(free, len(phases))) == len(phases):
+        band = first, min(first + depth, nz)
+        seen, lowest, highest = _windows(geometry, heights, band)
+        is_clear = [
+            (rows[seen] <= lowest).all() and own[-1][1] < first for rows, own in zip(reached, phases, strict=True)
+        ]
+        if (number := [*is_clear, True].index(True)) == len(phases):
             phases.append([])
-            reached.append(0)
-        phases[number].append((first, min(first + depth, nz)))
-        reached[number] = highest + BLURRED_ROWS
-    return Bands(min(depth, nz), span, heights, phases)
+            reached.append(np.zeros(geometry.detector[0]))
+        phases[number].append(band)
+        reached[number][seen], views[band] = highest + BLURRED_ROWS, seen
+    return Bands(min(depth, nz), span, heights, phases, views)
 
 
-def _first_rows(geometry: Geometry, beam: Beam, heights: tuple[float, float], first: int) -> tuple[int, int]:
-    """Bounds on the first detector row of the band that starts at slice `first`, over all columns and views."""
-    sideways = abs(slant(beam)) * heights[1] * math.hypot(*geometry.grid[1:]) / 2
-    rows = beam.orbit_row + (beam.bottom + first) * np.array(heights)
-    bounds = np.floor([rows.min() - sideways - 0.01, rows.max() + sideways + 0.01])
-    return tuple(np.clip(bounds, 0, max(geometry.detector[1] - ROWS, 0)).astype(int).tolist())
+def steepest_ray(geometry: Geometry) -> float:
+    """In a cone: how many slices' worth of rows a shadow can move by, for a step of one voxel across the axis."""
+    (nz, ny, nx), rows, beam = geometry.grid, geometry.detector[1], Beam(*geometry.beam.tolist())
+    (bottoms, orbit_rows), tallest = _by_view(geometry), largest_shadow(beam, ny + 1, nx + 1)[1]
+    farthest = tallest * np.abs([bottoms, bottoms + nz]).max()
+    if not beam.tilt_sin:
+        # Shadows well off the detector do not matter.
+        farthest = min(farthest, np.abs([orbit_rows, rows - orbit_rows]).max() + 3 * tallest)
+    return beam.divergence * farthest / (beam.scale * beam.aspect) + abs(beam.tilt_sin)
+
+
+def _by_view(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
+    """Each view's `bottom` and `orbit_row`."""
+    beam, views = Beam(*geometry.beam.tolist()), geometry.views.reshape(SHIFTED_VIEW, -1)[:, : geometry.detector[0]]
+    return beam.bottom + views[4].astype(float), beam.orbit_row + views[6].astype(float)
+
+
+def _windows(geometry: Geometry, heights: tuple[float, float], band: tuple[int, int]) -> tuple[np.ndarray, Any, Any]:
+    """The views that may see a band; and in each, bounds on the band's first detector row over all its columns."""
+    if geometry.kind == STACK:
+        return np.arange(geometry.detector[0]), band[0], band[0]
+    (bottoms, orbit_rows), count = _by_view(geometry), geometry.detector[1]
+    sideways = abs(slant(Beam(*geometry.beam.tolist()))) * heights[1] * math.hypot(*geometry.grid[1:]) / 2 + 0.01
+    below, above = (orbit_rows + (bottoms + z) * np.array(heights)[:, None] for z in band)
+    lowest, highest = below.min(axis=0) - sideways, below.max(axis=0) + sideways
+    is_seen = (lowest < count) & (above.max(axis=0) + sideways > 0)
+    # The kernel needs a view, even if that sees nothing.
+    seen = np.flatnonzero(is_seen) if is_seen.any() else np.zeros(1, int)
+    lowest, highest = np.clip(np.floor([lowest[seen], highest[seen]]), 0, max(count - ROWS, 0))
+    return seen, lowest, highest

@@ -11,6 +11,7 @@ from jax import Array
 
 from gmp_model.instrument import BLUR_REACH
 from gmp_model.operators._cpu.tiles import LANES, aligned_zeros, round_up
+from gmp_model.operators.footprints import SHIFTED_VIEW
 from inference.cells.forward import Linearised
 from inference.cells.kernel import columns, strips
 from inference.cells.kernel.bands import Bands
@@ -19,7 +20,7 @@ from inference.cells.kernel.prior import Field, Visit
 from inference.cells.kernel.shadows import CONE, Geometry
 from inference.cells.kernel.strips import BLURRED_ROWS, HALO, ROWS, SLOPES
 
-# Each reach of the blur needs its own compiled kernel, so every blur but a wide one is given this reach.
+# Each reach of the blur needs its own compiled kernel, so any blur but a wide one is given this reach.
 _USUAL_REACH = 2
 # In a cone, the overlap of cells along z is estimated from at least this many views.
 _SAMPLED_VIEWS = 16
@@ -50,7 +51,7 @@ class ByColumns:
         self._planes = pixels.reshape(shape)[:, margin : margin + width].transpose(2, 0, 3, 1)
         for plane, values in enumerate(_planes(linear, weights, lengths, self._taps, geometry.detector)):
             first = HALO if plane <= strips.CURVATURES else 0
-            self._planes[plane, :, first : first + rows] = np.asarray(values)
+            self._planes[plane, :, first : first + rows] = self._oriented(np.asarray(values))
         by_row = _floats(2 * (2 * reach + 1) * height).reshape(2, -1, height)
         for tap, shares in enumerate(row_taps.T):
             by_row[0, tap, :rows] = by_row[1, tap, HALO + tap - reach :][:rows] = shares
@@ -65,6 +66,7 @@ class ByColumns:
             _autocorrelation(column_taps, bands.span),
             geometry.beam,
             geometry.views,
+            np.arange(views),
             geometry.grid,
         )
 
@@ -73,13 +75,13 @@ class ByColumns:
 
     def sweeper(self) -> Any:
         """For one thread: a function of a band, a direction, a seed, the hints and the class means."""
-        cone, scratch = self._scratch()
-        return partial(columns.sweep, self._sizes, self._table, cone, self._deviations, self._field, scratch)
+        return self._sweep
 
     def finish(self) -> Any:
         """Returns the variance of the blurred signal, under a mean field."""
         classes, (_, rows, width), margin = len(self._sizes.classes), self._geometry.detector, self._geometry.margin
-        changes, paths = self._planes[SLOPES + classes :, :, :rows], self._paths[:, :, margin : margin + width]
+        changes = self._oriented(self._planes[SLOPES + classes :, :, :rows])
+        paths = self._paths[:, :, margin : margin + width]
         for view, own in enumerate(paths):
             own[..., classes] += changes[0, view]
             for k in range(1, classes):
@@ -89,8 +91,18 @@ class ByColumns:
             return 0
         return np.asarray(_variances(self._linear.slopes, self._lengths, self._taps, changes[classes]))
 
-    def _scratch(self) -> tuple[strips.Cone | None, columns.Scratch]:
-        (side, classes, span, *_), bands, views = map(len, self._sizes), self._bands, self._geometry.views.size // 2
+    def _sweep(self, band: tuple[int, int], *rest: Any) -> tuple[float, float, int]:
+        seen = self._bands.views[band]
+        views = self._geometry.views.reshape(SHIFTED_VIEW, -1)[:, np.pad(seen, (0, -seen.size % LANES), "edge")]
+        table, (cone, scratch) = self._table._replace(views=views.ravel(), seen=seen), self._scratch(seen.size)
+        return columns.sweep(self._sizes, table, cone, self._deviations, self._field, scratch, band, *rest)
+
+    def _oriented(self, images: np.ndarray) -> np.ndarray:
+        """From the detector's order of rows and columns to the beam's, or back. Only a scan with no blur differs."""
+        return np.flip(images, tuple(np.flatnonzero(self._geometry.reversed) - 2))
+
+    def _scratch(self, num_views: int) -> tuple[strips.Cone | None, columns.Scratch]:
+        (side, classes, span, *_), bands, views = map(len, self._sizes), self._bands, round_up(num_views, LANES)
         lines, count, is_cone = side * side, (side * side + 2) * classes, self._geometry.kind == CONE
         by_lag = _autocorrelation(self._taps[0], HALO + 1)
         # Beyond this, what the ringing of a narrow blur adds is too faint to count.
@@ -106,7 +118,7 @@ class ByColumns:
             cone = strips.Cone(
                 overlaps.ravel(),
                 bands.depth * side,
-                max(self._geometry.detector[0] // _SAMPLED_VIEWS, 1),
+                max(num_views // _SAMPLED_VIEWS, 1),
                 _floats((lines + 2) * strips.EDGES * views),
                 _floats(LANES * count * ROWS),
                 np.zeros(LANES + 2 * count * levels + 2, np.int32),
@@ -152,7 +164,10 @@ def _taps(linear: Linearised, rows: int, width: int) -> tuple[np.ndarray, np.nda
     row_taps = taps_of(np.asarray(linear.row_spread), rows, BLUR_REACH)
     column_taps = taps_of(np.asarray(linear.column_spread), width, BLUR_REACH)
     is_wide = max(reach_of(row_taps, FAINT_TAP), reach_of(column_taps, FAINT_TAP)) > _USUAL_REACH
-    return (row_taps, column_taps) if is_wide else (cut(row_taps, _USUAL_REACH), cut(column_taps, _USUAL_REACH))
+    reach = BLUR_REACH if is_wide else _USUAL_REACH
+    if linear.row_spread.shape[1] != rows and linear.column_spread.shape[1] != width:
+        reach = 0
+    return cut(row_taps, reach), cut(column_taps, reach)
 
 
 def _autocorrelation(taps: np.ndarray, count: int) -> np.ndarray:

@@ -97,7 +97,7 @@ def sweep(
                 if deviations.size:
                     deviation = at(deviations, voxel * classes + new) - at(deviations, voxel * classes + old)
                 move = number, level, z // side, old, new, deviation
-                gradient, curvature, step = _weigh(sizes, column, gradient_changes, move)
+                gradient, curvature, step = _weigh(sizes, column, cone, gradient_changes, move)
                 gain = gradient - curvature * (0.5 - chance)
                 state, after, favour = decide(field, visit.odds, cell, voxel, old, new, chance, gain, state)
                 if not (after or chance):
@@ -198,7 +198,9 @@ def _begin(sizes: Sizes, column: Column, cone: Any, roots: np.ndarray, gradient_
 
 
 @inlined
-def _weigh(sizes: Sizes, column: Column, gradient_changes: np.ndarray, move: Any) -> tuple[float, float, float]:
+def _weigh(
+    sizes: Sizes, column: Column, cone: Any, gradient_changes: np.ndarray, move: Any
+) -> tuple[float, float, float]:
     """The gradient and curvature of a move, and the step in effective level that it makes."""
     (line, level, voxel, old, new, deviation), side, classes = move, len(sizes.side), len(sizes.classes)
     lines, levels, found = side * side, column.levels, column.found
@@ -210,11 +212,20 @@ def _weigh(sizes: Sizes, column: Column, gradient_changes: np.ndarray, move: Any
         + step * at(gradient_changes, level * lines + line)
     )
     gradient += deviation / side**3 * at(found, lines * classes * levels + voxel)
-    return (
-        gradient,
-        step * step * at(column.across, line * (lines + 1) * levels + level) * at(column.along, level),
-        step,
-    )
+    alone = at(column.across, line * (lines + 1) * levels + level) * at(column.along, level)
+    if not deviation:
+        return gradient, step * step * alone, step
+    # The deviation falls along the voxel's shadow, which is about the mean of its cells'.
+    across, along = np.float32(0), at(column.along, level)
+    for other in range(lines):
+        across += at(column.across, (max(line, other) * lines + min(line, other)) * levels + level)
+    if cone is not None:
+        along = np.float32(0)
+        for near in range(voxel * side, (voxel + 1) * side):
+            lag = abs(near - level)
+            along += at(column.along, lag * levels + min(near, level)) / np.float32(side) if lag < column.lags else 0
+    own_step = step - deviation
+    return gradient, own_step * own_step * alone + deviation * (own_step + step) * across * along / lines, step
 
 
 @inlined

@@ -8,9 +8,11 @@ import numpy as np
 
 from gmp_model import ConeBeam, GaussMarkovPotts, Projector, VectorBeam
 from gmp_model.instrument import BLUR_REACH
+from gmp_model.operators._cpu.pose_kernels import arrange
 from gmp_model.operators._cpu.tiles import LANES
-from gmp_model.operators.footprints import largest_shadow
-from inference.cells.kernel.bands import Bands, plan_bands
+from gmp_model.operators.ct.poses import posed_shadow
+from gmp_model.operators.footprints import SHIFTED_VIEW, Beam, largest_shadow, slant
+from inference.cells.kernel.bands import Bands, plan_bands, steepest_ray
 from inference.cells.kernel.prior import Field
 from inference.cells.kernel.shadows import CONE, MATRIX, POSES, STACK, USUAL_SPAN, Geometry
 from inference.runtime import memory
@@ -68,32 +70,17 @@ def _geometry(model: GaussMarkovPotts) -> tuple[Geometry, Any]:
         _NO_FLOATS,
     )
     if isinstance(operator, Projector):
-        beam, directions, lengths = operator.footprint_geometry()
-        widest, tallest = largest_shadow(beam, grid[1] + 1, grid[2] + 1)
-        is_cone, side = isinstance(operator, ConeBeam), factors[2]
-        # A corner cell's shadow juts out of its voxel's, which is only as wide as the most side-on section.
-        width = widest * (1.01 * math.hypot(1, 0.5 - 0.5 / side) if side > 1 else 1)
-        lever = beam.divergence * max(abs(beam.bottom), abs(beam.bottom + grid[0])) * tallest / beam.scale
-        rows = math.ceil(tallest * (1 + 0.71 * (lever + abs(beam.tilt_sin)) * (side > 1)) + 1e-3) + 1 if is_cone else 1
-        columns = max(math.ceil(width + abs(beam.tilt_sin / beam.tilt_cos) * (rows - 1) + 1e-3) + 1, USUAL_SPAN)
-        rows = max(rows, USUAL_SPAN) if is_cone else rows
-        padded = np.pad(np.asarray(directions), [(0, -len(directions) % LANES), (0, 0)], "edge")
-        return blank._replace(
-            kind=CONE if is_cone else STACK,
-            detector=(len(directions), lengths.shape[0], lengths.shape[1]),
-            spans=(rows, columns),
-            beam=np.array(beam, np.float32),
-            views=padded.T.astype(np.float32).ravel(),
-        ), lengths.astype(np.float32)
+        kind = CONE if isinstance(operator, ConeBeam) else STACK
+        return _on_an_orbit(blank._replace(kind=kind), *operator.footprint_geometry())
     if isinstance(operator, VectorBeam):
-        (views, rows, columns), (row_taps, column_taps) = operator.data_shape, operator.taps
-        return blank._replace(
-            kind=POSES,
-            detector=(views, rows, columns),
-            spans=(row_taps + 1, column_taps + 1),
-            beam=np.array([operator.voxel_size, operator.beam == "cone"], np.float32),
-            views=np.concatenate([_pose(operator, pose) for pose in operator.vectors]).astype(np.float32),
-        ), np.float32(1)
+        beam, views, lengths, axes = operator.footprint_geometry()
+        if beam is not None:
+            return _on_an_orbit(blank._replace(kind=CONE, reversed=(1 in axes, 2 in axes)), beam, views, lengths)
+        # A corner cell's trapezoid juts out of its voxel's by less than this.
+        columns, rows = (max(math.ceil(1.1 * width) + 1, USUAL_SPAN) for width in posed_shadow(views, grid))
+        detector: Any = operator.data_shape
+        poses = arrange(views.astype(np.float32))
+        return blank._replace(kind=POSES, detector=detector, spans=(rows, columns), views=poses), np.float32(lengths)
     memory.require(
         24 * operator.count_entries(), "The matrix of this operator", "Use a smaller grid, or leave out the physics."
     )
@@ -103,9 +90,23 @@ def _geometry(model: GaussMarkovPotts) -> tuple[Geometry, Any]:
     return blank._replace(starts=starts, pixels=pixels, entries=matrix.data.astype(np.float32)), np.float32(1)
 
 
-def _pose(operator: VectorBeam, pose: np.ndarray) -> np.ndarray:
-    origin, frame = operator.frame(np, pose)
-    return np.array([*origin, *np.linalg.inv(frame).ravel(), 1 / abs(np.linalg.det(frame))])
+def _on_an_orbit(blank: Geometry, beam: Beam, views: np.ndarray, lengths: np.ndarray) -> tuple[Geometry, Any]:
+    padding = (0, -len(views) % LANES), (0, SHIFTED_VIEW - views.shape[1])
+    padded = np.pad(np.pad(np.asarray(views), [padding[0], (0, 0)], "edge"), [(0, 0), padding[1]])
+    geometry = blank._replace(
+        detector=(len(views), lengths.shape[-2], lengths.shape[-1]),
+        beam=np.array(beam, np.float32),
+        views=padded.T.astype(np.float32).ravel(),
+    )
+    (_, ny, nx), side, rows = blank.grid, blank.factors[2], 1
+    widest, tallest = largest_shadow(beam, ny + 1, nx + 1)
+    # A corner cell's shadow juts out of its voxel's, which is only as wide as the most side-on section.
+    width = widest * (1.01 * math.hypot(1, 0.5 - 0.5 / side) if side > 1 else 1)
+    if blank.kind == CONE:
+        rows = math.ceil(tallest * (1 + 0.71 * steepest_ray(geometry) * (side > 1)) + 1e-3) + 1
+    columns = max(math.ceil(width + abs(slant(beam)) * (rows - 1) + 1e-3) + 1, USUAL_SPAN)
+    rows = max(rows, USUAL_SPAN) if blank.kind == CONE else rows
+    return geometry._replace(spans=(rows, columns)), lengths.astype(np.float32)
 
 
 def _field(model: GaussMarkovPotts) -> Field:
@@ -139,14 +140,14 @@ def _phases(model: GaussMarkovPotts, geometry: Geometry, field: Field) -> list[l
     """The groups of bands that run at once. They do not depend on the number of cores, so neither do the draws."""
     operator: Any = model.operator
     count = min(geometry.grid[0] // _LEAST_DEPTH, _MOST_BANDS)
-    if geometry.kind not in (STACK, CONE) or count < 3:
+    if not isinstance(operator, Projector) or count < 3:
         return [[(0, len(field.lines))]]
     ends = [geometry.grid[0] * number // count for number in range(count + 1)]
     spare = BLUR_REACH * model.physics.blur + geometry.spans[0] - 1  # type: ignore[union-attr]
     phases: list[list[tuple[int, int]]] = []
     reached: list[tuple[int, int]] = []
     for first, stop in itertools.pairwise(ends):
-        rows = operator.rows_seeing(first, stop) if geometry.kind == CONE else range(first, stop)
+        rows = operator.rows_seeing(first, stop) if isinstance(operator, ConeBeam) else range(first, stop)
         band, lines = (first, stop), len(field.lines) // geometry.grid[0]
         free = (
             number for number, (row, end) in enumerate(reached) if row + spare <= rows.start - spare and end < first

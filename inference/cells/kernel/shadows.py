@@ -3,18 +3,30 @@
 A change of label moves a class mean along the cell's own shadow, and the shading along its voxel's.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gmp_model.operators._cpu.lanes import load, store
+from gmp_model.operators._cpu.pose_kernels import read_poses
 from gmp_model.operators._cpu.tiles import LANES, read_beam
-from gmp_model.operators.footprints import floor, maximum, minimum, on_detector, overlap, shadow, slant
+from gmp_model.operators.footprints import (
+    SHIFTED_VIEW,
+    Beam,
+    floor,
+    maximum,
+    minimum,
+    on_detector,
+    overlap,
+    shadow,
+    shifted,
+    slant,
+)
+from gmp_model.operators.trapezoids import area_below, trapezoids
 from inference.cells.kernel.indexing import inlined
 
 STACK, CONE, POSES, MATRIX = range(4)
-"""The kinds of geometry: slices with a detector row each, a circular cone, free poses, and any other operator."""
+"""The kinds of geometry: slices with a detector row each, a cone on a circle or helix, free poses, or a matrix."""
 USUAL_SPAN = 3
 """The pixels along an axis that a cell and its voxel touch, if the voxel's shadow is about as wide as one."""
 
@@ -32,17 +44,15 @@ class Geometry(NamedTuple):
     spans: tuple[int, int]
     """The most rows and columns that a cell and its voxel touch together."""
     beam: np.ndarray
-    """A `Beam`; or for poses, the voxel's size and whether the rays diverge."""
+    """A `Beam`, unless the views are free poses."""
     views: np.ndarray
-    """The cosines and then the sines, each in whole vectors; or for each pose, `POSE` numbers."""
+    """(number, view), in whole vectors: those of a `SHIFTED_VIEW`, or of a pose."""
     starts: np.ndarray
     pixels: np.ndarray
     entries: np.ndarray
     """These three are a matrix, in compressed columns."""
-
-
-POSE = 13
-"""The origin of the rays, the inverse of the detector's frame, and one over that frame's determinant."""
+    reversed: tuple[bool, bool] = (False, False)
+    """Whether the detector's rows, and its columns, are counted from the other end than the beam's."""
 
 
 class Shadows(NamedTuple):
@@ -69,17 +79,26 @@ def cast(geometry: Geometry, has_poses: bool | None, found: Shadows, z: int, y: 
 
 
 @inlined
+def read_views(beam: Beam, views: np.ndarray, view: int) -> tuple[Beam, Any, Any, Any, Any]:
+    """For a vector of views: their beams, cosines and sines, and their shifts of the grid along x and y."""
+    step = views.size // SHIFTED_VIEW
+    cos, sin, x = load(views, view, LANES), load(views, view + step, LANES), load(views, view + 2 * step, LANES)
+    y, z = load(views, view + 3 * step, LANES), load(views, view + 4 * step, LANES)
+    return shifted(beam, z, load(views, view + 5 * step, LANES), load(views, view + 6 * step, LANES)), cos, sin, x, y
+
+
+@inlined
 def _cast_orbit(geometry: Geometry, found: Shadows, z: int, y: int, x: int) -> None:
     (_, ny, nx), (deep, _, side), (row_span, span) = geometry.grid, geometry.factors, geometry.spans
-    beam, count, one = read_beam(geometry.beam), padded_views(geometry), np.float32(1)
-    size, thickness, slope = one / np.float32(side), one / np.float32(deep), slant(beam)
+    circle, count, one = read_beam(geometry.beam), padded_views(geometry), np.float32(1)
+    size, thickness, slope = one / np.float32(side), one / np.float32(deep), slant(circle)
     cell = np.float32((x + 0.5) / side - nx / 2), np.float32(ny / 2 - (y + 0.5) / side)
     voxel = np.float32(x // side + 0.5 - nx / 2), np.float32(ny / 2 - y // side - 0.5)
     for view in range(0, count, LANES):
-        cos, sin = load(geometry.views, view, LANES), load(geometry.views, count + view, LANES)
-        middle, width, length, scale = shadow(beam, cos, sin, cell[0], cell[1])
+        beam, cos, sin, right, ahead = read_views(circle, geometry.views, view)
+        middle, width, length, scale = shadow(beam, cos, sin, cell[0] + right, cell[1] + ahead)
         left, width, low, step = on_detector(beam, middle, width * size, scale)
-        middle, whole_width, whole_length, scale = shadow(beam, cos, sin, voxel[0], voxel[1])
+        middle, whole_width, whole_length, scale = shadow(beam, cos, sin, voxel[0] + right, voxel[1] + ahead)
         whole_left, whole_width, whole_low, whole_step = on_detector(beam, middle, whole_width, scale)
         if geometry.kind == STACK:
             low, whole_low = cos * 0 + z // deep, cos * 0 + z // deep
@@ -88,6 +107,10 @@ def _cast_orbit(geometry: Geometry, found: Shadows, z: int, y: int, x: int) -> N
         else:
             step = step * thickness
             low, whole_low = low + step * z, whole_low + whole_step * (z // deep)
+            if geometry.reversed[0]:
+                low, whole_low = geometry.detector[1] - low - step, geometry.detector[1] - whole_low - whole_step
+            if geometry.reversed[1]:
+                left, whole_left = geometry.detector[2] - left - width, geometry.detector[2] - whole_left - whole_width
             rows = floor(maximum(low + step, whole_low + whole_step)) + one - floor(minimum(low, whole_low))
         top = floor(minimum(low, whole_low))
         lean = (top + 0.5 - beam.orbit_row) * slope
@@ -106,68 +129,23 @@ def _cast_orbit(geometry: Geometry, found: Shadows, z: int, y: int, x: int) -> N
 
 @inlined
 def _cast_poses(geometry: Geometry, found: Shadows, z: int, y: int, x: int) -> None:
-    """As `VectorBeam` defines them: a trapezoid along each axis of the detector."""
     (nz, ny, nx), side, (row_span, span) = geometry.grid, geometry.factors[2], geometry.spans
-    count, size = padded_views(geometry), float(geometry.beam[0])
-    cell = (x + 0.5) / side - nx / 2, (y + 0.5) / side - ny / 2, (z + 0.5) / side - nz / 2
-    voxel = x // side + 0.5 - nx / 2, y // side + 0.5 - ny / 2, z // side + 0.5 - nz / 2
-    for view in range(geometry.detector[0]):
-        down, across, weight = _trapezoids(geometry, view, cell, size / side)
-        whole_down, whole_across, whole_weight = _trapezoids(geometry, view, voxel, size)
-        top = math.floor(min(_begins(down), _begins(whole_down)))
-        first = math.floor(min(_begins(across), _begins(whole_across)))
-        found.windows[view], found.windows[count + view], found.windows[2 * count + view] = top, row_span, first
-        for row in range(row_span):
-            part, whole = weight * _within(down, top + row), whole_weight * _within(whole_down, top + row)
-            for column in range(span):
-                at = 2 * (row * span + column) * count + view
-                found.weights[at] = part and part * _within(across, first + column)
-                found.weights[at + count] = whole and whole * _within(whole_across, first + column)
-
-
-@inlined
-def _trapezoids(geometry: Geometry, view: int, point: Any, size: float) -> tuple[Any, Any, float]:
-    poses, at, spacing = geometry.views, view * POSE, geometry.beam[0]
-    offset = point[0] * spacing - poses[at], point[1] * spacing - poses[at + 1], point[2] * spacing - poses[at + 2]
-    depth, weight = 1.0, size**3 * poses[at + 12]
-    if geometry.beam[1]:
-        depth = _dot(poses, at + 9, offset)
-        weight *= math.sqrt(offset[0] ** 2 + offset[1] ** 2 + offset[2] ** 2) / depth**3
-    down = _trapezoid(geometry, at + 3, at + 9, offset, depth, size, geometry.detector[1])
-    return down, _trapezoid(geometry, at + 6, at + 9, offset, depth, size, geometry.detector[2]), weight
-
-
-@inlined
-def _trapezoid(geometry: Geometry, axis: int, ahead: int, offset: Any, depth: float, size: float, pixels: int) -> Any:
-    """Its middle, and the widths of the two boxes that make it."""
-    poses, place = geometry.views, _dot(geometry.views, axis, offset) / depth
-    wide = squares = 0.0
-    for k in range(3):
-        slope = (poses[axis + k] - geometry.beam[1] * place * poses[ahead + k]) / depth
-        wide, squares = max(wide, abs(slope)), squares + slope**2
-    return place + pixels / 2, size * wide, size * math.sqrt(max(squares - wide**2, (wide / 20) ** 2))
-
-
-@inlined
-def _dot(poses: np.ndarray, at: int, offset: Any) -> float:
-    return poses[at] * offset[0] + poses[at + 1] * offset[1] + poses[at + 2] * offset[2]
-
-
-@inlined
-def _begins(trapezoid: Any) -> float:
-    return trapezoid[0] - (trapezoid[1] + trapezoid[2]) / 2
-
-
-@inlined
-def _within(trapezoid: Any, pixel: int) -> float:
-    middle, wide, narrow = trapezoid
-    total = 0.0
-    for edge, sign in ((pixel + 1, 1), (pixel, -1)):
-        offset = min(edge - middle, (wide + narrow) / 2)
-        total += sign * (_ramp(offset + wide / 2, narrow) - _ramp(offset - wide / 2, narrow))
-    return max(total / wide, 0.0)
-
-
-@inlined
-def _ramp(at: float, narrow: float) -> float:
-    return min(max(at + narrow / 2, 0.0), narrow) ** 2 / (2 * narrow) + max(at - narrow / 2, 0.0)
+    count, number = padded_views(geometry), np.float32
+    cell = number((x + 0.5) / side - nx / 2), number((y + 0.5) / side - ny / 2), number((z + 0.5) / side - nz / 2)
+    voxel = number(x // side + 0.5 - nx / 2), number(y // side + 0.5 - ny / 2), number(z // side + 0.5 - nz / 2)
+    for view in range(0, count, LANES):
+        pose = read_poses(geometry.views, view)
+        both = trapezoids(pose, *cell, number(1 / side)), trapezoids(pose, *voxel, number(1))
+        top, first = floor(minimum(both[0][0][0], both[1][0][0])), floor(minimum(both[0][1][0], both[1][1][0]))
+        store(found.windows, view, top)
+        store(found.windows, count + view, top * 0 + row_span)
+        store(found.windows, 2 * count + view, first)
+        for which in range(2):
+            down, across, weight = both[which]
+            for row in range(row_span):
+                part = weight * maximum(area_below(down, top + (row + 1)) - area_below(down, top + row), 0)
+                below = top * 0
+                for column in range(span):
+                    area, at = area_below(across, first + (column + 1)), 2 * (row * span + column) + which
+                    store(found.weights, at * count + view, part * maximum(area - below, 0))
+                    below = area

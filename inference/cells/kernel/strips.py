@@ -22,6 +22,7 @@ from gmp_model.operators._cpu.lanes import NEAR, count_up, load, multiply_add, p
 from gmp_model.operators._cpu.tiles import LANES, read_beam
 from gmp_model.operators.footprints import floor, maximum, minimum, on_detector, overlap, shadow, slant
 from inference.cells.kernel.indexing import add, as_int, at, inlined, prefetch, put
+from inference.cells.kernel.shadows import read_views
 
 ROWS, HALO = NEAR, 8
 BLURRED_ROWS = ROWS + 2 * HALO
@@ -68,6 +69,9 @@ class Table(NamedTuple):
     """The blur's autocorrelation, by lag."""
     beam: np.ndarray
     views: np.ndarray
+    """As a `Geometry` has them, but only those that may see the band. Elsewhere, "view" means a place among these."""
+    seen: np.ndarray
+    """The number of each in `pixels`."""
     grid: tuple[int, int, int]
 
 
@@ -122,17 +126,17 @@ class Column(NamedTuple):
 @inlined
 def cast(sizes: Sizes, table: Table, column: Column, cone: Any, z: int, y: int, x: int) -> None:
     """Find where the shadows fall in every view, for the column that starts at this voxel."""
-    side, span, (_, rows, columns), count = len(sizes.side), len(sizes.span), table.detector, table.views.size // 2
-    beam, lines, size, work = read_beam(table.beam), side * side, np.float32(1 / side), column.work
-    corner, slope = (x - table.grid[2] / 2, table.grid[1] / 2 - y), slant(beam)
+    side, span, (_, rows, columns), count = len(sizes.side), len(sizes.span), table.detector, column.windows.size // 2
+    circle, lines, size, work = read_beam(table.beam), side * side, np.float32(1 / side), column.work
+    corner, slope = (x - table.grid[2] / 2, table.grid[1] / 2 - y), slant(circle)
     for view in range(0, count, LANES):
-        cos, sin = load(table.views, view, LANES), load(table.views, count + view, LANES)
+        beam, cos, sin, right, ahead = read_views(circle, table.views, view)
         first = top = height = total = cos * 0 + 1e9
         for line in range(lines + 2):
             part = size if line < lines else np.float32(1)
             across, down = (line % side + 0.5, line // side + 0.5) if line < lines else (0.5, 0.5)
             place = np.float32(corner[0] + across * part), np.float32(corner[1] - down * part)
-            middle, width, length, scale = shadow(beam, cos, sin, place[0], place[1])
+            middle, width, length, scale = shadow(beam, cos, sin, place[0] + right, place[1] + ahead)
             left, width, low, step = on_detector(beam, middle, width * part, scale)
             low, height, total = low + step * z, step * (1 if line == lines else size), width * length
             first, top = minimum(first, left), minimum(top, low)
@@ -190,14 +194,20 @@ def _overlap_lines(sizes: Sizes, by_lag: np.ndarray, column: Column, count: int,
 def gather(sizes: Sizes, table: Table, column: Column, cone: Any, direction: int) -> None:
     """Fill `found`, `across` and `along` for the column that was last cast. The next lies in this `direction`."""
     lines, classes, span, taps = len(sizes.side) ** 2, len(sizes.classes), len(sizes.span), len(sizes.taps)
-    pixels, height, count, work, levels = table.pixels, table.height, table.views.size // 2, column.work, column.levels
+    pixels, height, count, work, levels = (
+        table.pixels,
+        table.height,
+        column.windows.size // 2,
+        column.work,
+        column.levels,
+    )
     zero, slope, first_path = count_up(work, ROWS) * 0, slant(read_beam(table.beam)), as_int(0)
     clear(column.found)
     clear(column.across)
     if cone is not None:
         clear(column.along)
-    for begin in range(0, table.detector[0], LANES):
-        views = min(LANES, table.detector[0] - begin)
+    for begin in range(0, table.seen.size, LANES):
+        views = min(LANES, table.seen.size - begin)
         # Several views are written before any is read, as a load that straddles two fresh stores must wait.
         for turn in range(views):
             pixel, first, _ = _window(table, column.windows, begin + turn)
@@ -314,13 +324,13 @@ def _overlap_levels(sizes: Sizes, column: Column, cone: Cone, view: int) -> None
 def scatter(sizes: Sizes, table: Table, column: Column, cone: Any, has_variances: bool) -> float:
     """Make the changes that are in `moved`, and clear it. Returns what the log likelihood gained."""
     lines, classes, span, taps = len(sizes.side) ** 2, len(sizes.classes), len(sizes.span), len(sizes.taps)
-    pixels, height, count, work = table.pixels, table.height, table.views.size // 2, column.work
+    pixels, height, count, work = table.pixels, table.height, column.windows.size // 2, column.work
     slope, changes, gains = slant(read_beam(table.beam)), SLOPES + classes, count_up(work, BLURRED_ROWS) * 0
     rows, per_view, used = column.moved, as_int(0), as_int(0)
     if cone is not None:
         rows, per_view, used = cone.rows, (lines + 2) * classes * ROWS, _list_changes(column, cone)
-    for begin in range(0, table.detector[0], LANES):
-        views = min(LANES, table.detector[0] - begin)
+    for begin in range(0, table.seen.size, LANES):
+        views = min(LANES, table.seen.size - begin)
         if cone is not None:
             _to_rows(sizes, column, cone, used, count, begin)
         for turn in range(views):
@@ -420,7 +430,7 @@ def _edge(cone: Cone, line: int, which: int, count: int, view: int) -> Any:
 def _window(table: Table, windows: np.ndarray, view: int) -> tuple[int, int, int]:
     """Where a view's window starts in `pixels`, and its first column and row."""
     first, top = as_int(at(windows, view)), as_int(at(windows, windows.size // 2 + view))
-    return (view * (table.detector[2] + 2 * table.margin) + first) * table.stride + top, first, top
+    return (at(table.seen, view) * (table.detector[2] + 2 * table.margin) + first) * table.stride + top, first, top
 
 
 @inlined
