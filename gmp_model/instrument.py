@@ -20,7 +20,7 @@ NUM_ENERGIES = len(ENERGIES)
 BLUR_REACH = 5
 # In squared pixels, the variance of where light falls within a pixel. That is a twelfth, but the step between two
 # pixels understates the slope at a sharp edge. Set on a simulated frame with thin walls, and on lab scans of seed 0.
-_APERTURE = 1 / 8
+APERTURE = 1 / 8
 # The mean chord in a pixel that a round part just covers, over that in the next.
 _JUST_COVERED = 1 / (2**1.5 - 1)
 SCATTER_WIDTHS = (1 / 24, 1 / 6)
@@ -50,6 +50,14 @@ def log_attenuation_stds(response: InstrumentParameters, class_means: Array) -> 
     return hardening_by_class(response, class_means) * jnp.sqrt(shares @ ENERGIES**2 - (shares @ ENERGIES) ** 2)
 
 
+def by_energy(response: InstrumentParameters, class_means: Array) -> tuple[Array, Array]:
+    """(class, energy): the attenuation over its mean, with the deviations last; and the energies' shares."""
+    shares, by_class = jax.nn.softmax(response["spectrum"]), hardening_by_class(response, class_means)
+    # The deviations harden as the average class does.
+    rates = jnp.exp(jnp.append(by_class, by_class.mean())[:, None] * ENERGIES)
+    return rates / (rates @ shares)[:, None], shares
+
+
 def readings(
     paths: list[Array],
     response: InstrumentParameters,
@@ -71,10 +79,7 @@ def signal(
     """What reaches each pixel. It is light that a detector blurs, so that is the light, or else the line integral."""
     total = sum(paths, start=deviation)
     if "hardening" in response:
-        shares, by_class = jax.nn.softmax(response["spectrum"]), hardening_by_class(response, class_means)
-        # The deviations harden as the average class does.
-        rates = jnp.exp(jnp.append(by_class, by_class.mean())[:, None] * ENERGIES)
-        rates /= (rates @ shares)[:, None]
+        rates, shares = by_energy(response, class_means)
         depths = [sum(rate * path for rate, path in zip(each, [*paths, deviation], strict=True)) for each in rates.T]
         # Relative to the energy that is attenuated least, so that nothing overflows.
         others = (share * jnp.exp(depths[0] - depth) for share, depth in zip(shares[1:], depths[1:], strict=True))
@@ -104,7 +109,7 @@ def _past_an_edge(logs: Array, axis: int) -> Array:
     """The log of what a pixel gains, however steep the rise, if a round part's shadow begins within it.
 
     A chord grows as the root of its distance from the tangent. So the pixel's depth, between those of its neighbours,
-    says how much of it is covered. On a straight ramp this gives the variance of `_APERTURE` to within a half.
+    says how much of it is covered. On a straight ramp this gives the variance of `APERTURE` to within a half.
     """
     padded = jnp.pad(logs, [(int(each == axis),) * 2 for each in range(logs.ndim)], "edge")
     before, after = (jax.lax.slice_in_dim(padded, at, at + logs.shape[axis], axis=axis) for at in (0, 2))
@@ -185,7 +190,7 @@ def beyond_cells(response: InstrumentParameters, own_spread: Any, light_floor: A
     """With the blur that is left to apply after the cells' own, and the constants."""
     if "blur_variance" not in response:
         return response
-    constants = {"aperture": jnp.asarray(_APERTURE)} | ({} if light_floor is None else {"light_floor": light_floor})
+    constants = {"aperture": jnp.asarray(APERTURE)} | ({} if light_floor is None else {"light_floor": light_floor})
     return response | {"blur_variance": response["blur_variance"] - own_spread} | constants
 
 
@@ -194,12 +199,17 @@ def blurred(data: Array, variances: Array | float, fringes: Array | None = None)
 
     `fringes` times the second difference is taken off along each axis, as in the transport-of-intensity equation.
     """
+    return mirror_filtered(data, list(blur_taps(jnp.broadcast_to(variances, data.ndim - 1), fringes)))
+
+
+def blur_taps(variances: Array, fringes: Array | None) -> Array:
+    """(axis, tap)."""
     frequencies = (np.arange(32) + 0.5) * np.pi / 32
     waves: Any = np.cos(np.arange(-BLUR_REACH, BLUR_REACH + 1)[:, None] * frequencies)
     if fringes is not None:
         waves = waves * (1 + fringes * (2 - 2 * np.cos(frequencies)))
-    kernels = jnp.exp(-jnp.broadcast_to(variances, data.ndim - 1)[:, None] * frequencies**2 / 2) @ waves.T
-    return mirror_filtered(data, list(kernels / kernels.sum(axis=1, keepdims=True)))
+    kernels = jnp.exp(-variances[:, None] * frequencies**2 / 2) @ waves.T
+    return kernels / kernels.sum(axis=1, keepdims=True)
 
 
 def _blurred_without_ringing(light: Array, variances: Array | float) -> Array:
@@ -218,12 +228,16 @@ def _blurred_without_ringing(light: Array, variances: Array | float) -> Array:
 
 
 def _shifted(data: Array, by: Array) -> Array:
-    """Each row, moved by up to a column, along the parabola through each reading and its two neighbours."""
-    padded = jnp.pad(data, [(0, 0)] * (data.ndim - 1) + [(1, 1)], "edge")
-    before, after = padded[..., :-2], padded[..., 2:]
-    return data + by * (before - after) / 2 + by**2 * (before + after - 2 * data) / 2
+    padded, taps = jnp.pad(data, [(0, 0)] * (data.ndim - 1) + [(1, 1)], "edge"), shift_taps(by)
+    return taps[0] * padded[..., :-2] + taps[1] * data + taps[2] * padded[..., 2:]
 
 
+def shift_taps(by: Array) -> Array:
+    """These move a row by up to a column, along the parabola through each reading and its two neighbours."""
+    return jnp.stack([by * (by + 1) / 2, 1 - by**2, by * (by - 1) / 2])
+
+
+@cache
 def field_shape(shape: tuple[int, ...], length: float) -> tuple[int, ...]:
     """That of the coefficients of a field."""
     return tuple(_basis(size, length).shape[1] for size in shape)
@@ -242,12 +256,17 @@ def smooth_fields(by_length: dict[float, Any], shape: tuple[int, ...], power: in
     white, bases, parts = by_length.get(0, 0), [], []
     for length, part in by_length.items():
         if length:
-            first, *others = ((_basis(size, length) ** power).astype(part.dtype) for size in shape)
+            first, *others = (_raised_basis(size, length, power, part.dtype) for size in shape)
             for axis, basis in reversed(list(enumerate(others, 1))):
-                part = arrays.moveaxis(arrays.tensordot(part, basis, (axis, 1)), -1, axis)
+                part = (part.swapaxes(axis, -1) @ basis.T).swapaxes(axis, -1)
             bases.append(first)
             parts.append(part.reshape(len(part), -1))
     return (np.hstack(bases) @ arrays.concatenate(parts)).reshape(shape) + white if parts else white
+
+
+@cache
+def _raised_basis(size: int, length: float, power: int, dtype: Any) -> np.ndarray:
+    return (_basis(size, length) ** power).astype(dtype)
 
 
 @cache

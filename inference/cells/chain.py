@@ -178,9 +178,7 @@ class Chain:
         # The shading would grow into the place of fine pores that have yet to open.
         if self._stds(self.point).size and not (is_early and self.target.has_fine_pores):
             _, outcome, of_stds = self._scale_fields(outcome, weights, is_early)
-        self.matter = self.matter._replace(
-            paths=np.concatenate([np.asarray(self.matter.paths)[:-1], [outcome.deviation]])
-        )
+        self.matter = self.matter.with_last_path(outcome.deviation)
         self.point, self.residual = self._with_new_stds(outcome.point), outcome.residual
         return {"field_acceptance": of_fields, "std_acceptance": of_stds, "undeclared_acceptance": of_undeclared}
 

@@ -1,6 +1,7 @@
 """The smooth fields: offsets, the level of air, the views' shifts and shading. Their coefficients go as one vector."""
 
 import math
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -67,10 +68,15 @@ def count(fields: Fields) -> int:
 
 
 def for_each_coefficient(fields: Fields, values: Any, arrays: Any = jnp) -> Any:
-    parts = [
-        arrays.broadcast_to(values[number], field.window.stop - field.start) for number, field in enumerate(fields)
-    ]
-    return arrays.concatenate(parts) if parts else values
+    if arrays is np:
+        return np.repeat(np.asarray(values), _counts(fields))
+    parts = [jnp.broadcast_to(values[number], count) for number, count in enumerate(_counts(fields).tolist())]
+    return jnp.concatenate(parts) if parts else values
+
+
+@cache
+def _counts(fields: Fields) -> np.ndarray:
+    return np.array([field.window.stop - field.start for field in fields], int)
 
 
 def sums(fields: Fields, values: Any) -> np.ndarray:

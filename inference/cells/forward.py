@@ -1,82 +1,45 @@
-"""From a point and its labels to the readings, by the formulas of `gmp_model.instrument`, and their derivatives."""
+"""From a point and its labels to the readings, and their derivatives.
 
-from functools import partial
-from typing import Any, NamedTuple
+`detector` computes them for the usual instrument, and `traced` for any other.
+"""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmp_model import few_counts, instrument
-from gmp_model.physics_sites import never_below_empty
+from inference.cells import detector, traced
 from inference.cells import fields as smooth
+from inference.cells.detector import Block, Detector
 from inference.cells.state import Matter, Point, Setting
+from inference.cells.traced import COMBS, NUDGE, Linearised, class_deviations
 from inference.core.by_class import ByClass
 
-# The step of the finite differences, for parameters whose scale is near one. They are used because `jax.jacfwd` took
-# about four times as long both to compile and to run, for 14 parameters and 15,000 readings.
-NUDGE = 0.01
+__all__ = ["COMBS", "NUDGE", "Linearised", "class_deviations"]
+
+_deviation_paths = jax.jit(traced.deviation_paths)
 
 
-def class_deviations(setting: Setting, point: Point) -> ByClass:
-    """How far each class's value departs from its mean, in each voxel."""
-    shading = smooth.shading(setting.fields, point.scaled(setting.fields), setting.problem.known_means)
-    found = shading + ByClass(point.class_stds) * point.white
-    if point.excess is None:
-        return found
-    return found + ByClass(never_below_empty(point.excess, known) for known in setting.problem.known_means)
-
-
-@jax.jit
 def with_deviations(setting: Setting, point: Point, matter: Matter) -> Matter:
     """`matter`, with the last of its paths brought up to date."""
-    deviation = setting.problem.forward((matter.shares * class_deviations(setting, point)).over_classes())
-    return matter._replace(paths=matter.paths.at[-1].set(deviation))
+    return matter.with_last_path(_deviation_paths(setting, point, matter.shares))
 
 
-def _signal(
-    setting: Setting, parameters: Array, paths: Any, held: Any = None
-) -> tuple[Array, instrument.InstrumentParameters]:
-    """`held` are values by name, in place of those among the `parameters`."""
-    response = instrument.beyond_cells(
-        setting.named(parameters) | (held or {}), setting.cell_spread, setting.light_floor
-    )
-    means = response.pop("means")
-    *lengths, deviation = (setting.unit * path for path in paths)
-    integrals = [mean * length for mean, length in zip(means, lengths, strict=True)]
-    return instrument.signal(integrals, response, means, deviation, setting.transmission), response
-
-
-@jax.jit
-def predict(setting: Setting, parameters: Array, paths: Any, held: Any = None) -> Array:
+def predict(setting: Setting, parameters: Any, paths: Any) -> Any:
     """The readings, before the detector's offsets and each view's air."""
-    arriving, response = _signal(setting, parameters, paths, held)
-    detected = instrument.spread(arriving, response)
-    return instrument.read_out(detected, arriving, response, setting.transmission) / setting.unit
+    if not detector.suits(setting):
+        return traced.predict(setting, parameters, paths)
+    return Detector(setting, parameters).predict(paths)
 
 
-def left_by(setting: Setting, point: Point, predicted: Array) -> Array:
-    """The residuals, once the offsets, the air and the views' shifts are added to what is `predicted`."""
-    data, scaled = setting.problem.data, point.scaled(setting.fields)
-    if smooth.has_motion(setting.fields):
-        predicted += smooth.of_motion(setting.fields, scaled, instrument.slopes_along_rows(predicted))
-    offsets, unit = smooth.on_data(setting.fields, scaled, data.shape), setting.unit
-    if setting.light_floor is None:
-        return data - offsets - predicted
-    return few_counts.residuals(unit * data, unit * predicted, unit * offsets, setting.light_floor) / unit
-
-
-def _left_with_slopes(setting: Setting, point: Point, predicted: Array) -> tuple[Array, Array | float]:
-    """The residuals, and how much each falls as its prediction rises. That is one unless counts are few."""
-    if setting.light_floor is None:
-        return left_by(setting, point, predicted), 1.0
-    return jax.jvp(partial(left_by, setting, point), [predicted], [-jnp.ones_like(predicted)])
-
-
-@jax.jit
-def residuals(setting: Setting, point: Point, paths: Any) -> Array:
-    return left_by(setting, point, predict(setting, point.parameters, paths))
+def residuals(setting: Setting, point: Point, paths: Any) -> Any:
+    if not detector.suits(setting):
+        return traced.residuals(setting, point, paths)
+    left = _less_offsets(setting, point)
+    left -= predict(setting, point.parameters, paths)
+    return left
 
 
 def misfit(residual: Any, weights: Any) -> float:
@@ -85,114 +48,107 @@ def misfit(residual: Any, weights: Any) -> float:
     return float(np.sum(weights * residual * residual, dtype=float)) / 2
 
 
-@jax.jit
-def parameter_gradient(setting: Setting, point: Point, paths: Array, weights: Array) -> tuple[Array, Array]:
+def parameter_gradient(setting: Setting, point: Point, paths: Any, weights: Any) -> tuple[Any, Any]:
     """The residuals, and the gradient of the log likelihood."""
-    held = {name: value for name, value in setting.named(point.parameters).items() if name == "blur_variance"}
-    predicted, backward = jax.vjp(lambda parameters: predict(setting, parameters, paths, held), point.parameters)
-    residual, slopes = _left_with_slopes(setting, point, predicted)
-    pull = weights * residual * slopes
-    (gradient,) = backward(pull)
-    if not held:
-        return residual, gradient
-    # The derivative for a filter's taps takes several times as long as all the rest, and a proposal needs no exact one.
-    nudged = predict(setting, point.parameters, paths, {"blur_variance": held["blur_variance"] + NUDGE / 10})
-    place = setting.named(np.arange(gradient.size))["blur_variance"]
-    return residual, gradient.at[place].set(jnp.sum(pull * (nudged - predicted)) / (NUDGE / 10))
+    if not detector.suits(setting):
+        return traced.parameter_gradient(setting, point, paths, weights)
+    own, left, weights = Detector(setting, point.parameters), _less_offsets(setting, point), np.asarray(weights)
+
+    def pulled(views: slice, block: Block) -> np.ndarray:
+        left[views] -= block.readings
+        return block.to_parameters(weights[views] * left[views])
+
+    return left, np.sum(own.for_each_block(paths, pulled), axis=0)
 
 
-@jax.jit
-def field_gradient(setting: Setting, point: Point, matter: Matter, weights: Array) -> tuple[Array, Array, Point]:
+def field_gradient(setting: Setting, point: Point, matter: Matter, weights: Any) -> tuple[Any, Any, Point]:
     """The residuals, the deviations' line integrals, and the gradient of the log likelihood for the fields."""
+    if not detector.suits(setting):
+        return traced.field_gradient(setting, point, matter, weights)
+    paths, left = with_deviations(setting, point, matter).paths, _less_offsets(setting, point)
+    (on_readings, on_deviation), weights = np.empty_like(left, shape=(2, *left.shape)), np.asarray(weights)
 
-    def residual_at(rest: Point) -> tuple[Array, Array]:
-        whole = rest._replace(parameters=point.parameters, excess=point.excess)
-        deviation = setting.problem.forward((matter.shares * class_deviations(setting, whole)).over_classes())
-        return residuals(setting, whole, [*matter.paths[:-1], deviation]), deviation
+    def pull(views: slice, block: Block) -> None:
+        left[views] -= block.readings
+        on_readings[views] = weights[views] * left[views]
+        on_deviation[views] = block.to_deviation(on_readings[views])
 
-    free = point._replace(parameters=None, excess=None)
-    residual, backward, deviation = jax.vjp(residual_at, free, has_aux=True)
-    return residual, deviation, backward(-weights * residual)[0]
+    Detector(setting, point.parameters).for_each_block(paths, pull)
+    return left, paths[-1].copy(), _to_fields(setting, point, matter.shares, on_deviation, on_readings)
 
 
-@jax.jit
-def differences(setting: Setting, parameters: Array, paths: Array) -> tuple[Array, Array]:
+def differences(setting: Setting, parameters: Any, paths: Any) -> tuple[Any, Any]:
     """What is predicted, and how it follows each parameter."""
-
-    # The first pass nudges nothing. One code serves all, so a number with no effect gets a column of exact zeros.
-    def add_column(place: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-        nudged = predict(setting, parameters + NUDGE * (jnp.arange(parameters.size) == place), paths)
-        predicted = jnp.where(place < 0, nudged, found[0])
-        return predicted, jax.lax.dynamic_update_index_in_dim(found[1], (nudged - predicted) / NUDGE, place, 0)
-
-    blank = jnp.zeros_like(paths[0])
-    columns = jnp.broadcast_to(blank, (parameters.size, *blank.shape))
-    return jax.lax.fori_loop(-1, parameters.size, add_column, (blank, columns))
+    if not detector.suits(setting):
+        return traced.differences(setting, parameters, paths)
+    predicted, parameters = predict(setting, parameters, paths), np.asarray(parameters)
+    columns = np.empty_like(predicted, shape=(parameters.size, *predicted.shape))
+    for column, nudge in zip(columns, NUDGE * np.eye(parameters.size), strict=True):
+        np.divide(predict(setting, parameters + nudge, paths) - predicted, NUDGE, out=column)
+    return predicted, columns
 
 
-def deviation_slope(setting: Setting, parameters: Array, paths: Array) -> Array | float:
+def deviation_slope(setting: Setting, parameters: Any, paths: Any) -> Any:
     """How much each reading grows with the deviations' line integral, which hardening makes less than one."""
     if "hardening" not in dict(setting.sizes):
         return 1.0
-
-    def unblurred(deviation: Array) -> Array:
-        arriving, response = _signal(setting, parameters, [*paths[:-1], deviation])
-        return instrument.read_out(arriving, arriving, response, setting.transmission) / setting.unit
-
-    return jax.jvp(unblurred, [paths[-1]], [jnp.ones_like(paths[-1])])[1]
+    if not detector.suits(setting):
+        return traced.deviation_slope(setting, parameters, paths)
+    return np.concatenate(Detector(setting, parameters).for_each_block(paths, lambda _, own: own.deviation_slopes()))
 
 
-class Linearised(NamedTuple):
-    """The readings as a linear function of the paths: see `kernel.changes`."""
-
-    slopes: Array
-    """The path axis is last."""
-    gains: Array
-    """How each reading follows its blurred signal."""
-    residual: Array
-    row_spread: Array
-    column_spread: Array
-    """What becomes of `COMBS` combs, in each of which one row or column in so many is lit."""
-    deviations: Array | None
-
-
-COMBS = 2 * instrument.BLUR_REACH + 3
-
-
-@partial(jax.jit, static_argnames="are_alike")
-def linearise(
-    setting: Setting, point: Point, paths: Array, about: Array | None, residual: Array | None, are_alike: bool
-) -> Linearised:
+def linearise(setting: Setting, point: Point, paths: Any, about: Any, residual: Any, are_alike: bool) -> Linearised:
     """`about` those paths, or with None the present ones. A `residual` takes the place of the linear function's own.
 
     `are_alike` if all classes have the same deviations.
     """
-    reference = paths if about is None else about
-    arriving, backward, response = jax.vjp(partial(_signal, setting, point.parameters), list(reference), has_aux=True)
-    (slopes,), detected = backward(jnp.ones_like(arriving)), instrument.spread(arriving, response)
+    found = (_linearised if detector.suits(setting) else traced.linearise)(setting, point, paths, about, residual)
+    return found._replace(deviations=None if are_alike else _stacked_deviations(setting, point))
 
-    def read(detected: Array) -> Array:
-        return instrument.read_out(detected, arriving, response, setting.transmission) / setting.unit
 
-    predicted, gains = jax.jvp(read, [detected], [jnp.ones_like(detected)])
-    left, of_residuals = _left_with_slopes(setting, point, predicted)
-    gains *= of_residuals
-    if about is not None:
-        moved = jnp.sum(jnp.stack(slopes) * (paths - about), axis=0)
-        left -= gains * instrument.spread(moved, response)
+def _linearised(setting: Setting, point: Point, paths: Any, about: Any, residual: Any) -> Linearised:
+    own, paths = Detector(setting, point.parameters), np.asarray(paths)
+    left = _less_offsets(setting, point) if residual is None else residual
+    slopes, gains = np.empty_like(paths, shape=(*left.shape, len(paths))), np.empty_like(paths[0])
 
-    def spread_along(axis: int, parts: instrument.InstrumentParameters) -> Array:
-        size = arriving.shape[axis] if parts and arriving.ndim + axis > 0 else 1
-        if size > 1 and "blur_variance" in parts:
-            parts = parts | {"blur_variance": parts["blur_variance"][axis]}
-        combs = jnp.asarray(np.arange(size) % COMBS == np.arange(COMBS)[:, None], float)
-        return instrument.spread(combs, parts) if size > 1 else combs
+    def fill(views: slice, block: Block) -> None:
+        by_path, gains[views] = block.slopes(), block.gains
+        for path, values in enumerate(by_path):
+            slopes[views, ..., path] = values
+        if residual is None:
+            left[views] -= block.readings
+        if residual is None and about is not None:
+            left[views] -= gains[views] * own.spread(np.sum(by_path * (paths[:, views] - about[:, views]), axis=0))
 
-    return Linearised(
-        jnp.stack(slopes, axis=-1),
-        gains,
-        left if residual is None else residual,
-        spread_along(-2, {name: value for name, value in response.items() if name != "axis_shift"}),
-        spread_along(-1, response),
-        None if are_alike else jnp.stack(class_deviations(setting, point).parts, axis=-1),
+    own.for_each_block(paths if about is None else about, fill)
+    is_spread = own.constants.shift.size or own.constants.blur.size
+    sizes = {axis: left.shape[axis] if is_spread and left.ndim + axis > 0 else 1 for axis in (-2, -1)}
+    spreads = (own.spread_along(axis, traced.combs(size).astype(gains.dtype)) for axis, size in sizes.items())
+    return Linearised(slopes, gains, left, *spreads)
+
+
+def _less_offsets(setting: Setting, point: Point) -> np.ndarray:
+    """The data, less the detector's offsets and each view's air."""
+    data, scaled = np.asarray(setting.problem.data), point.scaled(setting.fields, np)
+    offsets, air = (
+        np.asarray(smooth.total(setting.fields, scaled, site, np), data.dtype) for site in ("offsets", "air")
     )
+    left = data - offsets
+    left -= air.reshape(-1, *[1] * (data.ndim - 1))
+    return left
+
+
+@jax.jit
+def _to_fields(setting: Setting, point: Point, shares: ByClass, on_deviation: Array, on_readings: Array) -> Point:
+    def effects(rest: Point) -> Array:
+        whole = rest._replace(parameters=point.parameters, excess=point.excess)
+        of_offsets = jnp.sum(on_readings * smooth.on_data(setting.fields, whole.scaled(setting.fields), shape))
+        return of_offsets + jnp.sum(on_deviation * traced.deviation_paths(setting, whole, shares))
+
+    shape = on_readings.shape
+    return jax.grad(effects)(point._replace(parameters=None, excess=None))
+
+
+@jax.jit
+def _stacked_deviations(setting: Setting, point: Point) -> Array:
+    return jnp.stack(class_deviations(setting, point).parts, axis=-1)

@@ -13,7 +13,7 @@ from jax import Array
 from gmp_model.instrument import beyond_cells, blurred, pixels_a_voxel, slopes_along_rows
 from gmp_model.linear_solver import conjugate_gradients, dot
 from inference.cells import fields as smooth
-from inference.cells import forward
+from inference.cells import forward, traced
 from inference.cells.fields import Field
 from inference.cells.state import Matter, Point, Setting
 from inference.core import spectrum
@@ -62,13 +62,18 @@ class Linear(NamedTuple):
         return data if self.blur is None else blurred(data, *self.blur)
 
 
+def linear_model(setting: Setting, point: Point, matter: Matter, weights: Any) -> Linear:
+    slope = forward.deviation_slope(setting, point.parameters, matter.paths)
+    return _linear_model(setting, point, matter, weights, slope)
+
+
 @jax.jit
-def linear_model(setting: Setting, point: Point, matter: Matter, weights: Array) -> Linear:
-    problem, slope = setting.problem, forward.deviation_slope(setting, point.parameters, matter.paths)
+def _linear_model(setting: Setting, point: Point, matter: Matter, weights: Array, slope: Array) -> Linear:
+    problem = setting.problem
     response, row_slopes = beyond_cells(setting.named(point.parameters), setting.cell_spread), None
     blur = (response["blur_variance"], response.get("fringes")) if "blur_variance" in response else None
     if smooth.has_motion(setting.fields):
-        row_slopes = slopes_along_rows(forward.predict(setting, point.parameters, matter.paths))
+        row_slopes = slopes_along_rows(traced.predict(setting, point.parameters, matter.paths))
     shape = problem.lattice.shape
     kept, gain = jnp.ones(()), jnp.sum(weights * slope**2) / jnp.sum(problem.weights) * setting.filters.spectrum
     if blur is not None:

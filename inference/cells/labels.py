@@ -169,7 +169,7 @@ class Labels:
         are_alike = not (target.model.physics.shading or np.ptp(point.class_stds))  # type: ignore[union-attr]
         linear = forward.linearise(target.setting, point, matter.paths, about, residual, are_alike)
         if target.metal is not None and line is None:
-            linear = linear._replace(slopes=linear.slopes.at[..., target.metal].multiply(_HELD))
+            linear = linear._replace(slopes=jnp.asarray(linear.slopes).at[..., target.metal].multiply(_HELD))
         is_reversible = about is not None and residual is None
         self._paths[..., geometry.margin : geometry.margin + geometry.detector[2], -1] = (
             np.asarray(matter.paths)[-1].reshape(geometry.detector) / layout.lengths

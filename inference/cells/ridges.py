@@ -92,10 +92,8 @@ def move(
         paths, of_modes = now.paths, []
         if blocks:
             _, deviation, of_fields = forward.field_gradient(setting, moved, matter, weights)
-            paths, of_modes = (
-                np.concatenate([np.asarray(paths)[:-1], [deviation]]),
-                amounts(np.asarray(of_fields.coefficients) - coefficients),
-            )
+            paths = matter.with_last_path(deviation).paths
+            of_modes = amounts(np.asarray(of_fields.coefficients) - coefficients)
         value, gradient, place = _at(target, moved, paths, weights)
         value += straight.log_jacobian(values) - whole[size:] @ whole[size:] / 2
         value -= np.inf if (values > target.prior.most + 1e-6).any() else 0

@@ -1,9 +1,10 @@
 """What a fit on cells holds, in the problem's units."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -21,9 +22,26 @@ from inference.core.arrays import as_array
 from inference.core.by_class import ByClass
 from inference.core.problem import Posed, Problem, pose_declared
 
+Sizes = tuple[tuple[str, tuple[int, ...]], ...]
+"""The name and the shape of each part of `Point.parameters`."""
 
-class Setting(eqx.Module):
-    """What stays fixed, as far as compiled code needs it."""
+
+def named(sizes: Sizes, parameters: Any) -> dict[str, Any]:
+    """The instrument's parameters, and the class "means".
+
+    Callers write into these views of a NumPy vector, whereas `ravel_pytree` would give immutable JAX copies.
+    """
+    found, start = {}, 0
+    for name, shape in sizes:
+        stop = start + (shape[0] if shape else 1)
+        found[name], start = parameters[start:stop].reshape(shape), stop
+    return found
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, eq=False)
+class Setting:
+    """What stays fixed, as far as compiled code needs it. The last three are constants of that code."""
 
     problem: Problem
     """On the voxels, and without the instrument."""
@@ -32,21 +50,25 @@ class Setting(eqx.Module):
     """The line integral that one of the problem's units of data stands for."""
     cell_spread: Array
     light_floor: Array | None
-    transmission: bool = eqx.field(static=True)
-    fields: Fields = eqx.field(static=True)
-    sizes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
-    """The name and the shape of each part of `Point.parameters`."""
+    transmission: bool
+    fields: Fields
+    sizes: Sizes
+
+    def tree_flatten(self) -> tuple[list[Any], Any]:
+        return self._flat
+
+    @classmethod
+    def tree_unflatten(cls, constants: Any, leaves: Any) -> "Setting":
+        return cls(*jax.tree.unflatten(constants[0], leaves), *constants[1:])
+
+    @functools.cached_property
+    def _flat(self) -> tuple[list[Any], Any]:
+        """Kept, since on a small scan it would take as long as a call's work."""
+        leaves, tree = jax.tree.flatten((self.problem, self.filters, self.unit, self.cell_spread, self.light_floor))
+        return leaves, (tree, self.transmission, self.fields, self.sizes)
 
     def named(self, parameters: Any) -> dict[str, Any]:
-        """The instrument's parameters, and the class "means".
-
-        Callers write into these views of a NumPy vector, whereas `ravel_pytree` would give immutable JAX copies.
-        """
-        found, start = {}, 0
-        for name, shape in self.sizes:
-            stop = start + (shape[0] if shape else 1)
-            found[name], start = parameters[start:stop].reshape(shape), stop
-        return found
+        return named(self.sizes, parameters)
 
 
 class Point(NamedTuple):
@@ -77,6 +99,9 @@ class Matter(NamedTuple):
     paths: Any
     """(class + 1, *data): each class's path lengths, and last the line integrals of the deviations."""
 
+    def with_last_path(self, deviation: Any) -> "Matter":
+        return self._replace(paths=np.concatenate([np.asarray(self.paths)[:-1], np.asarray(deviation)[None]]))
+
 
 @dataclasses.dataclass(frozen=True)
 class Target:
@@ -97,13 +122,13 @@ class Target:
     def model(self) -> GaussMarkovPotts:
         return self.posed.model
 
-    @property
+    @functools.cached_property
     def is_free(self) -> np.ndarray:
         """Which of the parameters are inferred."""
         known = ~np.isnan(self.model.known_means)
         return ~np.concatenate([np.zeros(self.prior.centre.size - known.size, bool), known])
 
-    @property
+    @functools.cached_property
     def has_free_std(self) -> np.ndarray:
         return np.isnan(self.model.known_stds)
 

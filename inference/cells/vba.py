@@ -82,7 +82,8 @@ def fit_labels(
     coupling_scale: float = 1.0,
 ) -> Any:  # fmt: skip
     """The closed-form update of each cell's q(z) in turn. Returns the variance that they leave in each reading."""
-    hints = np.array(_hints(target.setting, point, matter, linear, target.model.cells.count), np.float32).ravel()
+    gradient, count_a_voxel = _gradient(target.setting, point, matter, linear), target.model.cells.count
+    hints = np.array(_hints(gradient, linear.voxel_curvatures, point.means, count_a_voxel), np.float32).ravel()
     weights, rng = np.asarray(linear.weights), np.random.default_rng(number)
     return labels.sweep(point, matter, weights, rng, count, hints=hints, coupling_scale=coupling_scale).variances
 
@@ -154,15 +155,16 @@ def white_variances(
     return relative, linear.squares_kept * linear.slope**2 * setting.problem.forward_squared(squares * relative + more)
 
 
-@jax.jit
 def _gradient(setting: Setting, point: Point, matter: Matter, linear: Linear) -> Array:
-    return linear.gradient(setting.problem, forward.residuals(setting, point, matter.paths))
+    return _back_projected(linear, setting.problem, forward.residuals(setting, point, matter.paths))
+
+
+_back_projected = jax.jit(Linear.gradient)
 
 
 @jax.jit
-def _hints(setting: Setting, point: Point, matter: Matter, linear: Linear, count: int) -> Array:
-    gradient = _gradient(setting, point, matter, linear) / count
-    curvature = linear.voxel_curvatures / count**2
-    step = jnp.minimum(jnp.abs(gradient) / (curvature + 1e-20), jnp.ptp(point.means))
+def _hints(gradient: Array, curvature: Array, means: Array, count: int) -> Array:
+    gradient, curvature = gradient / count, curvature / count**2
+    step = jnp.minimum(jnp.abs(gradient) / (curvature + 1e-20), jnp.ptp(means))
     is_promising = step * (jnp.abs(gradient) - step * curvature / 2) > _PROMISING
     return jnp.stack([gradient, curvature], axis=-1) * is_promising[..., None]

@@ -1,0 +1,56 @@
+"""The instrument in NumPy, with its written-out derivatives, against JAX's derivatives of the declared formulas."""
+
+import numpy as np
+import pytest
+
+from gmp_model import ConeBeam, GaussMarkovPotts, Identity, Physics
+from inference.cells import detector, forward, traced
+from tests.inference.test_cells import SLICE, SOURCE, first_state, scene
+
+CONE = ConeBeam((5, 6, 6), num_rows=7, num_columns=9, **SOURCE)
+slow = pytest.mark.slow
+
+
+def assert_close(ours, theirs, share=2e-4):
+    np.testing.assert_allclose(ours, theirs, rtol=0, atol=share * np.abs(theirs).max(initial=0))
+
+
+@pytest.mark.filterwarnings("ignore::gmp_model.ResultWarning")
+@pytest.mark.parametrize(
+    ("operator", "physics"),
+    [
+        (CONE, Physics(cells=2, fringes=True)),
+        pytest.param(SLICE, Physics(cells=2, transmission=False, hardening=False), marks=slow),
+        pytest.param(Identity((6, 7)), Physics.only("shares"), marks=slow),
+    ],
+)
+def test_the_readings_and_their_derivatives_are_those_of_the_declared_formulas(operator, physics, monkeypatch):
+    monkeypatch.setattr(detector, "_BLOCK", 150)
+    data, given = scene(operator, 3)
+    target, (point, labels, noise) = first_state(GaussMarkovPotts(operator, 3, physics=physics), data, given)
+    setting, rng = target.setting, np.random.default_rng(0)
+    assert detector.suits(setting)
+
+    def jittered(values, by):
+        return (values + by * rng.random(values.shape)).astype(values.dtype)
+
+    point = point._replace(
+        parameters=jittered(point.parameters, 0.1),
+        white=jittered(point.white, 1),
+        coefficients=jittered(point.coefficients, 1),
+    )
+    matter, weights = forward.with_deviations(setting, point, labels.matter()), noise.weights(setting.problem)
+    ours, theirs = (each.parameter_gradient(setting, point, matter.paths, weights) for each in (forward, traced))
+    assert_close(ours[0], theirs[0])
+    # In JAX, the slope for the blur is a finite difference.
+    assert_close(ours[1], theirs[1], 2e-3)
+
+    ours, theirs = (each.field_gradient(setting, point, matter, weights)[2] for each in (forward, traced))
+    for name in ("white", "coefficients", "field_stds", "class_stds"):
+        assert_close(getattr(ours, name), getattr(theirs, name))
+
+    about = jittered(np.asarray(matter.paths), 0.01)
+    ours = forward.linearise(setting, point, matter.paths, about, None, True)
+    for own, other in zip(ours[:-1], traced.linearise(setting, point, matter.paths, about, None), strict=False):
+        assert_close(own, other)
+    assert_close(*(each.deviation_slope(setting, point.parameters, matter.paths) for each in (forward, traced)))
