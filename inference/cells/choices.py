@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from gmp_model import GaussMarkovPotts, ResultWarning
+from gmp_model import GaussMarkovPotts, Projector, ResultWarning, VectorBeam
 from gmp_model.cells import USUAL_CELLS, Cells
 from gmp_model.scans.robust import noise_level
 from gmp_model.scans.transmission import is_too_deep
-from inference.cells.start import interior_levels
+from inference.cells.start import interior_levels, nearest_nearby
 from inference.cells.state import Target, build_target
 from inference.core import spectrum
+from inference.core.arrays import as_array
 from inference.core.problem import Posed, Problem
 from inference.runtime import memory
 from inference.start import Start
@@ -28,6 +29,9 @@ _FAINT, _FAINT_FOR_CELLS = 4.5, 5.3
 # its labels then adds less than this share of the misfit that an unrelated change would, and of the misfit that it has.
 # Set on five phantoms of whole voxels, which gave up to 0.74, and on eleven scans of cut ones, which gave 0.83 or more.
 _ON_THE_GRID, _MOST_ADDED = 0.76, 0.5
+# In a noisy volume, cut objects pass that test too. So the share, less what rounding on finer cells adds to it, must be
+# under this. Set on a rock and on ellipses at 20 to 40 dB, whose 19 cut scans gave 0.82 or more.
+_BETTER_THAN_CELLS = 0.65
 # A stiff start closes fine pores, and what is learned from the rest keeps them closed for longer than a warm-up lasts.
 # So between these values of `_fineness`, the granularity begins at these shares of the default.
 # Set on the lab scans of seed 0 and the first half of the Ketton rock, with a faint tube in view.
@@ -50,9 +54,7 @@ def settled_target(model: GaussMarkovPotts, plain: Posed, first: Start, learns_g
     noise = _noise(plain.problem, residual)
     is_clear = bool(contrast > _FAINT * noise)
     if physics.shares and physics.cells is None:
-        is_pure = not (physics.fringes or physics.light_floor) and _follows_the_grid(
-            plain.problem, first, residual, levels
-        )
+        is_pure = not (physics.fringes or physics.light_floor) and _follows_the_grid(plain, first, residual, levels)
         physics = dataclasses.replace(
             physics, cells=1 if is_pure else _cells(model, contrast > _FAINT_FOR_CELLS * noise)
         )
@@ -100,11 +102,21 @@ def _noise(problem: Problem, residual: np.ndarray) -> float:
     return min(misfit, noise_level(scaled, axis=0) or misfit) if len(scaled) > 2 else misfit
 
 
-def _follows_the_grid(problem: Problem, first: Start, residual: np.ndarray, levels: np.ndarray) -> bool:
-    weights = np.asarray(problem.weights, float)
+def _follows_the_grid(posed: Posed, first: Start, residual: np.ndarray, levels: np.ndarray) -> bool:
+    problem, operator = posed.problem, posed.model.operator
+
+    def squares(readings: Any) -> float:
+        return float(np.sum(np.asarray(problem.weights) * np.square(readings), dtype=float))
+
     rounding = np.asarray(problem.forward(levels[np.asarray(first.labels)] - first.volume))
-    before, after, unrelated = (np.sum(weights * each**2) for each in (residual, residual - rounding, rounding))
-    return bool(after - before < min(_ON_THE_GRID * unrelated, _MOST_ADDED * before))
+    before, on_voxels, unrelated = map(squares, (residual, residual - rounding, rounding))
+    is_likely = on_voxels - before < min(_ON_THE_GRID * unrelated, _MOST_ADDED * before)
+    if not (is_likely and isinstance(operator, Projector | VectorBeam)):
+        return is_likely
+    cells = Cells.of(operator, USUAL_CELLS)
+    values = levels[np.asarray(nearest_nearby(first, as_array(levels), None, cells))]
+    on_cells = squares(problem.data - problem.gain * cells.project(operator, as_array(values)))
+    return (on_voxels - before) - (on_cells - on_voxels) < _BETTER_THAN_CELLS * unrelated
 
 
 def _cells(model: GaussMarkovPotts, is_clear: bool) -> int:

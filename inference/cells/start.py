@@ -194,11 +194,12 @@ def first_cells(target: Target, start: Start, means: np.ndarray) -> np.ndarray:
     potential, cells = target.setting.problem.label_potential, target.model.cells
     if cells.count == 1:
         return np.asarray(start.labels)
-    return np.asarray(_nearest_nearby(start, as_array(means), potential, cells))
+    return np.asarray(nearest_nearby(start, as_array(means), potential, cells))
 
 
 @partial(jax.jit, static_argnames="cells")
-def _nearest_nearby(start: Start, means: Array, potential: ByClass | None, cells: Cells) -> Array:
+def nearest_nearby(start: Start, means: Array, potential: ByClass | None, cells: Cells) -> Array:
+    """The labels of `first_cells`."""
     volume = jax.image.resize(start.volume, cells.shape, "cubic")
     best, labels = jnp.full((), jnp.inf), jnp.zeros((), jnp.uint8)
     for k, mean in enumerate(means):

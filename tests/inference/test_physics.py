@@ -8,12 +8,16 @@ from numpyro.infer import MCMC, NUTS, init_to_value
 from scipy.ndimage import gaussian_filter1d, label
 
 from benchmarks import lab_scans as benchmark
+from benchmarks import scenes
 from gmp_model import GaussMarkovPotts, Identity, InputError, ParallelBeam, Physics
 from gmp_model.instrument import field_shape, log_attenuation_stds, readings, smooth_field
 from gmp_model.phantoms import ellipses
 from gmp_model.scans import Scan
 from inference import JMAP, VBA, load, refine
+from inference.cells.choices import settled_target
+from inference.cells.state import pose_plainly
 from inference.scan_fit import fit_scan
+from inference.start import start_from
 from tests import discs
 from validation.lab_scans import KINDS, lab_scan
 from validation.pore_scans import matched, speckled_scan
@@ -122,6 +126,15 @@ def test_a_phantom_of_pure_voxels_gets_one_cell_a_voxel():
     fits = [fit_scan(scan, 3, physics=physics) for physics in (Physics(), None)]
     ours, plain = (np.linalg.norm(fit.mean - 0.04 * truth.volume) for fit in fits)
     assert fits[0].model.physics.cells == 1 and ours < 1.05 * plain
+
+
+@pytest.mark.slow
+def test_a_noisy_volume_whose_edges_cut_voxels_gets_finer_cells():
+    operator = ParallelBeam((16, 128, 128), angles_deg=np.arange(64) * 180 / 64, num_columns=184)
+    data = 0.01 * scenes.measure(operator, ellipses((256,) * 3, seed=3).labels[112:144].astype(np.float32))
+    model = GaussMarkovPotts(operator, 3, physics=Physics())
+    plain = pose_plainly(model, data, None)
+    assert settled_target(model, plain, start_from(plain, None)).model.physics.cells == 2
 
 
 @pytest.mark.study
