@@ -130,14 +130,14 @@ def _is_mesh(posterior: "Posterior", path: Path) -> bool:
     """One with a blank header is ours if each triangle lies on the edges of one cell of the result's grid."""
     import numpy as np
 
-    from inference.results.grid import voxel_spacing
+    from inference.results.grid import middle, voxel_spacing
 
     if any((head := _head(path))[:80]):
         return head.startswith(_signature())
     # After the header and a count, each triangle is a normal, three corners and two spare bytes.
     layout = np.dtype([("vectors", "<f4", (4, 3)), ("spare", "<u2")])
     corners = np.frombuffer(head, layout, (len(head) - 84) // layout.itemsize, 84)["vectors"][:, 1:, ::-1]
-    indices = corners / voxel_spacing(posterior)[0] + (np.array(posterior.shape) - 1) / 2
+    indices = corners / voxel_spacing(posterior)[0] + middle(posterior)
     on_edges = np.sum(np.abs(indices - indices.round()) < 1e-3, axis=-1) >= 2
     # Marching cubes puts a vertex inside a cell only where the surface is ambiguous.
     return len(corners) > 0 and on_edges.mean() > 0.9 and np.ptp(indices, axis=1).max() < 1.001

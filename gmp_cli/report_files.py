@@ -14,7 +14,6 @@ from gmp_cli.report_exports import Exports
 from gmp_cli.report_findings import Findings, findings_of, judgement_texts
 from gmp_cli.report_page import render_parts, render_report, shown_channel, stamp
 from gmp_cli.report_pdf import find_browser, print_page
-from gmp_cli.report_voxels import parse_region
 from gmp_model import InputError
 from inference import Posterior, load
 from inference.limits.binding import bound
@@ -22,6 +21,7 @@ from inference.limits.judging import overall
 from inference.limits.reading import Limits
 from inference.results.grid import voxel_spacing
 from inference.results.measuring.features import find_features
+from inference.results.region import parse_region
 from inference.scan_fit.classes import checked_names
 
 

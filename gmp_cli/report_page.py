@@ -12,17 +12,18 @@ from matplotlib.colors import to_hex
 
 from gmp_cli.report_findings import Findings, findings_of, judgement_texts
 from gmp_cli.report_tables import feature_rows, indication_rows, volume_heading
-from gmp_cli.report_voxels import pack_voxels, parse_region, thinned
+from gmp_cli.report_voxels import pack_voxels, thinned
 from gmp_model.complex_data import in_real_terms
 from gmp_model.files import SOFTWARE
 from gmp_model.lazy import count_and_rms
 from inference import Posterior
 from inference.results.class_names import class_names
 from inference.results.figure import class_colours
-from inference.results.grid import voxel_spacing
+from inference.results.grid import middle, voxel_spacing
 from inference.results.measuring.features import find_features
 from inference.results.overview import class_numbers, value_name
 from inference.results.pages import template
+from inference.results.region import parse_region
 from inference.results.rounding import significant
 from inference.scan_fit.residual_figure import plot_residuals
 
@@ -57,8 +58,9 @@ def render_report(
     count, rms = count_and_rms(in_real_terms(posterior.model, posterior.scaled_residuals)[1])
     viewer = {
         "axes": [
-            {"size": size, "spacing": float(length), "start": part.start, "step": part.step, "count": len(part)}
-            for size, length, part in zip(posterior.shape, spacing, shown, strict=True)
+            {"size": size, "origin": float(at), "spacing": float(length)}
+            | {"start": part.start, "step": part.step, "count": len(part)}
+            for size, at, length, part in zip(posterior.shape, middle(posterior), spacing, shown, strict=True)
         ],
         "unit": unit,
         "names": class_names(posterior),

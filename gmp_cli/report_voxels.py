@@ -3,18 +3,19 @@
 import base64
 import itertools
 import math
-import re
 import zlib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmp_model import Convolution, Identity, InputError, Projector
+from gmp_model import Convolution, Identity, Projector
 from gmp_model.lazy import slabs
+from gmp_model.operators.window import unwrapped
 from inference import Posterior
 from inference.results.cell_draws import group_of
 from inference.results.measuring.draws import cells_of, count_draws, drawn_counts
+from inference.results.region import Box
 from inference.results.writing import MIXTURE
 from inference.scan_fit.back_projection import back_projection, can_back_project
 
@@ -37,22 +38,9 @@ class Channel(NamedTuple):
     text: str
 
 
-def parse_region(text: str | None, shape: tuple[int, ...]) -> list[range]:
-    """Along each axis, the voxels that `--region` names."""
-    if text is None:
-        return list(map(range, shape))
-    found = [re.fullmatch(r"\s*(\d*)\s*:\s*(\d*)\s*", part) for part in text.split(",")]
-    region = [range(int(ends[1] or 0), int(ends[2] or size)) for ends, size in zip(found, shape, strict=False) if ends]
-    if not len(found) == len(region) == len(shape) or not all(
-        part and part.stop <= size for part, size in zip(region, shape, strict=True)
-    ):
-        whole = ",".join(f"0:{size}" for size in shape)
-        raise InputError(f"--region must give START:STOP for each axis, within {whole}, not {text!r}.")
-    return region
-
-
-def thinned(region: list[range]) -> list[range]:
+def thinned(box: Box) -> list[range]:
     """As few voxels are skipped as will fit the page. None is averaged, so each keeps its own interval."""
+    region = [range(part.start, part.stop) for part in box]
     options = (
         [part[:: min(step, max(len(part) // _FEWEST_ALONG_AN_AXIS, 1))] for part in region]
         for step in itertools.count(1)
@@ -112,7 +100,7 @@ def pack_voxels(
         "widestStd": widest,
         "window": ends,
     }
-    is_too_large = isinstance(posterior.model.operator, Projector) and beside is None
+    is_too_large = isinstance(unwrapped(posterior.model.operator)[0], Projector) and beside is None
     return scales | {"besideName": name, "isTooLarge": is_too_large, "numDraws": len(draws)}, channels
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from gmp_model.operators import ConeBeam, LinearOperator, Projector, VectorBeam
+from gmp_model.operators.window import Window
 
 USUAL_CELLS = 2
 """The cells along each side of a voxel, unless the user or the fit chooses another number."""
@@ -26,6 +27,8 @@ class Cells:
     @classmethod
     def of(cls, operator: LinearOperator, side: int) -> "Cells":
         shape = operator.shape
+        if isinstance(operator, Window):
+            return cls(shape, cls.of(operator.whole, side).factors)
         if not isinstance(operator, Projector | VectorBeam):
             return cls(shape, tuple(side if size > 1 else 1 for size in shape))
         is_thin = len(shape) == 3 and shape[0] <= _FEW_SLICES and not isinstance(operator, ConeBeam | VectorBeam)

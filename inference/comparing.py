@@ -10,6 +10,7 @@ from scipy.special import logsumexp, softmax
 from gmp_model import InputError, ResultWarning, checks
 from inference.diagnostics import without_diagnostics
 from inference.engines import JMAP, VBA, Gibbs, refine
+from inference.results.grid import refuse_a_region
 from inference.results.posterior import Posterior
 from inference.runtime.arviz_import import import_arviz
 from inference.runtime.progress import progress_bar
@@ -77,6 +78,7 @@ def _shared_mask(fits: Any) -> np.ndarray:
         )
     first, data = next((name, np.asarray(fit.data)) for name, fit in fits.items())
     for name, fit in fits.items():
+        refuse_a_region(fit, "Comparing fits")
         if fit.model.physics:
             raise InputError(f"{name!r} has physics, with which no held-out reading is predicted. Fit it without.")
         if fit.engine not in _ENGINES:

@@ -27,6 +27,7 @@ from inference.gibbs.kernel import GibbsKernel
 from inference.gibbs.target import check_size
 from inference.jmap import driver as jmap_driver
 from inference.refinement import driver as refinement_driver
+from inference.results.grid import refuse_a_region
 from inference.results.posterior import Posterior
 from inference.runtime import memory
 from inference.runtime.progress import progress_bar
@@ -264,6 +265,8 @@ def refine(
     """
     if not isinstance(posterior, Posterior):
         raise InputError(f"refine takes the Posterior of a fit, not {type(posterior).__name__}. Call VBA.fit first.")
+    if posterior.engine != cells_driver.DRAWS:
+        refuse_a_region(posterior, "Refining a finished fit")
     if posterior.model.physics is not None:
         if mask is not None:
             raise InputError("A fit with physics takes no further mask when it is refined. Give it to VBA.fit.")

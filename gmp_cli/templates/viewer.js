@@ -328,7 +328,7 @@ function keepInView() {
 
 function describeVoxel() {
   const at = offset(chosen), own = [0, 1, 2].slice(-ndim);
-  const position = axis => (gridIndex(axis) - (axes[axis].size - 1) / 2) * axes[axis].spacing;
+  const position = axis => (gridIndex(axis) - axes[axis].origin) * axes[axis].spacing;
   byId("voxel-index").textContent = own.map(gridIndex).join(", ");
   byId("voxel-position").textContent = own.toReversed().map(axis => written(position(axis), power(axes[axis].spacing / 2))).join(", ");
   byId("voxel-value").textContent = withInterval(meanAt(at), intervalAt(at));

@@ -17,6 +17,7 @@ from gmp_model.operators.ct.vector import VectorBeam
 from gmp_model.operators.fourier import Fourier, FourierParts
 from gmp_model.operators.identity import Identity
 from gmp_model.operators.matrix import MatrixOperator
+from gmp_model.operators.window import Window
 
 _KINDS: dict[str, Any] = {
     kind.__name__: kind
@@ -54,6 +55,9 @@ def describe(operator: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         own, parts = zip(*map(describe, operator.operators), strict=True)
         named = {f"channel_{number}_{name}": part[name] for number, part in enumerate(parts) for name in part}
         return {"kind": kind, "operators": own}, named
+    if type(operator) is Window:
+        whole, named = describe(operator.whole)
+        return {"kind": kind, "whole": whole, "start": operator.start, "shape": operator.shape}, named
     if _KINDS.get(kind) is not type(operator):
         name = operator.name if isinstance(operator, MissingOperator) else kind
         return {
@@ -82,6 +86,8 @@ def rebuild(settings: dict[str, Any], arrays: dict[str, np.ndarray]) -> LinearOp
         return MissingOperator(tuple(settings["shape"]), tuple(settings["data_shape"]), settings["name"])
     if kind == "Channels":
         return Channels([rebuild(own, _of_channel(number, arrays)) for number, own in enumerate(settings["operators"])])
+    if kind == "Window":
+        return Window(rebuild(settings["whole"], arrays), settings["start"], settings["shape"])
     if "sparse_shape" in arguments:
         parts = tuple(arguments.pop(f"sparse_{part}") for part in _SPARSE_PARTS)
         arguments["matrix"] = sparse.csc_array(parts, tuple(arguments.pop("sparse_shape")))

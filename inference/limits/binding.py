@@ -9,7 +9,7 @@ from gmp_model import InputError
 from gmp_model.scans.units import millimetres
 from inference.limits.reading import Limit, Limits
 from inference.results.class_names import class_names
-from inference.results.grid import voxel_spacing
+from inference.results.grid import bounds, voxel_spacing
 from inference.results.measuring.deviation import read_nominal
 from inference.results.result import Result
 
@@ -56,8 +56,7 @@ def _options(given: dict[str, Any], scale: float, result: Result) -> dict[str, A
     options = given | {
         key: (scale * np.array(given[key])).tolist() for key in ("near", "region", "reach") if key in given
     }
-    ndim, (spacing, unit) = len(result.shape), voxel_spacing(result)
-    halves = np.multiply(result.shape, spacing)[::-1] / 2
+    ndim, unit, (least, most) = len(result.shape), voxel_spacing(result)[1], bounds(result)
     if _DIMENSIONS.get(given.get("shape", ""), ndim) != ndim:
         others = ", ".join(shape for shape, count in _DIMENSIONS.items() if count == ndim) or "none"
         raise InputError(f"has a {given['shape']}, but the shapes of a result with {ndim} axes are: {others}.")
@@ -65,11 +64,11 @@ def _options(given: dict[str, Any], scale: float, result: Result) -> dict[str, A
         if len(given[key]) != ndim:
             raise InputError(f"gives {key} for {len(given[key])} axes, but the result has {ndim}.")
         ends = np.reshape(options[key], (ndim, -1))
-        if (ends[:, 0] > halves).any() or (ends[:, -1] < -halves).any():
-            reach = ", ".join(f"{half:.4g}" for half in halves)
+        if (ends[:, 0] > most).any() or (ends[:, -1] < least).any():
+            reach = ", ".join(f"{low:.4g} to {high:.4g}" for low, high in zip(least, most, strict=True))
             raise InputError(
-                f"has {key} = {given[key]}, which is outside the grid. Places count from its middle, "
-                f"and reach {reach} ({unit}) each way."
+                f"has {key} = {given[key]}, which is outside the grid. Places count from the middle of the "
+                f"scan's grid, and run from {reach} ({unit})."
             )
     if "material" in given:
         options["material"] = _material(given["material"], class_names(result))

@@ -11,6 +11,7 @@ from scipy import stats
 from gmp_model import InputError, ResultWarning, checks, emission
 from inference.results import cell_draws
 from inference.results.dims import CHANNEL_DIM, data_dims, volume_dims
+from inference.results.grid import refuse_a_region
 from inference.results.mixture import chosen
 from inference.results.result import Result
 from inference.runtime.arviz_import import import_arviz
@@ -47,6 +48,8 @@ def to_arviz(
     arviz = import_arviz()
     rng = np.random.default_rng(checks.whole_number("seed", seed, 0))
     needs_volumes = posterior_predictive or log_likelihood
+    if needs_volumes:
+        refuse_a_region(posterior, "Predicting the readings")
     if needs_volumes and posterior.model.physics:
         raise InputError(
             "A fit with physics keeps too little of each draw to predict its readings, whichever engine made it. "

@@ -23,6 +23,11 @@ def unpacked(bits: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return sum((plane << bit for bit, plane in enumerate(planes[1:], 1)), start=planes[0]).reshape(shape)
 
 
+def counted(labels: np.ndarray, num_classes: int) -> np.ndarray:
+    """How many cells each class has. `numpy.bincount` would take eight bytes a cell."""
+    return np.array([np.count_nonzero(labels == k) for k in range(num_classes)])
+
+
 def cell_draws(bits: np.ndarray, draw_numbers: np.ndarray) -> xarray.Dataset:
     """`bits` are (chain, draw, bit, byte). `draw_numbers` says which of the parameters' draws each belongs to."""
     coords = {"chain": np.arange(len(bits)), "draw": draw_numbers}

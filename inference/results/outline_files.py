@@ -14,7 +14,7 @@ from gmp_model.files import SOFTWARE, atomic_write
 from gmp_model.scans.units import millimetres
 from inference.results.class_names import class_names
 from inference.results.figure import choose_slice, class_colours
-from inference.results.grid import positions, voxel_spacing
+from inference.results.grid import bounds, positions, voxel_spacing
 from inference.results.result import Result
 from inference.results.volume_files import check_has_images
 
@@ -71,7 +71,7 @@ def _write_svg(posterior: Result, layers: list[_Layer], path: Path) -> None:
         xmlns="http://www.w3.org/2000/svg",
         width=f"{scale * width:.9g}{suffix}",
         height=f"{scale * height:.9g}{suffix}",
-        viewBox=" ".join(f"{each:.9g}" for each in (-width / 2, -height / 2, width, height)),
+        viewBox=" ".join(f"{each:.9g}" for each in (*bounds(posterior)[0, :2], width, height)),
     )
     drawing.append(ElementTree.Comment(f" {SOFTWARE} "))
     for layer in layers:

@@ -160,6 +160,7 @@ class Result:
                 *([f"correlation: {', '.join(f'{each:.3g}' for each in self.correlation)}"] * self.model.has_texture),
                 *(f"{name}: {text}" for name, text in self.attrs.get("physics_summary", {}).items()),
                 *_learned(self),
+                *([self.attrs["region"]["note"]] if "region" in self.attrs else []),
                 f"{self.engine}: {self.stop_reason}",
             ]
         )

@@ -20,7 +20,7 @@ from gmp_model.lazy import slabs
 from gmp_model.scans.units import millimetres
 from inference.results.class_names import class_names
 from inference.results.figure import class_colours
-from inference.results.grid import centres, voxel_spacing
+from inference.results.grid import middle, voxel_spacing
 from inference.results.result import Result
 
 _TYPES: dict[str, np.dtype] = {"mean": np.dtype("<f4"), "std": np.dtype("<f4"), "labels": np.dtype("u1")}
@@ -49,7 +49,7 @@ class _Frame(NamedTuple):
     @classmethod
     def of(cls, posterior: Result) -> "_Frame":
         spacing, unit = voxel_spacing(posterior)
-        origin = [float(centres(size, step)[0]) for size, step in zip(posterior.shape, spacing, strict=True)]
+        origin = (-middle(posterior) * spacing).tolist()
         return cls(posterior.shape, list(map(float, spacing)), origin, unit)
 
     def as_xyz(self) -> "_Frame":

@@ -16,7 +16,7 @@ from inference.results.grid import coordinates
 from inference.results.result import Result
 
 FORMAT = "gauss-markov-potts result"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 """The newest. A result is written as the oldest version that holds it, which earlier releases open too."""
 
 VOXEL_MAPS = ("mean", "std", "estimate", "labels")
@@ -55,7 +55,9 @@ def _root(posterior: Result) -> xarray.Dataset:
         variables["shares"] = (*grid, CLASS_DIM), posterior.mixed_shares
     attrs = {
         "format": FORMAT,
-        "format_version": 4
+        "format_version": 5
+        if "region" in posterior.attrs
+        else 4
         if posterior.model.is_extended
         else 3
         if posterior.model.physics

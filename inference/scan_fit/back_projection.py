@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gmp_model import Projector
+from gmp_model.operators.window import unwrapped
 from gmp_model.scans.robust import bridged
 from inference.results.result import Result
 from inference.scan_fit.large.layout import cut, part_of
@@ -19,13 +20,15 @@ _MOST_WORK = 2**35
 
 def can_back_project(posterior: Result, window: list[range]) -> bool:
     """Whether the operator has a filtered back-projection, and it is quick enough for the slices of `window`."""
-    operator = posterior.model.operator
-    voxels = (window[0].stop - window[0].start) * math.prod(posterior.shape[1:])
+    operator = unwrapped(posterior.model.operator)[0]
+    voxels = (window[0].stop - window[0].start) * math.prod(operator.shape[1:])
     return isinstance(operator, Projector) and voxels * operator.data_shape[0] <= _MOST_WORK
 
 
 def back_projection(posterior: Result, window: list[range]) -> np.ndarray:
     """At the voxels that `window` names along each axis."""
+    start = unwrapped(posterior.model.operator)[1]
+    window = [range(each.start + by, each.stop + by, each.step) for each, by in zip(window, start, strict=True)]
     planes, within = np.array(window[0]), tuple(slice(each.start, each.stop, each.step) for each in window[1:])
     values = np.empty(tuple(map(len, window)), np.float32)
     for kept, first, operator, data in _slabs(posterior):
@@ -37,8 +40,8 @@ def back_projection(posterior: Result, window: list[range]) -> np.ndarray:
 
 def _slabs(posterior: Result) -> Iterator[tuple[slice, int, Any, Any]]:
     """The planes that each gives, the first that it holds, its projector, and the index of its readings."""
-    operator, shape = posterior.model.operator, posterior.shape
-    if len(shape) < 3 or math.prod(shape) <= _SLAB_SIZE:
+    operator = unwrapped(posterior.model.operator)[0]
+    if len(shape := operator.shape) < 3 or math.prod(shape) <= _SLAB_SIZE:
         yield slice(0, shape[0]), 0, operator, ...
         return
     for slab in cut(operator, max(_SLAB_SIZE // math.prod(shape[1:]), 8)):

@@ -12,7 +12,7 @@ import numpy as np
 from gmp_model.files import SOFTWARE, atomic_write
 from gmp_model.lazy import slabs
 from gmp_model.scans.units import millimetres
-from inference.results.grid import centres, voxel_spacing
+from inference.results.grid import middle, voxel_spacing
 from inference.results.posterior import Posterior
 
 _TYPES = {"mean": "<f4", "std": "<f4", "labels": "u1"}
@@ -36,9 +36,10 @@ def export_tiffs(posterior: Posterior, folder: str | Path) -> list[Path]:
         volume, dtype = getattr(posterior, path.stem), np.dtype(_TYPES[path.stem])
         volume = volume if volume.ndim > 1 else volume[None]
         steps = [float(step) for step in [*spacing[:1], *spacing][-volume.ndim :]]
-        offset = _write_stack(path, volume, dtype, steps, unit)
+        origin = [0.0, *middle(posterior).tolist()][-volume.ndim :]
+        offset = _write_stack(path, volume, dtype, steps, unit, origin)
         with atomic_write(header_path(path)) as scratch:
-            scratch.write_bytes(_header(path.name, offset, volume.shape, dtype, steps, unit).encode())
+            scratch.write_bytes(_header(path.name, offset, volume.shape, dtype, steps, unit, origin).encode())
     return stack_paths(folder)
 
 
@@ -55,7 +56,9 @@ def header_path(stack: Path) -> Path:
     return stack.with_suffix(".nhdr")
 
 
-def _write_stack(path: Path, volume: Any, dtype: np.dtype, spacing: Sequence[float], unit: str) -> int:
+def _write_stack(
+    path: Path, volume: Any, dtype: np.dtype, spacing: Sequence[float], unit: str, origin: Sequence[float]
+) -> int:
     """An ImageJ TIFF, written a slab at a time. Returns the byte at which its voxels start."""
     import tifffile
 
@@ -64,7 +67,7 @@ def _write_stack(path: Path, volume: Any, dtype: np.dtype, spacing: Sequence[flo
     in_centimetres = length is not None and 10 / (length * min(spacing)) <= _MOST_RESOLUTION
     if length is not None and in_centimetres:
         spacing, unit = [step * length / 10 for step in spacing], "cm"
-    origin = {f"{axis}origin": (size - 1) / 2 for axis, size in zip("xyz", volume.shape[::-1], strict=False)}
+    origins = {f"{axis}origin": index for axis, index in zip("xyz", origin[::-1], strict=False)}
     parts = (np.asarray(volume[slab], dtype) for slab in (slabs(volume.shape) if volume.ndim > 2 else [...]))
     with atomic_write(path) as scratch:
         place: Any = tifffile.imwrite(
@@ -77,14 +80,22 @@ def _write_stack(path: Path, volume: Any, dtype: np.dtype, spacing: Sequence[flo
             truncate=math.prod(volume.shape) * dtype.itemsize > _MOST_INDEXED_BYTES,
             resolution=(1 / spacing[-1], 1 / spacing[-2]),
             resolutionunit="CENTIMETER" if in_centimetres else "NONE",
-            metadata={"axes": "ZYX"[-volume.ndim :], "unit": _for_imagej(unit), "spacing": spacing[0], **origin},
+            metadata={"axes": "ZYX"[-volume.ndim :], "unit": _for_imagej(unit), "spacing": spacing[0], **origins},
             software=SOFTWARE,
             returnoffset=True,
         )
     return place[0]
 
 
-def _header(name: str, offset: int, shape: Sequence[int], dtype: np.dtype, spacing: Sequence[float], unit: str) -> str:
+def _header(
+    name: str,
+    offset: int,
+    shape: Sequence[int],
+    dtype: np.dtype,
+    spacing: Sequence[float],
+    unit: str,
+    origin: Sequence[float],
+) -> str:
     """NRRD lists x first."""
 
     def vector(values: Any) -> str:
@@ -97,7 +108,7 @@ def _header(name: str, offset: int, shape: Sequence[int], dtype: np.dtype, spaci
         "space dimension": len(shape),
         "sizes": " ".join(map(str, shape[::-1])),
         "space directions": " ".join(map(vector, np.diag(spacing[::-1]))),
-        "space origin": vector([centres(size, step)[0] for size, step in zip(shape, spacing, strict=True)][::-1]),
+        "space origin": vector(0 - np.multiply(origin, spacing)[::-1]),
         "space units": " ".join([f'"{plain}"'] * len(shape)),
         "endian": "little",
         "encoding": "raw",

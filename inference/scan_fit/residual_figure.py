@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from gmp_model.complex_data import in_real_terms
 from gmp_model.lazy import spread_planes
 from gmp_model.operators import Projector
+from gmp_model.operators.window import unwrapped
 from inference.results.posterior import Posterior
 
 # In noise sds: Gaussian noise all but never reaches the ends of the colour scale.
@@ -17,7 +18,7 @@ _MOST_IN_A_HISTOGRAM = 2**22
 def plot_residuals(posterior: Posterior) -> Figure:
     """The data and their residuals in noise sds, for the middle row or slice, and a histogram."""
     data, scaled = (in_real_terms(posterior.model, each)[1] for each in (posterior.data, posterior.scaled_residuals))
-    is_ct = isinstance(posterior.model.operator, Projector)
+    is_ct = isinstance(unwrapped(posterior.model.operator)[0], Projector)
     figure = Figure(figsize=(12.5, 3.8), layout="constrained", dpi=100)
     *pictures, histogram = figure.subplots(1, 3)
     panels = [

@@ -9,6 +9,7 @@ from scipy.special import logsumexp
 from gmp_model import GaussMarkovPotts, InputError
 from gmp_model.potts import Lattice
 from inference.core.label_chain import LabelChain
+from inference.results.grid import refuse_a_region
 from inference.results.posterior import Posterior
 
 # The size of the sampled grid, the number of gammas, and the voxel visits at each gamma. They are enough to agree
@@ -27,6 +28,7 @@ def log_evidence(posterior: Posterior) -> float:
     Args:
         posterior: from `VBA` or `refine`, of a model with no physics, no texture and no terms.
     """
+    refuse_a_region(posterior, "The evidence")
     if posterior.model.physics:
         raise InputError("A fit with physics has no bound on its evidence. Compare the models without it.")
     if posterior.model.has_texture:

@@ -12,7 +12,7 @@ import xarray
 
 from gmp_model import ConeBeam
 from inference import load
-from inference.results import in_parts
+from inference.results import in_parts, region
 from inference.results.writing import to_tree
 from inference.scan_fit import export_tiffs
 from tests.drawn_results import ball, drawn_result
@@ -63,6 +63,24 @@ def test_itk_reads_the_stacks(itk, tmp_path):
     for name in ("mean.tif", "mean.nhdr", "std.nhdr"):
         image = itk.ReadImage(tmp_path / name)
         np.testing.assert_array_equal(itk.GetArrayFromImage(image), getattr(result, Path(name).stem))
+
+
+@pytest.mark.usefixtures("known_detection_limit")
+def test_a_region_keeps_its_place_in_the_frame_of_the_whole(itk, gmp):
+    box = region.parse_region("0:20,1:24,2:26", SHAPE)
+    part = region.cropped(beads(), box)
+    part.replace(attrs=part.attrs | region.placed(box, SHAPE, "The rest was held.")).save("r.nc")
+    gmp("report", "r.nc", "--features", "t.csv", "--meshes", "m", "--tiff", ".", "--nifti", ".", "--outlines", "o.svg")
+    assert "The rest was held." in Path("r.html").read_text()
+    np.testing.assert_allclose(pd.read_csv("t.csv")[["x", "y", "z"]], PLACES, atol=1e-3)
+    pieces = sorted(trimesh.load("m/material_0.stl").split(), key=lambda piece: -piece.volume)
+    np.testing.assert_allclose([piece.center_mass for piece in pieces], PLACES, atol=1e-3)
+    for name in ("labels.nhdr", "labels.nii.gz"):
+        np.testing.assert_allclose(centres_in(itk, itk.ReadImage(name)), PLACES, atol=1e-5)
+    with xarray.open_dataset("r.nc") as stored, tifffile.TiffFile("mean.tif") as file:
+        assert all(stored["labels"].sel(x=x, y=y, z=z) == 0 for x, y, z in PLACES)
+        assert [file.imagej_metadata[f"{axis}origin"] for axis in "xyz"] == [12.5, 11.5, 10]
+    assert 'viewBox="-3.25 -3 6 5.75"' in Path("o.svg").read_text()
 
 
 @pytest.mark.parametrize(

@@ -21,6 +21,7 @@ from gmp_model import (
     check_operator,
 )
 from gmp_model.operators.storage import describe, rebuild
+from gmp_model.operators.window import Window
 
 RNG = np.random.default_rng(0)
 ANGLES = [0, 17, 45, 90, 133, 200, 301]
@@ -58,6 +59,7 @@ PROJECTORS = {
 }
 OPERATORS = PROJECTORS | {
     "identity": Identity((3, 4)),
+    "window": Window(PROJECTORS["parallel"], (2, 5), (9, 6)),
     "dense": MatrixOperator(RNG.normal(size=(7, 12)), (3, 4)),
     "sparse": MatrixOperator(sparse.coo_array(([1.0, 2.0, -4.0], ([0, 0, 2], [5, 5, 1])), (4, 12)), (2, 3, 2)),
     "small blur": Convolution((6, 9), RNG.normal(size=(4, 3))),

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from gmp_model import InputError, checks
-from inference.results.grid import voxel_spacing
+from inference.results.grid import bounds, voxel_spacing
 from inference.results.measuring.draws import classes_of
 from inference.results.measuring.measurement import Measurement, measured
 from inference.results.measuring.probes import PATCH, edge_shifts, patch_means, shells, surface_of, to_frame
@@ -104,7 +104,8 @@ def find_deviation(
     transform = np.linalg.inv(to_mesh)
     wanted = trimesh.transform_points(target.points[:_MOST_POINTS], transform)
     gaps, nearest = KDTree(points[is_form]).query(wanted)
-    is_in_grid = np.all(np.abs(wanted) < np.multiply(result.shape, voxel_spacing(result)[0])[::-1] / 2 - voxel, axis=1)
+    least, most = bounds(result)
+    is_in_grid = np.all((wanted > least + voxel) & (wanted < most - voxel), axis=1)
     is_lacking = is_in_grid & (gaps > np.abs(values[0]).max() + _CORNER * voxel)
     nearest, lacking = np.flatnonzero(is_form)[nearest[is_lacking]], wanted[is_lacking]
     signs = np.where(np.sum((lacking - points[nearest]) * normals[nearest, ::-1], axis=1) > 0, -1, 1)

@@ -11,7 +11,9 @@ from gmp_model import Projector
 from gmp_model.complex_data import in_real_terms
 from gmp_model.instrument import cell_spread, pixels_a_voxel
 from gmp_model.lazy import spread_planes
+from gmp_model.operators.window import unwrapped
 from gmp_model.physics import SHADING_LENGTHS
+from inference.results.grid import middle
 from inference.results.measuring.draws import mean_share
 from inference.results.result import Result
 
@@ -23,7 +25,7 @@ def places_in(result: Result, host: int) -> np.ndarray:
     planes = spread_planes(result.shape, 2**20)
     places = np.argwhere(mean_share(result, [host], (planes,)) > 0.5)
     places[:, 0] = np.arange(result.shape[0])[planes][places[:, 0]]
-    order = np.linalg.norm((places - (np.array(result.shape) - 1) / 2)[:, -2:], axis=1).argsort(kind="stable")
+    order = np.linalg.norm((places - middle(result))[:, -2:], axis=1).argsort(kind="stable")
     return places[order[((np.arange(_PLACES) + 0.5) * len(order) / _PLACES).astype(int)]] if len(order) else places
 
 
@@ -53,7 +55,7 @@ def precision_spectra(result: Result, host: int, places: np.ndarray, shape: tupl
         rho, waves = result.correlation[host], np.ix_(*(2 * np.pi * fft.fftfreq(size) for size in shape))
         along = ((1 - rho**2) / (1 + rho**2 - 2 * rho * np.cos(wave)) for wave in waves if wave.size > 1)
         nuisance += result.class_stds[host] ** 2 * math.prod(along)
-    kernel = _of_rays if isinstance(result.model.operator, Projector) else _of_any_operator
+    kernel = _of_rays if isinstance(unwrapped(result.model.operator)[0], Projector) else _of_any_operator
     for place in places:
         spectrum = np.maximum(fft.fftn(kernel(result, place, offsets)).real, 0) / math.prod(factors) ** 2
         yield spectrum / (1 + math.prod(factors) * nuisance * spectrum)
@@ -75,9 +77,10 @@ def _of_rays(result: Result, place: np.ndarray, offsets: Any) -> np.ndarray:
 
     The rays near one place are taken as parallel, and a shadow as a Gaussian.
     """
-    operator: Any = result.model.operator
+    operator, start = unwrapped(result.model.operator)
+    place = place + start
     physics, scale = result.attrs.get("physics", {}), float(pixels_a_voxel(operator))
-    *height, row, column = scale * (place - (np.array(result.shape) - 1) / 2)
+    *height, row, column = scale * (place - (np.array(operator.shape) - 1) / 2)
     is_cone, index = hasattr(operator, "center_row"), tuple(place[:-2])
     if is_cone:
         at = operator.center_row + height[0] + scale * operator.z_offset / operator.voxel_size

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from scipy.stats import qmc
 
 from gmp_model.lazy import slabs
-from inference.results.grid import voxel_spacing
+from inference.results.grid import middle, voxel_spacing
 from inference.results.measuring.draws import count_draws, mean_share, remembered, shares_at
 from inference.results.measuring.geometry import edge_points, with_halo
 from inference.results.result import Result
@@ -176,4 +176,4 @@ def from_frame(result: Result, places: np.ndarray) -> np.ndarray:
 
 
 def _middle(result: Result) -> np.ndarray:
-    return (np.array(result.shape) - 1) / 2 * voxel_spacing(result)[0]
+    return middle(result) * voxel_spacing(result)[0]
