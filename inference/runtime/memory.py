@@ -62,7 +62,7 @@ def estimate_bytes(
     voxels, readings = math.prod(operator.shape), math.prod(operator.data_shape)
     if physics:
         on_cells = _BYTES_A_CELL * math.prod(Cells.of(operator, cells or USUAL_CELLS).shape)
-        return (150 + 70 * num_classes) * voxels + (200 + 50 * num_classes) * readings + on_cells + _BASE + _COMPILING
+        return _BASE + _COMPILING + on_cells + (240 + 100 * num_classes) * voxels + (200 + 50 * num_classes) * readings
     return (
         ((64 + 16 * num_classes) * voxels + 32 * readings) * (3 if refining else 1) // num_processes
         + _BASE
