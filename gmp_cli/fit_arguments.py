@@ -18,6 +18,9 @@ MaxSweeps = Annotated[int | None, option("N", "The most sweeps that VBA may run.
 MaxMemory = Annotated[
     str | None, option("2GB", "The most that the process may hold. A larger scan is fitted in slabs.")
 ]
+Region = Annotated[
+    str | None, option("0:64,:,100:300", "Only these slices, rows and columns. The rest is held at a quick fit.")
+]
 Cells = Annotated[int | None, option("R", "Cells to a voxel's side. By default the fit chooses.")]
 Draws = Annotated[int | None, option("N", "Draws of each chain after VBA. 0 stops after VBA.")]
 Monochromatic = Annotated[bool, option(None, "The beam has one energy, so nothing hardens it.", "--monochromatic")]

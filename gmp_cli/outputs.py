@@ -67,6 +67,10 @@ def figure_path(result: Path) -> Path:
     return result.with_suffix(".figure.png" if result.suffix.lower() == ".png" else ".png")
 
 
+def preview_path(result: Path) -> Path:
+    return result.with_suffix(".preview.png")
+
+
 def save_figure(figure: "Figure", path: Path) -> None:
     from gmp_model.files import SOFTWARE, atomic_write
 

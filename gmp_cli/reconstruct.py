@@ -1,12 +1,24 @@
 """`gmp reconstruct`. It takes the steps of `inference.reconstruct`, and adds the figure, the TIFFs and a summary."""
 
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from gmp_cli import fit_arguments as fit
-from gmp_cli.outputs import Force, check_outputs, figure_path, result_files, save_figure, save_result, stack_files
+from gmp_cli.outputs import (
+    Force,
+    check_outputs,
+    figure_path,
+    preview_path,
+    result_files,
+    save_figure,
+    save_result,
+    stack_files,
+)
+from gmp_cli.own_files import PICTURE
 from gmp_cli.processes import joined
 from gmp_cli.scan_arguments import ScanPath, option, taking_scan_arguments
 
@@ -16,6 +28,8 @@ if TYPE_CHECKING:
 
 _GO_ON = "To go on, repeat the command with --resume."
 _WITHOUT_DRAWS = "Without draws, the error bars are VBA's and too small."
+# A run that is planned to take less gets no preview, which itself takes a few seconds.
+_LONG_SECONDS = 60
 
 
 @taking_scan_arguments(after="like")
@@ -51,6 +65,7 @@ def reconstruct(
     cells: fit.Cells = None,
     draws: fit.Draws = None,
     monochromatic: fit.Monochromatic = False,
+    region: fit.Region = None,
     **given: Any,
 ) -> None:
     """Reconstruct and segment a CT scan, with the uncertainty of both.
@@ -62,7 +77,7 @@ def reconstruct(
     from inference.scan_fit.reconstruction import plan_job, read_request, unfinished_path
 
     given |= {"names": names, "like": like, "quick": quick, "refine": refine, "max_sweeps": max_sweeps}
-    given |= {"cells": cells, "draws": draws, "monochromatic": monochromatic}
+    given |= {"cells": cells, "draws": draws, "monochromatic": monochromatic, "region": region}
     result = output or Path(f"{scan.resolve().stem}.nc")
     unfinished, sources = unfinished_path(result), (given["angles"], given["flats"], given["darks"], like)
     if others:
@@ -83,6 +98,9 @@ def reconstruct(
         outputs = [*result_files(result), *result_files(unfinished), *stack_files(tiff)]
         check_outputs(outputs, scan, *sources, force=force)
         job = plan_job(*request, result, resume, typer.echo)
+        if job.plan.cost.seconds >= _LONG_SECONDS:
+            check_outputs([*outputs, (preview_path(result), PICTURE)], scan, *sources, force=force)
+            job = replace(job, preview=partial(_write_preview, job, preview_path(result)))
         shared = None if job.plan.slabs is None else _run(job, unfinished)
     # The rest is the first process's alone, so the others have left.
     if leads:
@@ -104,6 +122,20 @@ def _run(job: "Job", unfinished: Path) -> "Posterior":
         if job.plan.slabs is not None:
             typer.echo(f"The finished slabs are kept. {_GO_ON}", err=True)
         raise
+
+
+def _write_preview(job: "Job", path: Path) -> None:
+    from gmp_model import InputError
+    from gmp_model.scans.preview import preview
+
+    try:
+        figure, _ = preview(job.scan, job.plan.preparing)
+    except InputError as error:
+        # The few rows that it reads may be at fault where the scan is not.
+        typer.echo(f"There is no preview. {error}")
+        return
+    save_figure(figure, path)
+    typer.echo(f"Wrote a preview, by back-projection, to {path}")
 
 
 def _run_together(requests: list[Any], result: Path, resume: bool) -> "Posterior":

@@ -54,6 +54,8 @@ class Request:
     """None stops after VBA."""
     seed: int = 0
     learns_granularity: bool = False
+    median_granularity: float | None = None
+    """Of its prior, if another slab of the same scan has learned that."""
     attempt: Attempt = lambda work: work()
     """Of the draws. If they fail, the result is VBA's."""
 
@@ -129,7 +131,14 @@ class _Fit:
 
     def draw(self, ascent: Ascent, effort: Effort) -> Posterior:
         is_ambiguous = cupping.could_be_a_gradient(self.target, ascent.state[0])
-        run = Run(self.target, [ascent.state[0]], effort, self.asked.learns_granularity, self.asked.seed)
+        run = Run(
+            self.target,
+            [ascent.state[0]],
+            effort,
+            self.asked.learns_granularity,
+            self.asked.seed,
+            self.asked.median_granularity,
+        )
         # Chains cross slowly between the two explanations, so half of them begin in each.
         for chain in run.chains[1::2] if is_ambiguous else ():
             chain.trade_hardening_for_shading()

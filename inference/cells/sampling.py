@@ -26,12 +26,22 @@ _LONGEST_LEG = 40
 class Run:
     """`done` counts each chain's steps, from the start of the warm-up."""
 
-    def __init__(self, target: Target, starts: list[State], effort: Effort, is_learned: bool, seed: int) -> None:
+    def __init__(
+        self,
+        target: Target,
+        starts: list[State],
+        effort: Effort,
+        is_learned: bool,
+        seed: int,
+        median: float | None = None,
+    ) -> None:
         """The chains take the mean fields of `starts` in turn.
 
         If the granularity `is_learned`, the warm-up finds its median. The draws then come in legs, each of which holds
-        one value from its prior and first drops some steps, while the rest settles.
+        one value from its prior and first drops some steps, while the rest settles. A `median` that was found
+        elsewhere takes the place of the warm-up's own.
         """
+        self.median = median
         self.target, self.effort, self.is_learned, self.seed, self.done = target, effort, is_learned, seed, 0
         origin = tally.describe(target.setting, starts[0].point, starts[0].labels.matter().shares)[0]
         kept = (np.arange(1, effort.num_kept + 1) * effort.num_draws) // effort.num_kept - 1
@@ -102,7 +112,7 @@ class Run:
     def _learn(self, num_steps: int) -> None:
         """Stochastic EM. The later estimates are averaged, as each has the noise of one draw."""
         model, rng = self.target.model, np.random.default_rng([self.seed, self.done])
-        found = granularity.estimate(
+        found = self.median or granularity.estimate(
             model, [chain.labels.field for chain in self.chains], self.target.has_fine_pores * self.target.is_clear, rng
         )
         averaged = max(self.done - self.effort.num_warmup // 2, 0) / num_steps

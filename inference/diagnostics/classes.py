@@ -26,8 +26,10 @@ _MOST_VOXELS = 2**22
 PLATEAU = "Some regions have a level near"
 
 
-def class_warnings(fit: Result) -> Iterator[str]:
+def class_warnings(fit: Result, judged: np.ndarray | None = None) -> Iterator[str]:
+    """Only the size and the shape of the classes that are `judged` count, by default of all."""
     means, is_free = fit.class_means, np.isnan(fit.model.known_means)
+    judged = np.ones(len(means), bool) if judged is None else judged
     span, sizes = np.ptp(means), fit.volume_fractions * fit.mean.size
     if len(means) < 2:
         return
@@ -40,7 +42,7 @@ def class_warnings(fit: Result) -> Iterator[str]:
             f"Class {below[0]} has a negative attenuation, {means[below[0]]:.3g}, "
             "so check the geometry, the flats or --i0, and whether the readings need --counts."
         )
-    if (empty := np.flatnonzero(sizes < 1)).size:
+    if (empty := np.flatnonzero(judged & (sizes < 1))).size:
         yield f"Class {empty[0]} is empty, so try fewer --classes."
         return
     # Beside metal, a whole body has under a hundredth of the range. In CT it still casts a shadow.
@@ -58,8 +60,8 @@ def class_warnings(fit: Result) -> Iterator[str]:
     if _has_regions(fit):
         if len(labels) == len(fit.labels) and (spare := np.setdiff1d(np.flatnonzero(is_free), labels)).size:
             yield f"Class {spare[0]} fills the most of no voxel, so it may be only a skin: try fewer --classes."
-        yield from _shapes(labels, means, and_with_physics(fit))
-        if fit.mixed_shares is not None:
+        yield from _shapes(labels, means, judged, and_with_physics(fit))
+        if fit.mixed_shares is not None and judged[means.argmax()]:
             yield from _specks_of_cells(np.asarray(fit.mixed_shares[window]), labels, means)
         # Nothing bounds the level of what stops the beam.
         most = means.max() if fit.model.physics and fit.model.physics.light_floor else np.inf
@@ -85,9 +87,9 @@ def skins(labels: np.ndarray, means: np.ndarray) -> list[int]:
     return [int(k) for k in np.unique(labels) if is_between[labels == k].mean() > _MOSTLY]
 
 
-def _shapes(labels: np.ndarray, means: np.ndarray, remedy: str) -> Iterator[str]:
+def _shapes(labels: np.ndarray, means: np.ndarray, judged: np.ndarray, remedy: str) -> Iterator[str]:
     thin = skins(labels, means)
-    for k in np.unique(labels):
+    for k in np.intersect1d(np.unique(labels), np.flatnonzero(judged)):
         own = labels == k
         parts = np.bincount(ndimage.label(own, np.ones((3,) * own.ndim))[0].ravel())[1:]
         specks = parts[parts <= _LARGEST_SPECK]

@@ -4,7 +4,7 @@ import math
 
 from inference.results.indications import Indication
 
-PLACE = "Something at"
+PLACE, REST = "Something at", "The classes do not explain"
 _NAMED = 3
 # Of the grid's width: where the rim begins.
 _RIM = 0.4
@@ -19,7 +19,7 @@ def place_warnings(found: list[Indication]) -> list[str]:
     ]
     if rest := len(found[_NAMED:]):
         places = f"{rest} more place{'s' * (rest > 1)}"
-        sentences.append(f"The classes do not explain {places}, which indications() lists: try more --classes.")
+        sentences.append(f"{REST} {places}, which indications() lists: try more --classes.")
     return sentences
 
 

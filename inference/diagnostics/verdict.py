@@ -15,7 +15,7 @@ from inference.diagnostics.residuals import EMPTY, OVERRUNS, residual_warnings
 from inference.results.indications import find_indications
 from inference.results.posterior import Posterior
 
-_GRADIENT = (
+GRADIENT = (
     "Beam hardening and a density that falls towards the middle explain this scan about equally, and give other class "
     "means: if the beam has one energy, give --monochromatic; if the material is even, give --beam-hardening auto."
 )
@@ -36,7 +36,7 @@ def diagnosed(posterior: Posterior, places: bool = False) -> Posterior:
     of_residuals = residual_warnings(posterior, bool(of_classes or indications))
     found = [*of_residuals.sentences, *level_warnings(posterior), *emission_warnings(posterior)]
     if not of_residuals.is_the_cause:
-        found += [*of_classes, *[_GRADIENT] * posterior.attrs.get("physics", {}).get("could_be_a_gradient", False)]
+        found += [*of_classes, *[GRADIENT] * posterior.attrs.get("physics", {}).get("could_be_a_gradient", False)]
     if not (posterior.converged or posterior.warnings or EMPTY in found):
         if posterior.groups["posterior"].attrs.get("sampling") != "mcmc":
             found.append(

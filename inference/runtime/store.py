@@ -117,6 +117,15 @@ class Store:
         if self.folder is not None:
             write_record(self.folder / f"{name}.npz", found)
 
+    def claim(self, name: str) -> bool:
+        """True for just one of the processes that ask, until the records "claim-*" are forgotten."""
+        try:
+            if self.folder is not None:
+                (self.folder / f"claim-{name}.empty").touch(exist_ok=False)
+        except FileExistsError:
+            return False
+        return True
+
     def forget(self, *patterns: str) -> None:
         for pattern in patterns:
             for path in self._files(f"{pattern}.*"):

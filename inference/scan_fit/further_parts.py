@@ -1,6 +1,7 @@
 """The parts of the instrument that a model gains only where its scan shows them: fringes, scatter and motion."""
 
 import dataclasses
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -76,10 +77,17 @@ def with_parts(
 ) -> tuple[GaussMarkovPotts, np.ndarray, list[str]]:
     """The model with what its `start` found, the readings for it, and notes."""
     physics: Any = model.physics
-    data, parts, notes = prepared.line_integrals, dict.fromkeys(start.get("parts", ()), True), []
+    data, parts = prepared.line_integrals, dict.fromkeys(start.get("parts", ()), True)
     if "motion" in parts:
-        data, weights = with_views_moved(data, prepared.noise_weights, shifts := start["shifts"])
+        data, weights = with_views_moved(data, prepared.noise_weights, start["shifts"])
         model = model.replace(noise_weights=weights)
+    model = model.replace(physics=dataclasses.replace(physics, **parts)) if parts else model
+    return model, data, notes_of(parts, start.get("shifts"))
+
+
+def notes_of(parts: Collection[str], shifts: Any) -> list[str]:
+    notes = []
+    if "motion" in parts:
         notes.append(
             f"The views are shifted against each other, by {shifts.std():.2g} columns (rms) and up to "
             f"{np.abs(shifts - shifts.mean()).max():.2g}. Moved them back; the fit infers what is left."
@@ -88,4 +96,4 @@ def with_parts(
         notes.append("The edges have the bright fringes of phase contrast, so the fit infers those too.")
     if "scatter" in parts:
         notes.append("The air darkens towards the object, as it does under scatter, so the fit infers that too.")
-    return model.replace(physics=dataclasses.replace(physics, **parts)) if parts else model, data, notes
+    return notes

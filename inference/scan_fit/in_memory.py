@@ -7,10 +7,14 @@ import numpy as np
 from gmp_model import Projector
 from gmp_model.scales import Scales
 from inference.diagnostics import diagnosed
+from inference.diagnostics.places import PLACE, REST, place_warnings
 from inference.exploration import OutlinePrior
+from inference.results import region
+from inference.results.indications import indications_of
 from inference.results.posterior import Interrupted, Posterior
+from inference.runtime import progress
 from inference.runtime.store import Found
-from inference.scan_fit import likeness
+from inference.scan_fit import likeness, reasons
 from inference.scan_fit.further_parts import with_parts
 from inference.scan_fit.inclusions import BrightPlaces
 from inference.scan_fit.job import Job
@@ -36,6 +40,7 @@ class InMemory:
         job, (corrected, model, record, *_) = self.job, self.readings
         plan, like, (prepared, hardening, outline) = job.plan, job.options.like, corrected
         keeps_axis = plan.preparing.center is not None
+        progress.enter("start", "finding a start")
         start = job.store.once("start", partial(find_start, model, corrected, plan.solver, like, keeps_axis))
 
         model, data, notes = with_parts(model.replace(**start["settings"]), prepared, start)
@@ -75,6 +80,7 @@ class InMemory:
 
     def fit_each_slab(self, fit_slab: FitSlab) -> None:
         """After Ctrl-C, the result so far is written."""
+        progress.enter("fit", "fitting")
         try:
             self.posterior = fit_slab(self.task)
         except Interrupted as stop:
@@ -87,4 +93,14 @@ class InMemory:
 
     def _completed(self, fit: Posterior) -> Posterior:
         fit = fit.replace(attrs=fit.attrs | self.record, warnings=(*self.readings.file_warnings, *fit.warnings))
-        return with_warnings(fit, [*self.setbacks.sentences, *self.warnings])
+        fit = with_warnings(fit, [*self.setbacks.sentences, *self.warnings])
+        return fit if self.readings.region is None else _region_of(fit, self.readings.region)
+
+
+def _region_of(fit: Posterior, box: region.Box) -> Posterior:
+    """Its warnings name only the places within it, by its own indices."""
+    part = region.cropped(fit, box)
+    others = [each for each in fit.warnings if not each.startswith((PLACE, REST))]
+    places = place_warnings(indications_of(part)) if len(others) < len(fit.warnings) else []
+    attrs = part.attrs | region.placed(box, fit.shape, reasons.region_note(box, fit.shape, fit.shape))
+    return part.replace(attrs=attrs, warnings=(*others, *places))

@@ -13,6 +13,7 @@ from gmp_model.scans import Scan
 from gmp_model.scans.pixels import sample_views
 from gmp_model.storage import describe_model
 from inference.results.posterior import Posterior
+from inference.results.region import as_text
 from inference.runtime.store import Found, Store
 from inference.scan_fit.plan import Options, Plan, make_plan
 
@@ -28,6 +29,8 @@ class Job:
     """The result's file. Slabs are written into it one by one."""
     write: Callable[[Posterior, bool], object] = lambda posterior, is_finished: None
     """Called with a result in memory, and with whether it is finished."""
+    preview: Callable[[], object] = lambda: None
+    """Called by one process, before any long work."""
     attrs: dict[str, Any] = field(default_factory=dict)
     remedy: str = "give physics=Physics()"
     """How the user gets a fit with physics, for the warnings of one without. Empty if there is no way."""
@@ -65,4 +68,5 @@ class Job:
             "options": dataclasses.asdict(plan.preparing),
             "model": settings,
             "solver": plan.solver.key(),
+            "region": None if plan.region is None else as_text(plan.region),
         }

@@ -4,6 +4,7 @@ The metal is cut out of a first volume, and the rest is started again without th
 """
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -53,7 +54,7 @@ class OpaqueParts(ClassMap):
 
 def starvation_warnings(data: np.ndarray, are_zeros_fitted: bool = False) -> list[str]:
     """If they are fitted, scattered counts of zero fix a level like any others. A wholly dark shadow cannot."""
-    if not np.nanmax(data) > _DEEP:
+    if not np.nanmax(data, initial=0) > _DEEP:
         return []
     dark = _starved(data)
     if are_zeros_fitted:
@@ -83,6 +84,13 @@ def with_deep_readings(model: GaussMarkovPotts, data: np.ndarray) -> tuple[Gauss
     unresolved = _APERTURE_ERROR * np.clip(_steepness(data) - _STEEP, 0, _STEEPEST)
     weights = 1 / (1 / weights + unresolved**2 / count)
     return model.replace(noise_weights=weights.astype(np.float32)), data.astype(np.float32)
+
+
+def has_few_counts(data: np.ndarray, weights: Any) -> bool:
+    """Whether many readings have too few counts for their log to be Gaussian."""
+    if not np.ndim(weights) or len(data) < 3 or not np.nanmax(data, initial=0) > _DEEP:
+        return False
+    return bool(np.mean(np.exp(-data) < _FEW_COUNTS * _one_count(data, weights)) >= _STARVED)
 
 
 def _one_count(data: np.ndarray, weights: np.ndarray) -> float:

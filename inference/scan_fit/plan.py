@@ -4,7 +4,7 @@
 the plan says, and `gmp inspect` prints it.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NoReturn
@@ -17,10 +17,12 @@ from gmp_model.settings import extensions
 from gmp_model.storage import describe_model
 from inference.exploration import leaves_much_open
 from inference.results.posterior import Posterior
+from inference.results.region import Box, parse_region, shape_of
 from inference.runtime import memory
+from inference.runtime.forecast import Schedule
 from inference.runtime.memory import Budget
 from inference.scan_fit import estimates, likeness, reasons
-from inference.scan_fit.corrections import SHRINK
+from inference.scan_fit.corrections import SHRINK, rough_classes
 from inference.scan_fit.large import layout
 from inference.scan_fit.solver import Solver
 
@@ -41,6 +43,7 @@ class Options:
     like: Posterior | None = None
     in_slabs: bool | None = None
     """None lets the budget decide."""
+    region: str | Sequence[slice] | None = None
 
     @property
     def needs_physics(self) -> bool:
@@ -67,6 +70,9 @@ class Plan:
     shortfall: str | None
     """Why the physics is left out although it was wanted, as a sentence."""
     cost: estimates.Cost
+    region: Box | None
+    """The part of the grid that the result holds, if not all."""
+    schedule: Schedule
 
     @property
     def stages(self) -> tuple[str, ...]:
@@ -86,35 +92,38 @@ class Plan:
 def make_plan(description: Scan, options: Options, budget: Budget) -> Plan:
     """The best fit that the budget allows, or an `InputError` that says why there is none. No reading is loaded."""
     solver, wanted = options.solver, _wanted_model(description, options)
-    may_split = _may_split(description, wanted, options)
+    may_split, box = _may_split(description, wanted, options), _wanted_region(wanted, options)
     fallbacks = [wanted.replace(physics=None)] if wanted.physics and not options.needs_physics else []
     for model in [wanted, *fallbacks]:
-        if (in_slabs := _takes_slabs(model, options, budget, may_split)) is not None:
+        if (in_slabs := _takes_slabs(model, options, budget, may_split, box)) is not None:
             break
     else:
         _refuse(model, solver, budget, may_split)
     model, preparing = _after_the_earlier_result(model, description, options)
-    slabs = layout.plan_slabs(model.operator, partial(solver.peak_bytes, model), budget) if in_slabs else None
+    cuts = _cuts(model, solver, budget, box) if in_slabs else None
     shortfall = reasons.NO_ROOM_FOR_PHYSICS if wanted.physics and not model.physics else None
     return Plan(
         model=model,
         preparing=preparing,
         solver=solver,
         budget=budget,
-        slabs=None if slabs is None else len(slabs),
+        slabs=None if cuts is None else len(cuts.slabs),
         after_the_fit=tuple(stages_after_the_fit(model, solver)),
         choices=(
             reasons.corrections(description, preparing, model),
             reasons.grid(description, preparing, model),
+            *([] if box is None else [reasons.region(box, model, cuts)]),
             reasons.model(description, preparing, model, shortfall or options.why_quick, in_slabs),
             reasons.cells(model),
-            reasons.engines(model, solver),
-            reasons.slabs(model, solver, budget, slabs, options.like is not None),
+            reasons.engines(model, solver, model.operator if cuts is None else cuts.all_fitted),
+            reasons.slabs(model, solver, budget, cuts, box is not None, options.like is not None),
             reasons.processes(budget, in_slabs),
         ),
         unused=tuple(reasons.unused(model, solver)),
         shortfall=shortfall,
-        cost=estimates.cost(model, solver, budget, slabs),
+        cost=estimates.cost(model, solver, budget, cuts, box),
+        region=box,
+        schedule=estimates.schedule(model, solver, budget, cuts),
     )
 
 
@@ -157,6 +166,18 @@ def _wanted_model(scan: Scan, options: Options) -> GaussMarkovPotts:
     return model
 
 
+def _wanted_region(model: GaussMarkovPotts, options: Options) -> Box | None:
+    """None for the whole grid."""
+    box = parse_region(options.region, model.operator.shape)
+    return None if shape_of(box) == model.operator.shape else box
+
+
+def _cuts(model: GaussMarkovPotts, solver: Solver, budget: Budget, box: Box | None) -> layout.Cuts:
+    operator, of_a_draft = model.operator, partial(memory.estimate_bytes, num_classes=rough_classes(model))
+    depths = layout.depths(operator, operator, partial(solver.peak_bytes, model), of_a_draft, budget, box)
+    return layout.cuts(operator, operator, depths, box)
+
+
 def _may_split(scan: Scan, model: GaussMarkovPotts, options: Options) -> bool:
     """It refuses slabs that were asked for and cannot be had."""
     shape, solver, objection = model.operator.shape, options.solver, None
@@ -172,10 +193,13 @@ def _may_split(scan: Scan, model: GaussMarkovPotts, options: Options) -> bool:
     return not objection and options.in_slabs is not False
 
 
-def _takes_slabs(model: GaussMarkovPotts, options: Options, budget: Budget, may_split: bool) -> bool | None:
+def _takes_slabs(
+    model: GaussMarkovPotts, options: Options, budget: Budget, may_split: bool, box: Box | None
+) -> bool | None:
     """None if the model fits within the budget neither in slabs nor whole."""
     whole = options.solver.peak_bytes(model)
     prefers_slabs = options.in_slabs or budget.processes > 1 or whole > budget.room
+    prefers_slabs = prefers_slabs or (may_split and box is not None and layout.is_much_less(model.operator, box))
     if may_split and prefers_slabs and _thinnest_slab_bytes(model, options.solver) <= budget.limit:
         return True
     return False if whole <= budget.limit and not options.in_slabs else None

@@ -10,6 +10,7 @@ from gmp_model.files import check_room, check_writable
 from gmp_model.scans import PreparedScan, Scan
 from gmp_model.scans.account import account
 from gmp_model.scans.preparation import describe
+from inference.results.region import parse_region
 from inference.runtime.checkpoint import stored_run
 from inference.runtime.store import Found
 from inference.scan_fit.corrections import Corrected, corrected
@@ -53,12 +54,14 @@ def read_and_correct(job: Job, team: Team) -> Readings:
     found = Corrected.unpacked(team.once("corrected", read), folder)
     prepared = found.prepared if folder is None else found.prepared.replace(noise_weights=None)
     record = describe(prepared, scan, plan.preparing) | {"beam_hardening": found.hardening, "read": told}
+    box = None if plan.region is None else parse_region(job.options.region, prepared.operator.shape)
     return Readings(
         corrected=found,
         model=_posed_on(prepared, plan.model, scan),
         record=record | {"plan": plan.record()} | job.attrs,
         warnings=(*filter(None, [plan.shortfall]), *prepared.warnings),
         file_warnings=scan.doubts,
+        region=box,
     )
 
 

@@ -3,15 +3,16 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from gmp_model import GaussMarkovPotts
+from gmp_model import ConeBeam, GaussMarkovPotts
 from gmp_model.cells import USUAL_CELLS
 from gmp_model.physics import FURTHER_PARTS
 from gmp_model.scans import Scan, ScanOptions
 from gmp_model.scans.account import length_unit
 from inference.cells.effort import usual_effort
 from inference.exploration import leaves_much_open
+from inference.results.region import Box, as_text, shape_of
 from inference.runtime.memory import Budget, in_gb
-from inference.scan_fit.large.layout import Slab, in_words
+from inference.scan_fit.large.layout import Cuts, in_words
 from inference.scan_fit.solver import Solver
 
 NO_ROOM_FOR_PHYSICS = (
@@ -55,9 +56,32 @@ def corrections(scan: Scan, options: ScanOptions, planned: GaussMarkovPotts) -> 
 
 def grid(scan: Scan, options: ScanOptions, planned: GaussMarkovPotts) -> Choice:
     operator: Any = planned.operator
-    choice = f"{' x '.join(map(str, operator.shape))} voxels of size {operator.voxel_size:.4g} ({length_unit(scan)})"
+    choice = f"{_sizes(operator.shape)} voxels of size {operator.voxel_size:.4g} ({length_unit(scan)})"
     is_given = options.size or options.voxel_size
     return Choice("grid", choice, "It was asked for." if is_given else "It matches the detector's pixels.")
+
+
+def region(box: Box, planned: GaussMarkovPotts, cuts: Cuts | None) -> Choice:
+    whole = planned.operator.shape
+    choice = f"{as_text(box)}, which is {_sizes(shape_of(box))} voxels"
+    return Choice("region", choice, _fate_of_the_rest(whole, whole if cuts is None else cuts.all_fitted.shape))
+
+
+def region_note(box: Box, whole: tuple[int, ...], fitted: tuple[int, ...]) -> str:
+    return f"This is the region {as_text(box)} of a grid of {_sizes(whole)} voxels. {_fate_of_the_rest(whole, fitted)}"
+
+
+def _fate_of_the_rest(whole: tuple[int, ...], fitted: tuple[int, ...]) -> str:
+    if fitted == whole:
+        return "The whole grid is fitted, and only the region is kept."
+    return (
+        f"Only {_sizes(fitted)} voxels that hold it are fitted in full. The rest of the scan is held at a quick fit "
+        "by total variation, whose errors are not in the error bars."
+    )
+
+
+def _sizes(shape: tuple[int, ...]) -> str:
+    return " x ".join(map(str, shape))
 
 
 def model(scan: Scan, options: ScanOptions, planned: GaussMarkovPotts, why_quick: str | None, in_slabs: bool) -> Choice:
@@ -73,9 +97,11 @@ def model(scan: Scan, options: ScanOptions, planned: GaussMarkovPotts, why_quick
     elif not physics.hardening:
         why.append("The beam is taken to have one energy, so it does not harden.")
     further = [
-        _PARTS[name] for name, of in FURTHER_PARTS.items() if getattr(physics, name) is None and getattr(physics, of)
+        _PARTS[name]
+        for name, of in FURTHER_PARTS.items()
+        if getattr(physics, name) is None and getattr(physics, of) and not (in_slabs and name in _not_in_slabs(planned))
     ]
-    if further and not in_slabs:
+    if further:
         why.append(f"The fit adds {_listed(further, 'or')} if the scan shows a need.")
     parts = [words for name, words in _PARTS.items() if getattr(physics, name)]
     return Choice("model", f"{classes}, with {_listed(parts) or 'no part of the physics'}", " ".join(why))
@@ -94,14 +120,14 @@ def cells(planned: GaussMarkovPotts) -> Choice:
     return Choice("cells", "chosen by the fit", reason)
 
 
-def engines(planned: GaussMarkovPotts, solver: Solver) -> Choice:
+def engines(planned: GaussMarkovPotts, solver: Solver, fitted: Any) -> Choice:
     if solver.name != "vba":
         return Choice("engines", {"gibbs": "Gibbs", "jmap": "JMAP"}[solver.name], "That was asked for.")
     if not solver.takes_draws(planned):
         if solver.refines and not planned.physics:
             return Choice("engines", "VBA, then refining", "Refining was asked for, and corrects VBA's error bars.")
         return Choice("engines", "VBA", "Neither draws nor refining follow it, so its error bars are too small.")
-    effort = usual_effort(planned.operator, solver.draws)
+    effort = usual_effort(fitted, solver.draws)
     choice = f"VBA, then {effort.num_chains} chain{'s' * (effort.num_chains > 1)} of {effort.num_draws} draws"
     reason = "The draws give the error bars. Their number " + (
         "follows from the size of the problem." if solver.draws is None else "was asked for."
@@ -113,14 +139,18 @@ def engines(planned: GaussMarkovPotts, solver: Solver) -> Choice:
     return Choice("engines", choice, reason)
 
 
-def slabs(planned: GaussMarkovPotts, solver: Solver, budget: Budget, cut: list[Slab] | None, has_like: bool) -> Choice:
+def slabs(
+    planned: GaussMarkovPotts, solver: Solver, budget: Budget, cut: Cuts | None, has_region: bool, has_like: bool
+) -> Choice:
     whole = solver.peak_bytes(planned)
     if cut is None:
         why = (
             "fits within the memory budget" if whole <= budget.room else "is within the memory limit, and is not split"
         )
         return Choice("slabs", "one, in memory", f"The whole volume {why}.")
-    if whole > budget.room:
+    if has_region:
+        why = "They cover the region."
+    elif whole > budget.room:
         why = f"The whole volume would need {in_gb(whole)}, and the budget is {in_gb(budget.room)}."
     else:
         why = (
@@ -130,19 +160,25 @@ def slabs(planned: GaussMarkovPotts, solver: Solver, budget: Budget, cut: list[S
         )
     if planned.physics:
         why += (
-            " A fit in slabs does not look for phase fringes, scatter, view shifts or the outline of a short arc, "
-            "and it masks readings without a count."
+            f" This fit in slabs only warns of {_listed([_PARTS[name] for name in _not_in_slabs(planned)])}. It does "
+            "not use the outline of a short arc, and it masks readings without a count."
         )
     if has_like:
         why += " It takes neither the detector's offsets nor the shape from the earlier result."
-    return Choice("slabs", in_words(cut), why)
+    return Choice("slabs", in_words(cut.slabs), why)
+
+
+def _not_in_slabs(planned: GaussMarkovPotts) -> tuple[str, ...]:
+    return ("fringes", "scatter") if isinstance(planned.operator, ConeBeam) else ("scatter",)
 
 
 def processes(budget: Budget, in_slabs: bool) -> Choice:
     if budget.processes == 1:
         return Choice("processes", "one", "No others were started.")
     if in_slabs:
-        return Choice("processes", str(budget.processes), "The first fits one slab alone, and then all share the rest.")
+        return Choice(
+            "processes", str(budget.processes), "The first learns the materials, and then all share the slabs."
+        )
     return Choice(
         "processes", "one", f"This fit cannot be split, so the first of the {budget.processes} does it alone."
     )

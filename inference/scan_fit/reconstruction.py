@@ -50,6 +50,7 @@ def reconstruct(
     granularity: float | str | None = None,
     max_sweeps: int | None = None,
     max_memory: int | str | None = None,
+    region: str | Sequence[slice] | None = None,
     resume: bool = False,
     tell: Callable[[str], object] = lambda note: None,
     **scan_options: Any,
@@ -79,12 +80,14 @@ def reconstruct(
         granularity: the Potts coefficient, or "auto". A larger one gives smoother labels.
         max_sweeps: the most sweeps that VBA may run.
         max_memory: the most that the process may hold, in bytes or as in "2GB". A larger scan is fitted in slabs.
+        region: the part of the grid that the result is to hold, as "0:64,:,100:300" or as a slice for each axis. Of a
+            large scan, the rest is held at a quick fit.
         resume: whether to go on from the checkpoint that a stopped run left beside `output`.
         tell: called with each note as soon as it is known, such as `print`.
         scan_options: the arguments of `read_scan` and of `ScanOptions`.
     """
     fit: dict[str, Any] = {"quick": quick, "refine": refine, "cells": cells, "draws": draws, "physics": physics}
-    fit |= {"monochromatic": monochromatic, "granularity": granularity, "max_sweeps": max_sweeps}
+    fit |= {"monochromatic": monochromatic, "granularity": granularity, "max_sweeps": max_sweeps, "region": region}
     with memory.limited(max_memory):
         sources: Any = path_or_scan if isinstance(path_or_scan, list | tuple) and path_or_scan else [path_or_scan]
         requests = [
@@ -118,6 +121,7 @@ def read_request(
     granularity: float | str | None,
     max_sweeps: int | None,
     physics: Physics | None = None,
+    region: str | Sequence[slice] | None = None,
     **scan_options: Any,
 ) -> tuple[Scan, Options, dict[str, Any]]:
     """From the arguments of `reconstruct`: the scan's header, the options, and what the result keeps of them."""
@@ -141,6 +145,7 @@ def read_request(
         cells=cells,
         monochromatic=monochromatic,
         like=earlier,
+        region=region,
     )
     attrs = {name: _as_text(scan_options.get(name)) for name in ("views", "rows", "columns")}
     if names is None and earlier is not None:

@@ -6,7 +6,7 @@ from functools import partial
 from gmp_model import ResultWarning
 from inference.diagnostics import advising
 from inference.results.posterior import Posterior
-from inference.runtime import memory
+from inference.runtime import memory, progress
 from inference.scan_fit import stages
 from inference.scan_fit.in_memory import InMemory
 from inference.scan_fit.in_slabs import InSlabs
@@ -36,11 +36,17 @@ def _run_stages(job: Job) -> Posterior:
     team = Team(job.store, job.tell, is_alone=plan.slabs is None)
     for sentence in plan.unused if team.leads else ():
         warnings.warn(sentence, ResultWarning, stacklevel=4)
-    with resuming(job, team):
+    with resuming(job, team), progress.whole_run(job.tell, team.leads):
+        progress.expect(plan.schedule)
+        # The last process has nothing else to do while the first corrects the scan.
+        if team.index == team.count - 1:
+            job.preview()
+        progress.enter("correct", "reading and correcting")
         readings = read_and_correct(job, team)
         volume = (InMemory if plan.slabs is None else InSlabs)(job, readings, team)
         volume.start()
         volume.fit_each_slab(fit_slab)
+        progress.enter("write", "writing")
         return volume.write()
 
 

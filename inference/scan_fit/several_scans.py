@@ -32,6 +32,8 @@ def planned_model(scans: Sequence[Scan], options: Options) -> GaussMarkovPotts:
     """On the grids that the headers give. It refuses what cannot be fitted, before any reading is loaded."""
     if options.cells is not None or options.like is not None:
         raise InputError("Several scans are fitted without cells or an earlier result. Leave out --cells and --like.")
+    if options.region is not None:
+        raise InputError("Several scans are fitted whole. Leave out --region, or choose slices with --rows.")
     if len(scans) > 1 and "class_means" in options.model and np.ndim(options.model["class_means"]) < 2:
         raise InputError("--class-means is for one scan. For several, give VBA a model with a row of means for each.")
     if len(units := dict.fromkeys(map(length_unit, scans))) > 1:

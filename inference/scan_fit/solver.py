@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,14 @@ _SETTINGS = {
     "gibbs": ("seed", "num_chains", "num_draws", "num_warmup", "start"),
     "jmap": ("max_sweeps", "tolerance", "start"),
 }
+
+
+class Whole(NamedTuple):
+    """What the fit of a slab takes from the whole, so that all slabs are sampled alike however they are cut."""
+
+    operator: Any
+    """Its size sets the effort."""
+    median_granularity: float | None = None
 
 
 @dataclass(frozen=True)
@@ -137,14 +145,21 @@ class Solver:
         return posterior
 
     def run(
-        self, model: GaussMarkovPotts, data: np.ndarray, start: Any = None, attempt: Attempt = Request.attempt
+        self,
+        model: GaussMarkovPotts,
+        data: np.ndarray,
+        start: Any = None,
+        attempt: Attempt = Request.attempt,
+        whole: Whole | None = None,
     ) -> Posterior:
         """The engine alone. With physics, VBA's is followed by draws, as an `attempt`."""
         own = "refine", "partial_volume", "start", "draws"
         settings = {key: value for key, value in self.settings.items() if key not in own}
         start = self.start if start is None else start
         if self.name == "vba" and model.physics is not None:
-            return fit_with_physics(model, data, None, self._request(model, start, attempt))
+            return fit_with_physics(
+                model, data, None, self._request(model, start, attempt, whole or Whole(model.operator))
+            )
         if self.name == "vba":
             return VBA(model, **settings).fit(data, start=start, checkpoint=self.checkpoint, resume=self.resume)
         model, found, record = resolve(model, data, None)
@@ -155,7 +170,7 @@ class Solver:
             posterior = JMAP(model, **settings).fit(data, start=start)
         return posterior.replace(attrs=posterior.attrs | record)
 
-    def _request(self, model: GaussMarkovPotts, start: Any, attempt: Attempt) -> Request:
+    def _request(self, model: GaussMarkovPotts, start: Any, attempt: Attempt, whole: Whole) -> Request:
         """A granularity that the model leaves open is learned, unless the user's own terms would confound it."""
         has_terms = (
             any(not isinstance(term, OutlinePrior | OpaqueParts | BrightPlaces) for term in model.terms)
@@ -167,9 +182,10 @@ class Solver:
             tolerance=self.tolerance,
             checkpoint=self.checkpoint,
             resume=self.resume,
-            effort=None if self.draws == 0 else usual_effort(model.operator, self.draws),
+            effort=None if self.draws == 0 else usual_effort(whole.operator, self.draws),
             seed=self.seed or 0,
             learns_granularity=model.cells.count > 1 and model.granularity is None and not has_terms,
+            median_granularity=whole.median_granularity,
             attempt=attempt,
         )
 

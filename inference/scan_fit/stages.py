@@ -14,11 +14,12 @@ from inference.diagnostics import without_diagnostics
 from inference.exploration import has_draws, with_other_optima
 from inference.results.posterior import Posterior
 from inference.results.reading import load
-from inference.runtime.progress import progress_bar
+from inference.results.region import Box
+from inference.runtime.progress import doing, progress_bar
 from inference.runtime.store import Found, Store
 from inference.scan_fit.corrections import Corrected
 from inference.scan_fit.setbacks import CHECKING, DRAWING, EXPLORING, PHYSICS, REFINING, PhysicsFailed, Setbacks
-from inference.scan_fit.solver import Solver, falling_back_on
+from inference.scan_fit.solver import Solver, Whole, falling_back_on
 
 # What an earlier release fitted with physics is only a start for today's model.
 _EARLIER_ENGINE = "VBA with physics"
@@ -35,6 +36,8 @@ class Readings(NamedTuple):
     warnings: tuple[str, ...] = ()
     file_warnings: tuple[str, ...] = ()
     """These were issued as the file was opened, and are only recorded."""
+    region: Box | None = None
+    """The part of the corrected grid that was asked for, if not all."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,6 +58,8 @@ class Task:
     """Of the data, if the start has measured them already."""
     support: np.ndarray | None = None
     """Where the object's outline allows material."""
+    part_of: Whole | None = None
+    """None if there are no other slabs."""
 
 
 FitSlab = Callable[[Task], Posterior]
@@ -68,7 +73,12 @@ def fit(task: Task) -> Posterior:
         return earlier
     task.store.forget("fitted", "restart-*")
     run = partial(
-        task.solver.run, task.model, task.data, earlier or task.start, partial(task.setbacks.attempt, DRAWING)
+        task.solver.run,
+        task.model,
+        task.data,
+        earlier or task.start,
+        partial(task.setbacks.attempt, DRAWING),
+        task.part_of,
     )
     with _as_a_step(task):
         posterior = task.setbacks.attempt(PHYSICS, run) if task.model.physics else run()
@@ -87,6 +97,7 @@ def refine(task: Task, posterior: Posterior) -> Posterior:
 
 
 def check(task: Task, posterior: Posterior) -> Posterior:
+    doing("checking")
     return task.check(posterior)
 
 

@@ -1,4 +1,4 @@
-"""Inside a fresh network namespace: bring loopback up, and run Python twice with these arguments and its number."""
+"""Inside a fresh network namespace: bring loopback up, and run a command. Of several copies, each gets its number."""
 
 import fcntl
 import socket
@@ -11,7 +11,8 @@ SET_FLAGS, UP = 0x8914, 0x1
 assert [name for _, name in socket.if_nameindex()].count("lo") == 1
 with socket.socket() as handle:
     fcntl.ioctl(handle, SET_FLAGS, struct.pack("16sH22x", b"lo", UP))
-workers = [subprocess.Popen([sys.executable, *sys.argv[1:], str(process)]) for process in range(2)]
+copies, command = int(sys.argv[1]), sys.argv[2:]
+workers = [subprocess.Popen([*command, *[str(number)] * (copies > 1)]) for number in range(copies)]
 try:
     sys.exit(max(abs(worker.wait(timeout=800)) for worker in workers))
 finally:

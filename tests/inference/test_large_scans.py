@@ -77,6 +77,16 @@ def test_slabs_keep_each_slice_and_row_once(beam, depth):
     assert slabs[0].slices.stop <= depth
 
 
+@pytest.mark.parametrize(("processes", "room"), [(2, 10**6), (2, 45), (16, 45), (3, 20)])
+def test_every_process_gets_as_many_slabs_and_waits_only_for_a_thin_pilot(processes, room):
+    operator, budget = BEAMS["parallel"].replace(shape=(2048, 64, 64)), memory.Budget(0, room + 2**26, processes)
+    depths = layout.depths(operator, operator, *2 * [lambda part: part.shape[0]], budget, None)
+    cuts = layout.cuts(operator, operator, depths, None)
+    shared = len(cuts.slabs) - (depths.of_pilot is None)
+    # Depths are whole numbers, so the last turn may lack a few.
+    assert -shared % processes <= 0.03 * shared and cuts.slabs[0].depth <= room and cuts.candidates[0].depth <= 20
+
+
 def test_the_parts_of_a_cone_add_up_to_it():
     cone, rows = BEAMS["cone"].replace(z_offset=2.5, center_row=11.0, tilt_deg=2), slice(4, 27)
     parts = [layout.part_of(cone, part, rows).forward(VOLUME[part]) for part in (slice(0, 16), slice(16, 32))]
@@ -172,6 +182,13 @@ def test_slabs_with_physics_are_as_far_from_the_truth_as_their_sd_says(tmp_path)
         # The step from air to the body is 0.05, and whole voxels would be off by some 0.3 of it.
         assert 2 / 3 < error / std < 1.5 and error < 0.005
     np.testing.assert_allclose(fit.class_means, np.array([0, 0.03, 0.07]) / 0.6, atol=0.003)
+
+    # All 32 draws are kept, so each slab's own add up to its shares.
+    drawn, fractions = fit.measure(np.copy), fit.groups["posterior"]["volume_fractions"].values.reshape(-1, 3)
+    np.testing.assert_allclose(drawn.mean(axis=0), fit.shares[:], atol=1e-5)
+    np.testing.assert_allclose(drawn.mean(axis=(1, 2, 3), dtype=float), fractions, atol=1e-6)
+    below, above = (drawn[:, part, ..., 0].sum(axis=(1, 2, 3)) for part in (slice(4), slice(4, 8)))
+    assert np.corrcoef(below, above)[0, 1] > 0.5 and 0.5 < below.std() / above.std() < 2
 
 
 @pytest.mark.study

@@ -91,7 +91,7 @@ def test_a_setting_of_another_engine_is_named():
 
 
 def test_processes_share_what_can_be_split():
-    assert plan_for(header(64), 8 * GB, processes=2).slabs > 2
+    assert plan_for(header(64), 8 * GB, processes=2).slabs == 2
     assert "alone" in plan_for(header(1), 8 * GB, processes=2).record()["processes"]["reason"]
 
 

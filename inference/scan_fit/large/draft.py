@@ -2,7 +2,7 @@
 
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from gmp_model import ConeBeam, GaussMarkovPotts
 from gmp_model.operators.ct.binning import binned_projector
 from gmp_model.scales import Scales, measure_scales, sharing_scales
 from gmp_model.scans import PreparedScan
+from gmp_model.scans.fringes import without_fringes
 from gmp_model.scans.miniature import binned_views
 from gmp_model.scans.on_disk import DiskArray, parts, spread_over
 from gmp_model.scans.robust import noise_level
@@ -20,11 +21,12 @@ from inference.core.problem import pose_declared
 from inference.results.posterior import Posterior
 from inference.runtime import memory
 from inference.scan_fit.large.layout import Slab, part_of
+from inference.scan_fit.motion import with_views_moved
 from inference.scan_fit.surroundings import inner_window
 from inference.start.annealing import Smoother, anneal
 
-# A cone's slabs share rays, so each is improved in turn, several times over.
-CONE_PASSES, _STEPS_A_PASS = 2, 10
+# Of a cone's slab, each time that its turn comes.
+_STEPS_A_PASS = 10
 # Of the coarse copy that a cone's slabs begin from, which more views than these would not improve.
 _COARSE_WIDTH, _VIEWS_A_VOXEL = 72, 2
 _ROWS_FOR_SCALES = 6
@@ -39,6 +41,10 @@ class Draft:
     volume: DiskArray
     """On the grid that holds all that the rays met."""
     num_classes: int
+    fringes: float = 0.0
+    """The strength of those of phase contrast, which are filtered out for the draft alone."""
+    shifts: np.ndarray | None = None
+    """By which the views are moved as they are read."""
 
     @property
     def wide(self) -> Any:
@@ -47,6 +53,15 @@ class Draft:
     @property
     def is_cone(self) -> bool:
         return isinstance(self.wide, ConeBeam)
+
+    def narrowed(self, operator: Any) -> "Draft":
+        """For the fit of the narrower grid of `operator`, around which all is held."""
+        if operator.shape == self.prepared.operator.shape:
+            return self
+        return replace(self, prepared=self.prepared.replace(operator=operator, wider_operator=self.wide))
+
+    def without_fringes(self, data: np.ndarray) -> np.ndarray:
+        return without_fringes(data, self.fringes) if self.fringes else data
 
     def begin(self, room: int) -> Scales:
         """A cone's volume is filled from a coarse copy. Returns the scales that all slabs are to share."""
@@ -73,7 +88,7 @@ class Draft:
             smoother.advance(_STEPS_A_PASS, nonnegative=bool(before.min() > -0.2 * posed.units.volume))
             volume = smoother.state.volume
         else:
-            posed = pose_declared(model, data)
+            posed = pose_declared(model, self.without_fringes(data))
             volume = anneal(posed.problem).volume
         self.volume[slab.kept_slices] = posed.units.volume * np.asarray(volume)[slab.kept["z"]]
 
@@ -107,7 +122,8 @@ class Draft:
 
     def readings(self, rows: Any) -> tuple[np.ndarray, Any]:
         weights = self.prepared.noise_weights
-        return self.prepared.line_integrals[:, rows], None if weights is None else weights[:, rows]
+        data, weights = self.prepared.line_integrals[:, rows], None if weights is None else weights[:, rows]
+        return (data, weights) if self.shifts is None else with_views_moved(data, weights, self.shifts)
 
     def slices(self, wanted: Any) -> np.ndarray:
         """Of the grid that was asked for."""

@@ -9,7 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmp_model import ConeBeam
+from inference.results.region import Box
 from inference.runtime.memory import Budget
+
+Estimate = Callable[[Any], int]
+"""The bytes that the work on an operator takes."""
 
 # Slices that are fitted on each side of a slab and then dropped, as its faces lack their neighbours.
 _OVERLAP = 3
@@ -17,8 +21,16 @@ _OVERLAP = 3
 LEAST_DEPTH = 3
 # Bytes to spare. A run of several slabs has peaked 25 MB above the budget of one.
 _HEADROOM = 2**26
-# With several processes: the slabs that each should get, as one is fitted before all others, and their least depth.
-_SLABS_A_PROCESS, _WORTHWHILE_DEPTH = 2, 16
+# A thin slab has at least so many slices and so many voxels. Thinner ones would be mostly overlap, or teach too little.
+_THIN_DEPTH, _THIN_VOXELS = 16, 2**15
+# Other processes wait for a pilot. So it is a thin slab of its own if the result's are over so many times as deep.
+_DEEP = 1.5
+# Beside the slabs that a region needs, one in so many is drafted for the materials that it may lack, up to so many.
+_ONE_IN, _MOST_SAMPLED = 8, 4
+# A cone's slabs share rays, so each one's draft is improved in turn, so many times over.
+_CONE_PASSES = 2
+# Around a region, so many voxels of each slice are fitted too. The rest is held if it is over this share of the slice.
+_MARGIN, _WORTH_HOLDING = 6, 0.5
 
 
 class Slab(NamedTuple):
@@ -31,41 +43,144 @@ class Slab(NamedTuple):
     """How many slices a ray through its middle climbs across the grid."""
 
     @property
+    def depth(self) -> int:
+        return self.slices.stop - self.slices.start
+
+    @property
     def kept(self) -> dict[str, slice]:
         """Among those that are fitted, by the name of the axis."""
-        pairs = {"z": (self.kept_slices, self.slices), "row": (self.kept_rows, self.rows)}
-        return {name: slice(kept.start - of.start, kept.stop - of.start) for name, (kept, of) in pairs.items()}
+        return {"z": moved(self.kept_slices, -self.slices.start), "row": moved(self.kept_rows, -self.rows.start)}
 
     def __str__(self) -> str:
         return f"slices {self.kept_slices.start} to {self.kept_slices.stop - 1}"
 
 
-def cut(operator: Any, most_slices: int) -> list[Slab]:
-    size, num_rows = operator.shape[0], operator.data_shape[1]
-    overlap = min(_OVERLAP, max(most_slices // 4, 1))
+class Depths(NamedTuple):
+    """The most slices at a time."""
+
+    of_fit: int
+    of_draft: int
+    of_pilot: int | None
+    """None if the pilots are among the result's slabs."""
+
+
+class Cuts(NamedTuple):
+    """All the slabs of one run."""
+
+    operator: Any
+    """Of the grid from which the result's slabs are cut. Around a region, it may be narrower than the scan's."""
+    slabs: list[Slab]
+    candidates: list[Slab]
+    """Those of the scan's grid that may be pilots."""
+    wide: Any
+    """Of the grid that holds all that the rays met."""
+    of_draft: list[Slab]
+    """Those of that grid."""
+
+    @property
+    def all_fitted(self) -> Any:
+        """The operator of the result's slabs together."""
+        return part_of(self.operator, *span(self.slabs))
+
+    @property
+    def drafted(self) -> list[int]:
+        """The numbers of the draft's slabs that are made at first."""
+        total, (slices, _) = len(self.of_draft), span(self.slabs)
+        if slices == slice(0, self.operator.shape[0]):
+            return list(range(total))
+        count = min(math.ceil(total / _ONE_IN), _MOST_SAMPLED)
+        return sorted({*self.met_by(self.slabs), *(int((each + 0.5) * total / count) for each in range(count))})
+
+    @property
+    def is_drafted(self) -> np.ndarray:
+        """For each slice of the scan's grid."""
+        found = np.zeros(self.wide.shape[0], bool)
+        for number in self.drafted:
+            found[self.of_draft[number].kept_slices] = True
+        return found[self._below :][: self.operator.shape[0]]
+
+    def met_by(self, slabs: list[Slab]) -> list[int]:
+        """The numbers of the draft's slabs that the rays of these cross."""
+        met = [_reach(self.wide, moved(slab.slices, self._below)) for slab in slabs]
+        return [at for at, own in enumerate(self.of_draft) if any(_overlaps(own.kept_slices, each) for each in met)]
+
+    def is_near(self, slab: Slab) -> bool:
+        """Whether it has slices of the result."""
+        return any(_overlaps(slab.kept_slices, each.kept_slices) for each in self.slabs)
+
+    @property
+    def _below(self) -> int:
+        return (self.wide.shape[0] - self.operator.shape[0]) // 2
+
+
+def depths(
+    operator: Any, wide: Any, of_a_fit: Estimate, of_a_draft: Estimate, budget: Budget, box: Box | None
+) -> Depths:
+    """Within the budget, and such that every process gets as many slabs."""
+    fitted, within, thin = around(operator, box), box[0] if box else None, _thin_depth(operator)
+    of_draft = _dealt(wide, _deepest(wide, of_a_draft, budget), budget.processes)
+    of_draft = of_draft if box is None else min(of_draft, thin)
+    most = _deepest(fitted, of_a_fit, budget)
+    depth = _dealt(fitted, most, budget.processes, within)
+    # Far from the orbit's plane, rays soon leave a thin slab, which would then teach the draft's errors.
+    least = max(thin, math.ceil(max(slab.climb for slab in cut(fitted, thin, within))))
+    if cut(fitted, depth, within)[0].depth > _DEEP * least or fitted.shape != operator.shape:
+        return Depths(depth, of_draft, min(least, _deepest(operator, of_a_fit, budget)))
+    return Depths(_dealt(fitted, most, budget.processes, within, alone=1), of_draft, None)
+
+
+def cuts(operator: Any, wide: Any, given: Depths, box: Box | None) -> Cuts:
+    fitted = around(operator, box)
+    slabs = cut(fitted, given.of_fit, box[0] if box else None)
+    if given.of_pilot is not None:
+        candidates = cut(operator, given.of_pilot)
+    else:
+        depth = min(max(slabs[0].depth, _thin_depth(operator)), given.of_fit)
+        candidates = slabs + ([] if box is None else cut(operator, depth))
+    return Cuts(fitted, slabs, candidates, wide, cut(wide, given.of_draft))
+
+
+def around(operator: Any, box: Box | None) -> Any:
+    """On the narrowest grid around the axis that holds the `box` and a margin, if that is much narrower."""
+    if box is None:
+        return operator
+    sizes = operator.shape[1:]
+    spare = min(min(part.start, size - part.stop) for part, size in zip(box[1:], sizes, strict=True)) - _MARGIN
+    narrow = [size - 2 * spare for size in sizes]
+    is_worthwhile = math.prod(narrow) < (1 - _WORTH_HOLDING) * math.prod(sizes)
+    return operator.replace(shape=(operator.shape[0], *narrow)) if is_worthwhile else operator
+
+
+def cut(operator: Any, most_slices: int, within: slice | None = None) -> list[Slab]:
+    """They keep each of the slices `within`, by default all, once."""
+    height, num_rows = operator.shape[0], operator.data_shape[1]
+    overlap, wanted = _overlap(most_slices), within or slice(0, height)
+    low, high = max(wanted.start - overlap, 0), min(wanted.stop + overlap, height)
+    size = high - low
     count = 1 if most_slices >= size else math.ceil((size - 2 * overlap) / (most_slices - 2 * overlap))
     depth = math.ceil((size - 2 * overlap) / count) + 2 * overlap
-    starts = np.linspace(0, size - depth, count).round().astype(int).tolist()
-    faces = [0, *((above + below + depth) // 2 for below, above in itertools.pairwise(starts)), size]
-    windows, kept = [slice(start, start + depth) for start in starts], _between(faces)
+    starts = np.linspace(low, high - depth, count).round().astype(int).tolist()
+    faces = [(above + below + depth) // 2 for below, above in itertools.pairwise(starts)]
+    windows, kept = [slice(start, start + depth) for start in starts], _between([wanted.start, *faces, wanted.stop])
     if not isinstance(operator, ConeBeam):
-        return list(map(Slab, windows, windows, kept, kept))
+        return list(map(Slab, windows, windows, kept, _between([low, *faces, high])))
 
-    # A row is kept by the slab in which its rays cross the axis.
-    heights = (np.array(faces[1:-1]) - size / 2) * operator.voxel_size + operator.z_offset
-    rows = operator.center_row + 0.5 + heights * operator.source_detector / operator.source_origin / operator.pixel_size
-    kept_rows = _between([0, *np.clip(rows.round(), 0, num_rows).astype(int).tolist(), num_rows])
     # The corners of the grid lie outside the field, and need not be seen from every side.
-    field = operator.replace(shape=(size, *[math.ceil(operator.shape[-1] / 2**0.5)] * 2))
+    field = operator.replace(shape=(height, *[math.ceil(operator.shape[-1] / 2**0.5)] * 2))
     seeing = [field.rows_seeing(window.start, window.stop) for window in windows]
+    first, last = (0, num_rows) if within is None else (seeing[0].start, seeing[-1].stop)
+    # A row is kept by the slab in which its rays cross the axis.
+    heights = (np.array(faces) - height / 2) * operator.voxel_size + operator.z_offset
+    rows = operator.center_row + 0.5 + heights * operator.source_detector / operator.source_origin / operator.pixel_size
+    kept_rows = _between([first, *np.clip(rows.round(), first, last).astype(int).tolist(), last])
     spans = [
         (min(seen.start, own.start), max(seen.stop, own.stop)) for seen, own in zip(seeing, kept_rows, strict=True)
     ]
-    height = max(stop - start for start, stop in spans)
-    firsts = [min(max((start + stop - height) // 2, 0), num_rows - height) for start, stop in spans]
-    middles = (np.array(starts) + (depth - size) / 2) * operator.voxel_size + operator.z_offset
+    tallest = max(stop - start for start, stop in spans)
+    firsts = [min(max((start + stop - tallest) // 2, 0), num_rows - tallest) for start, stop in spans]
+    middles = (np.array(starts) + (depth - height) / 2) * operator.voxel_size + operator.z_offset
     climbs = np.abs(middles) / operator.source_origin * operator.shape[-1]
-    return list(map(Slab, windows, [slice(first, first + height) for first in firsts], kept, kept_rows, climbs))
+    return list(map(Slab, windows, [slice(first, first + tallest) for first in firsts], kept, kept_rows, climbs))
 
 
 def part_of(operator: Any, slices: slice, rows: slice) -> Any:
@@ -81,30 +196,75 @@ def part_of(operator: Any, slices: slice, rows: slice) -> Any:
     )
 
 
-def bytes_for(operator: Any, most_slices: int, estimate: Callable[[Any], int]) -> int:
+def span(slabs: list[Slab]) -> tuple[slice, slice]:
+    """The slices that they fit, and the rows that they keep."""
+    first, last = slabs[0], slabs[-1]
+    return slice(first.slices.start, last.slices.stop), slice(first.kept_rows.start, last.kept_rows.stop)
+
+
+def moved(part: slice, by: int) -> slice:
+    return slice(part.start + by, part.stop + by)
+
+
+def bytes_for(operator: Any, most_slices: int, estimate: Estimate) -> int:
     return estimate(part_of(operator, *cut(operator, most_slices)[0][:2])) + _HEADROOM
 
 
-def deepest(operator: Any, estimate: Callable[[Any], int], budget: Budget) -> int:
-    """The most slices at a time whose `estimate` is within the budget, but never fewer than `LEAST_DEPTH`."""
-    most = operator.shape[0]
-    if budget.processes > 1:
-        most = min(most, max(most // (_SLABS_A_PROCESS * budget.processes) + 2 * _OVERLAP, _WORTHWHILE_DEPTH))
-    depths = range(LEAST_DEPTH + 1, most + 1)
-    return LEAST_DEPTH + bisect.bisect(depths, budget.room, key=lambda depth: bytes_for(operator, depth, estimate))
-
-
-def plan_slabs(operator: Any, estimate: Callable[[Any], int], budget: Budget) -> list[Slab]:
-    return cut(operator, deepest(operator, estimate, budget))
+def is_much_less(operator: Any, box: Box) -> bool:
+    """Whether the slabs around the `box` have at most half of the grid's voxels."""
+    fitted = around(operator, box)
+    return 2 * math.prod(fitted.shape[1:]) * cut(fitted, fitted.shape[0], box[0])[0].depth <= math.prod(operator.shape)
 
 
 def in_words(slabs: list[Slab]) -> str:
-    return f"{len(slabs)} of {slabs[0].slices.stop} slices, by way of the disk"
+    return f"{len(slabs)} of {slabs[0].depth} slices, by way of the disk"
 
 
 def keeps_draft(operator: Any, num_processes: int) -> bool:
     """Otherwise the draft shrinks on disk as the result grows."""
     return num_processes > 1 or isinstance(operator, ConeBeam)
+
+
+def draft_passes(operator: Any) -> int:
+    return _CONE_PASSES if isinstance(operator, ConeBeam) else 1
+
+
+def _deepest(operator: Any, estimate: Estimate, budget: Budget) -> int:
+    """The most slices at a time whose `estimate` is within the budget, but never fewer than `LEAST_DEPTH`."""
+    tried = range(LEAST_DEPTH + 1, operator.shape[0] + 1)
+    return LEAST_DEPTH + bisect.bisect(tried, budget.room, key=lambda depth: bytes_for(operator, depth, estimate))
+
+
+def _dealt(operator: Any, most: int, processes: int, within: slice | None = None, alone: int = 0) -> int:
+    """A depth that leaves no process idle in the last turn, after so many slabs that are fitted `alone`."""
+    if processes == 1:
+        return most
+    slabs = cut(operator, most, within)
+    count = alone + processes * max(math.ceil((len(slabs) - alone) / processes), 1)
+    size = slabs[-1].slices.stop - slabs[0].slices.start
+    return min(most, max(math.ceil((size - 2 * _OVERLAP) / count) + 2 * _OVERLAP, _THIN_DEPTH))
+
+
+def _thin_depth(operator: Any) -> int:
+    return max(_THIN_DEPTH, _THIN_VOXELS // math.prod(operator.shape[1:]))
+
+
+def _overlap(most_slices: int) -> int:
+    return min(_OVERLAP, max(most_slices // 4, 1))
+
+
+def _reach(operator: Any, slices: slice) -> slice:
+    """The slices that the rays through these meet."""
+    if not isinstance(operator, ConeBeam):
+        return slices
+    heights = np.array([slices.start, slices.stop]) - operator.shape[0] / 2 + operator.z_offset / operator.voxel_size
+    nearest = operator.source_origin / operator.voxel_size - operator.shape[-1] / 2
+    climb = math.ceil(np.abs(heights).max() * operator.shape[-1] / nearest)
+    return slice(slices.start - climb, slices.stop + climb)
+
+
+def _overlaps(one: slice, other: slice) -> bool:
+    return max(one.start, other.start) < min(one.stop, other.stop)
 
 
 def _between(faces: list[int]) -> list[slice]:

@@ -10,10 +10,10 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 
 import jax
-import numpy as np
 
 from gmp_model import InputError
 from gmp_model.storage import to_json
+from inference.runtime import progress
 from inference.runtime.interrupts import interrupt_main_thread
 from inference.runtime.store import Found, Store
 from inference.scan_fit.large.roll_call import Disbanded, reason_for, roll_call
@@ -40,7 +40,7 @@ class Team:
 
         def begin() -> None:
             self.store.begin(key, resume, may_change)
-            self.store.forget("stopped", "idle-*")
+            self.store.forget("stopped", "idle-*", "claim-*")
 
         if self.count == 1:
             begin()
@@ -74,14 +74,19 @@ class Team:
             self.store.once(name, work)
         return self._awaited(name)
 
-    def each(self, name: str, numbers: Iterable[int], work: Callable[[int], Found]) -> dict[int, Found]:
-        """Every process does a run of the `numbers`, and gets what all found."""
-        numbers = list(numbers)
-        for number in np.array_split(np.array(numbers, int), self.count)[self.index].tolist():
+    def each(
+        self, name: str, numbers: Iterable[int], work: Callable[[int], Found], prefix: str = ""
+    ) -> dict[int, Found]:
+        """Whichever process is free takes the next of the `numbers`. Each gets what all found."""
+        records = {number: f"{prefix}{name}-{number}" for number in numbers}
+        for place, (number, record) in enumerate(records.items()):
             self._check_others()
-            if not self.store.has(f"{name}-{number}"):
-                self.store.write(f"{name}-{number}", work(number))
-        return {number: self._awaited(f"{name}-{number}") for number in numbers}
+            if not self.store.has(record) and self.store.claim(record):
+                progress.enter(
+                    f"{name}-{place // self.count}", f"{name.partition('-')[0]} {place + 1} of {len(records)}"
+                )
+                self.store.write(record, work(number))
+        return {number: self._awaited(record) for number, record in records.items()}
 
     def finish(self, work: Callable[[], object]) -> None:
         """The leader does the last `work`, and clears the folder once no other needs it."""

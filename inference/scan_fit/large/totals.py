@@ -1,7 +1,7 @@
 """What is kept of each slab's fit beside its arrays, and the account of the whole that follows from those."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import xarray
@@ -12,15 +12,25 @@ from inference.diagnostics.verdict import without_contradictions
 from inference.results.draws import parameter_draws
 from inference.results.indications import Indication
 from inference.results.posterior import Posterior
+from inference.results.region import indications_within
 from inference.runtime.store import Found
+from inference.scan_fit.large import joined_draws
 from inference.scan_fit.large.layout import Slab
 
 # A material that has less than this share of the volume is rare.
 _RARE = 0.1
 _PER_CLASS = ("class_means", "class_stds")
+_UNSETTLED = "The fit did not converge, so try more sweeps or other --classes."
+_UNMIXED = "The chains disagree about the answer, so the intervals are too narrow: raise --draws."
 
 
-def tally(fit: Posterior, slab: Slab, warnings: list[str]) -> Found:
+class Pilot(NamedTuple):
+    slab: Slab
+    teaches: np.ndarray
+    tally: Found
+
+
+def tally(fit: Posterior, slab: Slab, warnings: list[str], with_draws: bool) -> Found:
     kept, draws = slab.kept["z"], fit.groups["posterior"]
     fractions = draws["volume_fractions"].values.reshape(-1, fit.model.num_classes)
     values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(fractions.T)))
@@ -30,7 +40,9 @@ def tally(fit: Posterior, slab: Slab, warnings: list[str]) -> Found:
     return {
         "volumes": fit.shares[kept].sum(axis=(0, 1, 2), dtype=float),
         "volume_root": root * fit.mean.size * edges[kept].sum() / edges.sum(),
+        "drawn_volumes": joined_draws.volumes(fit, kept) if with_draws else None,
         "edges": edges[kept].sum(),
+        "unsettled": _UNMIXED if draws.attrs.get("sampling") == "mcmc" else _UNSETTLED,
         "noise_std": float(fit.noise_std),
         "converged": bool(fit.converged),
         "doubts": warnings,
@@ -48,67 +60,75 @@ def _kept_indications(fit: Posterior, slab: Slab) -> list[Indication]:
 
 
 def summed_up(
-    first: Posterior, slabs: list[Slab], tallies: dict[int, Found], pilots: dict[int, np.ndarray], shared: Found
+    first: Posterior, slabs: list[Slab], tallies: list[Found], pilots: list[Pilot], shared: Found, is_region: bool
 ) -> Posterior:
     """`first`, the fit of the first pilot slab, with the numbers and the warnings of the whole."""
-    pilot, draws = tallies[next(iter(pilots))], first.groups["posterior"]
+    draws = first.groups["posterior"]
     per_class = {name: draws[name].values.copy() for name in _PER_CLASS}
-    for number, teaches in pilots.items():
+    for _, teaches, own in pilots:
         for name, values in per_class.items():
             # A pilot that an earlier release fitted has another number of draws.
-            values[..., teaches] = np.resize(tallies[number][name], values.shape)[..., teaches]
-
-    # Errors in the place of edges are alike in all slabs, so their sds add. Only a pilot's include those of the means.
-    volumes, root, edges = (
-        np.sum([each[name] for each in tallies.values()], axis=0) for name in ("volumes", "volume_root", "edges")
+            values[..., teaches] = np.resize(own[name], values.shape)[..., teaches]
+    volumes = np.sum([each["volumes"] for each in tallies], axis=0)
+    if "scores" in shared:
+        drawn = np.sum([each["drawn_volumes"] for each in tallies], axis=0)
+    else:
+        normal = np.random.default_rng(0).standard_normal(per_class["class_means"].shape)
+        drawn = volumes + normal @ _volume_root(volumes, tallies, pilots)
+    noise_std = float(np.sqrt(np.mean([each["noise_std"] ** 2 for each in tallies])))
+    posterior = parameter_draws(
+        **per_class,
+        noise_std=draws["noise_std"].values * noise_std / first.noise_std,
+        volume_fractions=np.clip(drawn / volumes.sum(), 0, 1),
+        independent=True,
     )
-    root = max(root, pilot["volume_root"] * edges / pilot["edges"], key=np.trace)
-    # A rare material has few of all edges. Its volume is as uncertain, in proportion, as in the slab that taught it.
-    for number, teaches in pilots.items():
-        own, commonest = tallies[number], volumes.argmax()
-        least = np.linalg.norm(own["volume_root"], axis=0) * volumes / np.maximum(own["volumes"], 1)
-        for k in np.flatnonzero(teaches & (volumes < _RARE * volumes.sum())):
-            added = root[:, k] * max(least[k] / (np.linalg.norm(root[:, k]) + 1e-30) - 1, 0)
-            root = root + np.outer(added, np.eye(len(volumes))[k] - np.eye(len(volumes))[commonest])
-    normal = np.random.default_rng(0).standard_normal(per_class["class_means"].shape)
-    noise_std = float(np.sqrt(np.mean([each["noise_std"] ** 2 for each in tallies.values()])))
-    groups = {
-        "posterior": parameter_draws(
-            **per_class,
-            noise_std=draws["noise_std"].values * noise_std / first.noise_std,
-            volume_fractions=np.clip((volumes + normal @ root) / volumes.sum(), 0, 1),
-            independent=True,
-        )
-    }
-    if pilot["offsets"] is not None:
-        offsets = np.concatenate([tallies[number]["offsets"] for number in range(len(slabs))])
+    # The pilot's draws of the instrument and of the granularity stand for all.
+    groups = {"posterior": posterior.assign(draws.drop_vars(posterior.data_vars))}
+    if tallies[0]["offsets"] is not None:
+        offsets = np.concatenate([each["offsets"] for each in tallies])
         groups["instrument"] = xarray.Dataset({"offsets": (first.groups["instrument"]["offsets"].dims, offsets)})
+
     # Slabs that an earlier release fitted have none.
-    found = [Indication(**each) for own in tallies.values() for each in own.get("indications", ())]
-    found.sort(key=lambda each: -each.score)
-    overruns = any(OVERRUNS in own["doubts"] for own in tallies.values())
+    recorded_in_all = [each for own in tallies for each in own.get("indications", ())]
+    kept = slice(slabs[0].kept_slices.start, slabs[-1].kept_slices.stop), *(slice(0, size) for size in first.shape[1:])
+    found = sorted(indications_within(recorded_in_all, kept), key=lambda each: -each.score)
+    overruns = not is_region and any(OVERRUNS in own["doubts"] for own in tallies)
     named = within_the_rim(found, first.shape) if overruns else found
+    sentences = _warnings([*((slab, own) for slab, _, own in pilots), *zip(slabs, tallies, strict=True)], is_region)
+    # A region need not have every material.
+    empty = [f"Class {k} is empty, so try fewer --classes." for k in np.flatnonzero(volumes < 1) if not is_region]
     return first.replace(
         attrs=first.attrs | recorded(found),
         class_means=shared["means"],
         class_stds=np.where(np.isnan(shared["stds"]), first.class_stds, shared["stds"]),
         noise_std=noise_std,
         groups=groups,
-        converged=all(each["converged"] for each in tallies.values()),
-        stop_reason=f"{len(slabs)} slabs, of which the first {first.stop_reason}",
-        warnings=tuple(without_contradictions([*_warnings(slabs, tallies, volumes), *place_warnings(named)])),
+        converged=all(each["converged"] for each in tallies),
+        stop_reason=f"{len(slabs)} slab{'s' * (len(slabs) > 1)}; where the materials were learned, {first.stop_reason}",
+        warnings=tuple(without_contradictions([*sentences, *empty, *place_warnings(named)])),
     )
 
 
-def _warnings(slabs: list[Slab], tallies: dict[int, Found], volumes: Any) -> Iterator[str]:
+def _volume_root(volumes: np.ndarray, tallies: list[Found], pilots: list[Pilot]) -> np.ndarray:
+    """Of the covariance of the classes' `volumes`, for a fit without draws."""
+    # Errors in the place of edges are alike in all slabs, so their sds add. Only a pilot's include those of the means.
+    root, edges = (np.sum([each[name] for each in tallies], axis=0) for name in ("volume_root", "edges"))
+    root = max(root, pilots[0].tally["volume_root"] * edges / pilots[0].tally["edges"], key=np.trace)
+    # A rare material has few of all edges. Its volume is as uncertain, in proportion, as in the slab that taught it.
+    for _, teaches, own in pilots:
+        least = np.linalg.norm(own["volume_root"], axis=0) * volumes / np.maximum(own["volumes"], 1)
+        for k in np.flatnonzero(teaches & (volumes < _RARE * volumes.sum())):
+            added = root[:, k] * max(least[k] / (np.linalg.norm(root[:, k]) + 1e-30) - 1, 0)
+            root = root + np.outer(added, np.eye(len(volumes))[k] - np.eye(len(volumes))[volumes.argmax()])
+    return root
+
+
+def _warnings(tallies: list[tuple[Slab, Found]], is_region: bool) -> Iterator[str]:
     """Each kind once, for the first slab that has it."""
-    kinds: dict[str, list[tuple[Slab, str]]] = {}
-    for number, found in tallies.items():
-        unsettled = [] if found["converged"] else ["The fit did not converge, so try more sweeps or other --classes."]
-        for sentence in [*found["doubts"], *unsettled]:
-            kinds.setdefault("".join(filter(str.isalpha, sentence)), []).append((slabs[number], sentence))
-    for (slab, sentence), *others in kinds.values():
+    kinds: dict[str, dict[str, str]] = {}
+    for slab, found in tallies:
+        for sentence in [*found["doubts"], *[found.get("unsettled", _UNSETTLED)] * (not found["converged"])]:
+            kinds.setdefault("".join(filter(str.isalpha, sentence)), {}).setdefault(str(slab), sentence)
+    for (place, sentence), *others in (each.items() for each in kinds.values()):
         elsewhere = f" and {len(others)} more of the slabs" if others else ""
-        yield f"In {slab}{elsewhere}: {sentence[0].lower()}{sentence[1:]}"
-    for k in np.flatnonzero(volumes < 1):
-        yield f"Class {k} is empty, so try fewer --classes."
+        yield f"In {place}{' of the scan' * is_region}{elsewhere}: {sentence[0].lower()}{sentence[1:]}"
