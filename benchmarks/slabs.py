@@ -1,62 +1,48 @@
 """`gmp reconstruct` under a limit on its memory, beside the same command without one.
 
-    python -m benchmarks.slabs SLICES WIDTH VIEWS [--cone] [--quick] [--max-memory 2GB] [--alone]
+    python -m benchmarks.slabs SLICES WIDTH VIEWS [--cone] [--quick] [--max-memory 2GB] [--alone] [--folder FOLDER]
 
-The object is a stack of phantoms, each 64 slices high, and the counts have Poisson noise.
+The object is a stack of phantoms, each 64 slices high, and the counts have Poisson noise. With a folder, the same
+command goes on after Ctrl-C, SIGTERM or a crash, and adds up the time of all sittings.
 """
 
 import argparse
-import re
-import subprocess
-import sys
+import json
+import signal
 import tempfile
 import time
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 
-from gmp_model import ConeBeam, ParallelBeam
-from gmp_model.phantoms import ellipses
+from benchmarks.commands import HEIGHT, Command, as_flags, write_scan
+from gmp_model.files import atomic_write
 from inference import load
 
-_PHOTONS, _HEIGHT = 20_000, 64
 
+def sittings(result: Path, *arguments: object) -> list[dict[str, float]]:
+    """The figures of each run that it took to make the `result`. They are saved as it goes, in case of a crash."""
+    log = result.with_suffix(".json")
+    found = json.loads(log.read_text()) if log.exists() else []
+    # A stopped fit in memory also writes a result, but keeps its stages.
+    if result.exists() and not Path(f"{result}.checkpoint.stages").exists():
+        return found
+    command = Command(*arguments, "-o", result, *["--resume"] * bool(found))
 
-def write_scan(path: Path, slices: int, width: int, views: int, is_cone: bool) -> tuple[list[str], np.ndarray]:
-    """Returns the flags that describe the scan, and the labels of one phantom."""
-    phantom = ellipses((2 * _HEIGHT, 2 * width, 2 * width), class_std=0).coarsened(2)
-    volume, angles = phantom.volume, np.arange(views) * (360 if is_cone else 180) / views
-    flags = ["--counts", "--i0", _PHOTONS, "--angle-range", angles[0], angles[-1]]
-    if is_cone:
-        lengths = {"source_origin": 4 * width, "source_detector": 8 * width, "pixel_size": 2}
-        flags += [part for name, value in lengths.items() for part in (f"--{name.replace('_', '-')}", value)]
-        cone = ConeBeam((slices, width, width), angles_deg=angles, num_rows=slices, num_columns=width, **lengths)
-        clean = np.asarray(cone.forward(np.resize(volume, cone.shape)))
-    else:
-        clean = np.asarray(ParallelBeam(volume.shape, angles_deg=angles, num_columns=width).forward(volume))
-    rng = np.random.default_rng(0)
-    counts = np.lib.format.open_memmap(path, "w+", np.uint16, (views, slices, width))
-    for view, integrals in enumerate(clean):
-        counts[view] = rng.poisson(_PHOTONS * np.exp(-4 / width * np.resize(integrals, (slices, width))))
-    counts.flush()
-    return list(map(str, flags)), phantom.labels
+    def saved() -> list[dict[str, float]]:
+        runs = [*found, {name: getattr(command, name) for name in ("seconds", "cpu_seconds", "peak_gb")}]
+        with atomic_write(log) as scratch:
+            scratch.write_text(json.dumps(runs))
+        return runs
 
-
-def run(*arguments: object) -> tuple[float, float]:
-    """The seconds and the peak in GB."""
-    began, peak = time.perf_counter(), 0
-    command = [sys.executable, "-m", "gmp_cli", "reconstruct", *map(str, arguments)]
-    with tempfile.TemporaryFile("w+") as printed, subprocess.Popen(command, stdout=printed) as process:
-        while process.poll() is None:
-            # Linux's own count, since that of getrusage includes the parent's.
-            found = re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())
-            peak = max([peak, *map(int, found)])
-            time.sleep(0.02)
-        printed.seek(0)
-        print(*re.findall(r"Fitted in .*|The scan's physics .*|VBA.*", printed.read()), sep="\n")
-    if process.returncode:
-        sys.exit(f"The command failed with status {process.returncode}.")
-    return time.perf_counter() - began, peak * 1024 / 1e9
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: command.process.terminate())
+    while command.process.poll() is None:
+        time.sleep(2)
+        saved()
+    print(command.finished().waiting())
+    return saved()
 
 
 def main() -> None:
@@ -67,19 +53,31 @@ def main() -> None:
     parser.add_argument("--cone", action="store_true")
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--alone", action="store_true", help="leave out the run without a limit")
+    parser.add_argument("--folder", type=Path, help="where the scan and the results are kept")
     given = parser.parse_args()
-    with tempfile.TemporaryDirectory() as name:
-        folder, labels = Path(name), {}
-        flags, truth = write_scan(folder / "scan.npy", given.slices, given.width, given.views, given.cone)
-        flags += ["--classes", "3", *["--quick"] * given.quick]
+    with nullcontext(given.folder) if given.folder else tempfile.TemporaryDirectory() as kept:
+        folder, labels = Path(kept), {}
+        folder.mkdir(parents=True, exist_ok=True)
+        name = f"{given.slices}x{given.width}x{given.views}{'-cone' * given.cone}"
+        scan = folder / f"{name}.npy"
+        options, truth = write_scan(scan, given.slices, given.width, given.views, given.cone)
         for way, limit in {
             "slabs": ["--max-memory", given.max_memory],
             **({} if given.alone else {"whole": []}),
         }.items():
-            seconds, peak = run(folder / "scan.npy", "-o", folder / f"{way}.nc", *flags, *limit)
-            labels[way] = found = load(folder / f"{way}.nc", lazy=True).labels
-            wrong = np.mean([np.mean(found[z] != truth[z % _HEIGHT]) for z in range(given.slices)])
-            print(f"{way}: {seconds:.0f} s, peak {peak:.2f} GB, {wrong:.3%} of labels wrong", flush=True)
+            result = folder / f"{name}-{way}{'-quick' * given.quick}.nc"
+            runs = sittings(result, scan, *as_flags(options), *["--quick"] * given.quick, *limit)
+            seconds, cpu_seconds = (sum(run[each] for run in runs) for each in ("seconds", "cpu_seconds"))
+            fit = load(result, lazy=True)
+            labels[way], plan = fit.labels, fit.attrs["plan"]
+            wrong = np.mean([np.mean(fit.labels[z] != truth[z % HEIGHT]) for z in range(given.slices)])
+            print(
+                f"{way} ({plan['slabs']['choice']}; {fit.engine}): {seconds:.0f} s in {len(runs)} sittings, "
+                f"{1e9 * cpu_seconds / (fit.mean.size * given.views):.0f} ns of CPU time a voxel and view, "
+                f"peak {max(run['peak_gb'] for run in runs):.2f} GB of {plan['estimates']['memory_bytes'] / 1e9:.2f} "
+                f"estimated, {wrong:.3%} of labels wrong",
+                flush=True,
+            )
         if not given.alone:
             print(f"The labels agree on {np.mean(labels['slabs'][:] == labels['whole'][:]):.3%} of voxels.")
 

@@ -33,6 +33,8 @@ KINDS = {
     "all": Faults(0.8, True, 0.01, 0.04),
 }
 PHOTONS = 20_000
+# In voxels. Rays from so far away are parallel.
+_FAR_SOURCE = 1e9
 # Air, a light and a dense material, across the whole grid: 0.012 and 0.04 a voxel of 128.
 ATTENUATIONS = np.array([0, 1.536, 5.12])
 # The photons' shares at four energies, and by how much each material's attenuation falls across them.
@@ -67,10 +69,12 @@ class Solid(NamedTuple):
         return 2 * np.sqrt(np.maximum(b**2 - a * c, 0)) / a
 
 
-def lab_scan(kind: str, size: int = 128, *, cone: bool = False, num_views: int = 60, seed: int = 0) -> LabScan:
-    """One of `KINDS`: a disc with holes and dense parts in a parallel beam, or a ball of them in a cone."""
+def lab_scan(
+    kind: str, size: int = 128, *, cone: bool = False, ball: bool = False, num_views: int = 60, seed: int = 0
+) -> LabScan:
+    """One of `KINDS`: a disc or a `ball` with holes and dense parts in a parallel beam, or the ball in a `cone`."""
     checks.one_of("kind", kind, KINDS)
-    faults, rng, ndim = KINDS[kind], np.random.default_rng(seed), 3 if cone else 2
+    faults, rng, ndim = KINDS[kind], np.random.default_rng(seed), 3 if cone or ball else 2
     geometry: dict[str, Any] = {
         "angles_deg": np.arange(num_views) * (360 if cone else 180) / num_views,
         "num_columns": size,
@@ -81,10 +85,10 @@ def lab_scan(kind: str, size: int = 128, *, cone: bool = False, num_views: int =
     operator = (
         ConeBeam((size,) * 3, num_rows=size, **geometry, **distances)
         if cone
-        else ParallelBeam((size, size), **geometry)
+        else ParallelBeam((size,) * ndim, **geometry)
     )
     body, *parts = solids = _solids(rng, size, ndim)
-    rays, attenuations = 3 if cone else 4, ATTENUATIONS / size
+    rays, attenuations = 3 if ndim == 3 else 4, ATTENUATIONS / size
 
     # Each material's share and density, on a grid four times as fine.
     labels = _labels(solids, size, 4, ndim)
@@ -98,7 +102,9 @@ def lab_scan(kind: str, size: int = 128, *, cone: bool = False, num_views: int =
     shaded: list[Any] = [project_finer(operator, excess * (labels == k)) if faults.shading else None for k in range(3)]
     views = []
     for view, angle in enumerate(np.deg2rad(operator.angles_deg)):
-        points, directions = ray_bundle(angle, size, rays, distances.get("source_origin"))
+        points, directions = ray_bundle(
+            angle, size, rays, distances.get("source_origin", _FAR_SOURCE if ball else None)
+        )
         paths = np.zeros((3, *points.shape[:-1]))
         paths[1] = body.chord(points, directions)
         for part in parts:
