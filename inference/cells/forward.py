@@ -14,10 +14,10 @@ from inference.cells import detector, traced
 from inference.cells import fields as smooth
 from inference.cells.detector import Block, Detector
 from inference.cells.state import Matter, Point, Setting
-from inference.cells.traced import COMBS, NUDGE, Linearised, class_deviations
+from inference.cells.traced import NUDGE, Linearised, class_deviations
 from inference.core.by_class import ByClass
 
-__all__ = ["COMBS", "NUDGE", "Linearised", "class_deviations"]
+__all__ = ["NUDGE", "class_deviations"]
 
 _deviation_paths = jax.jit(traced.deviation_paths)
 

@@ -119,7 +119,7 @@ def test_a_move_of_each_site_changes_the_density_as_numpyro_has_it(more):
             lambda: chain.point[0],
         ),
         "levels": (
-            lambda: chain._move_parameters(ridges.LEVELS._replace(relaxation=1.3), False),
+            lambda: chain._move_parameters(ridges.LEVELS._replace(relaxation=0.3 if more else 1.3), False),
             lambda: chain.point.means[1:],
         ),
         "modes": (

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from inference.cells.forward import COMBS
+from inference.cells.traced import COMBS
 
 # In a sweep that need not be exact, taps below this fraction of the blur's peak are dropped.
 FAINT_TAP = 0.02

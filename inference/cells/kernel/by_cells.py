@@ -10,13 +10,13 @@ from jax import Array
 
 from gmp_model.instrument import BLUR_REACH
 from gmp_model.operators._cpu.tiles import LANES, aligned_zeros, round_up
-from inference.cells.forward import Linearised
 from inference.cells.kernel import sweeps
 from inference.cells.kernel.blur import FAINT_TAP, cut, reach_of, taps_of
 from inference.cells.kernel.changes import Patch, Readings
 from inference.cells.kernel.layout import Layout
 from inference.cells.kernel.prior import Field, Visit
 from inference.cells.kernel.shadows import POSES, Shadows
+from inference.cells.traced import Linearised
 
 
 class ByCells:

@@ -12,13 +12,13 @@ from jax import Array
 from gmp_model.instrument import BLUR_REACH
 from gmp_model.operators._cpu.tiles import LANES, aligned_zeros, round_up
 from gmp_model.operators.footprints import SHIFTED_VIEW
-from inference.cells.forward import Linearised
 from inference.cells.kernel import columns, strips
 from inference.cells.kernel.bands import Bands
 from inference.cells.kernel.blur import FAINT_TAP, cut, reach_of, taps_of
 from inference.cells.kernel.prior import Field, Visit
 from inference.cells.kernel.shadows import CONE, Geometry
 from inference.cells.kernel.strips import BLURRED_ROWS, HALO, ROWS, SLOPES
+from inference.cells.traced import Linearised
 
 # Each reach of the blur needs its own compiled kernel, so any blur but a wide one is given this reach.
 _USUAL_REACH = 2
