@@ -158,7 +158,7 @@ def test_shading_does_not_make_sharp_edges_more_or_less_sure():
     assert np.abs(found.mean(axis=0) - exact.mean(axis=0)).max() < 3.5 * error < 0.3 * exact.mean()
 
 
-@pytest.mark.parametrize("name", ["parallel", "cone"])
+@pytest.mark.parametrize("name", ["parallel", "cone", pytest.param("helix", marks=pytest.mark.study)])
 def test_the_mean_field_settles_where_the_exact_sweep_does(name):
     fast = scene(name)
     fast.labels.soften()

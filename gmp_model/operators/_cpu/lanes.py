@@ -1,12 +1,13 @@
 """SIMD vectors for Numba, whose own vectoriser gives up on loops that gather or that might alias.
 
 Lanes take + - * / and abs, with each other or with numbers. LLVM splits them to suit any processor.
+A vector whose length is no power of two must not outlive one pass of a loop, or LLVM takes it apart into numbers.
 Offsets count elements from the start of a C-ordered array, and are not checked.
 """
 
 import operator
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 from llvmlite import ir
@@ -92,27 +93,103 @@ def teach(minimum: Any, maximum: Any, floor: Any, root: Any) -> None:
     elementwise(root, 1, _llvm("sqrt"))
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def address_of(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     """Of the element that the first two arguments, an array and an offset, name."""
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
     return builder.gep(data, [context.cast(builder, values[1], signature.args[1], types.intp)])
 
 
+def _counted(count: Any) -> int:
+    """A number of lanes is a constant, or a tuple with an entry for each SQUARE of them."""
+    return SQUARE * len(count) if isinstance(count, types.BaseTuple) else count.literal_value
+
+
+def _vector_at(builder: Any, address: Any, offset: Any, count: int) -> Any:
+    pointer = ir.VectorType(address.type.pointee, count).as_pointer()
+    return builder.load(builder.bitcast(builder.gep(address, [offset]), pointer), align=4)
+
+
 @intrinsic(prefer_literal=True)
 def count_up(typing: Any, like: Any, count: Any) -> Any:
     """0, 1, ... in `count` lanes of the dtype of the array `like`."""
-    lanes = Lanes(like.dtype, count.literal_value)
+    lanes = Lanes(like.dtype, _counted(count))
     numbers = [float(lane) for lane in range(lanes.count)]
     return lanes(like, count), lambda context, *_: ir.Constant(context.get_value_type(lanes), numbers)
 
 
 @intrinsic(prefer_literal=True)
 def load(typing: Any, array: Any, offset: Any, count: Any) -> Any:
-    lanes = Lanes(array.dtype, count.literal_value)
+    lanes = Lanes(array.dtype, _counted(count))
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = context.get_value_type(lanes).as_pointer()
-        return builder.load(builder.bitcast(_address(context, builder, signature, values), pointer), align=4)
+        return _vector_at(builder, address_of(context, builder, signature, values), _INDEX(0), lanes.count)
+
+    return lanes(array, offset, count), emit
+
+
+@intrinsic(prefer_literal=True)
+def combine(
+    typing: Any, array: Any, offset: Any, stride: Any, count: Any, weights: Any, first: Any, step: Any, taps: Any
+) -> Any:
+    """The sum of the lanes at offset + tap * stride, by weights[first + tap * step], over the tuple `taps`' places."""
+    lanes, whole = Lanes(array.dtype, _counted(count)), types.intp
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        start, factors = (
+            address_of(context, builder, signature, values),
+            context.make_array(weights)(context, builder, values[4]).data,
+        )
+        terms = []
+        for tap in map(values[2].type, range(len(taps))):
+            weight = builder.load(builder.gep(factors, [builder.add(values[5], builder.mul(values[6], tap))]))
+            vector = _vector_at(builder, start, builder.mul(values[2], tap), lanes.count)
+            terms.append((vector, _splat(builder, weight, lanes.count)))
+        return _sum_of_products(builder, terms)
+
+    return lanes(array, whole, whole, count, weights, whole, whole, taps), emit
+
+
+@intrinsic(prefer_literal=True)
+def filtered(typing: Any, shares: Any, offset: Any, stride: Any, count: Any, lanes: Any, taps: Any) -> Any:
+    """`count` lanes about the middle of these, with zeros beyond them, under a filter whose taps vary along it.
+
+    Lane i takes from the lane `tap - len(taps) // 2` places on, by shares[offset + tap * stride + i]. The `shares` must
+    not change while a kernel runs.
+    """
+    result = Lanes(lanes.dtype, _counted(count))
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        start, parts = address_of(context, builder, signature, values), []
+        for part in range(0, result.count, SQUARE):
+            terms = []
+            for tap in range(len(taps)):
+                first = (lanes.count - result.count) // 2 + part + tap - len(taps) // 2
+                order = [lane if 0 <= lane < lanes.count else lanes.count for lane in range(first, first + SQUARE)]
+                moved = builder.shuffle_vector(values[4], values[4].type(None), ir.VectorType(_INDEX, SQUARE)(order))
+                own = _vector_at(
+                    builder, builder.gep(start, [_INDEX(part)]), builder.mul(values[2], values[2].type(tap)), SQUARE
+                )
+                own.set_metadata("invariant.load", builder.module.add_metadata([]))
+                terms.append((moved, own))
+            parts.append(_sum_of_products(builder, terms))
+        return _joined(builder, parts)
+
+    return result(shares, types.intp, types.intp, count, lanes, taps), emit
+
+
+def _sum_of_products(builder: Any, terms: list[Any]) -> Any:
+    return reduce(lambda summed, term: _llvm("fmuladd")(builder, *term, summed), terms[1:], builder.fmul(*terms[0]))
+
+
+@intrinsic(prefer_literal=True)
+def load_bytes(typing: Any, array: Any, offset: Any, count: Any) -> Any:
+    """As single precision."""
+    lanes = Lanes(types.float32, count.literal_value)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer = ir.VectorType(ir.IntType(8), lanes.count).as_pointer()
+        loaded = builder.load(builder.bitcast(address_of(context, builder, signature, values), pointer), align=1)
+        return builder.uitofp(loaded, context.get_value_type(lanes))
 
     return lanes(array, offset, count), emit
 
@@ -125,7 +202,7 @@ def store(typing: Any, array: Any, offset: Any, lanes: Any) -> Any:
         vector = values[2]
         if array.dtype == types.int32:
             vector = builder.fptosi(vector, ir.VectorType(_INDEX, lanes.count))
-        address = _address(context, builder, signature, values)
+        address = address_of(context, builder, signature, values)
         builder.store(vector, builder.bitcast(address, vector.type.as_pointer()), align=4)
 
     return types.void(array, offset, lanes), emit
@@ -143,7 +220,7 @@ def store_interleaved(typing: Any, array: Any, offset: Any, four: Any) -> Any:
 
         a, b, c, d = cgutils.unpack_tuple(builder, values[2])
         woven = weave(weave(a, c), weave(b, d))
-        address = _address(context, builder, signature, values)
+        address = address_of(context, builder, signature, values)
         builder.store(woven, builder.bitcast(address, woven.type.as_pointer()), align=4)
 
     return types.void(array, offset, four), emit
@@ -186,11 +263,71 @@ def ends(typing: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def folded(typing: Any, lanes: Any) -> Any:
+    """The sum of the parts that have SQUARE lanes each."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return reduce(builder.fadd, _split(builder, values[0], SQUARE))
+
+    return Lanes(lanes.dtype, SQUARE)(lanes), emit
+
+
+@intrinsic
+def total(typing: Any, lanes: Any) -> Any:
+    """The sum of all lanes, whose number is a power of two."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = values[0]
+        while vector.type.count > 1:
+            vector = builder.fadd(*_split(builder, vector, vector.type.count // 2))
+        return builder.extract_element(vector, _INDEX(0))
+
+    return lanes.dtype(lanes), emit
+
+
+@intrinsic(prefer_literal=True)
+def resized(typing: Any, lanes: Any, count: Any) -> Any:
+    """Cut short, or filled up with zeros."""
+    result = Lanes(lanes.dtype, _counted(count))
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _resized(builder, values[0], result.count)
+
+    return result(lanes, count), emit
+
+
+def _resized(builder: Any, vector: Any, count: int) -> Any:
+    order = ir.VectorType(_INDEX, count)([min(lane, vector.type.count) for lane in range(count)])
+    return builder.shuffle_vector(vector, vector.type(None), order)
+
+
+@intrinsic
+def differences(typing: Any, lanes: Any) -> Any:
+    """Each lane less the one before it. The first is kept."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        before = builder.shuffle_vector(values[0].type(None), values[0], _run(lanes.count - 1, lanes.count))
+        return builder.fsub(values[0], before)
+
+    return lanes(lanes), emit
+
+
+@intrinsic
+def positive_bits(typing: Any, lanes: Any) -> Any:
+    """Of 64 lanes: a bit for each that is above zero, with the first lane lowest."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(builder.fcmp_ordered(">", values[0], values[0].type(None)), ir.IntType(64))
+
+    return types.uint64(lanes), emit
+
+
+@intrinsic
 def pick(typing: Any, array: Any, offset: Any, positions: Any, span: Any) -> Any:
     """array[offset + positions], for whole positions from 0 to below `span`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address, vector = _address(context, builder, signature, values), values[2].type
+        address, vector = address_of(context, builder, signature, values), values[2].type
         indices = builder.fptosi(values[2], ir.VectorType(_INDEX, vector.count))
         if (shuffle := _shuffler(context, positions)) is _gather:
             return _gather(builder, address, indices)
@@ -212,9 +349,32 @@ def pick_near(typing: Any, array: Any, offset: Any, positions: Any, shift: Any) 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         indices = builder.fptosi(values[2], ir.VectorType(_INDEX, positions.count))
         indices = builder.add(indices, _splat(builder, values[3], positions.count))
-        return _shuffler(context, positions)(builder, _address(context, builder, signature, values), indices)
+        return _shuffler(context, positions)(builder, address_of(context, builder, signature, values), indices)
 
     return positions(array, offset, positions, types.int32), emit
+
+
+@intrinsic
+def pick_from(typing: Any, table: Any, positions: Any, shift: Any) -> Any:
+    """The lanes of `table` at positions + shift, which are whole and not negative. Beyond its end, any lane or zero."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        size, shuffle = max(NEAR, 1 << (table.count - 1).bit_length()), _shuffler(context, positions)
+        # The compiler keeps this copy in registers if it can.
+        kept = cgutils.alloca_once_value(builder, _resized(builder, values[0], size))
+        address = builder.bitcast(kept, values[0].type.element.as_pointer())
+        indices = builder.fptosi(values[1], ir.VectorType(_INDEX, positions.count))
+        indices = builder.add(indices, _splat(builder, values[2], positions.count))
+        if shuffle is _gather:
+            return _gather(builder, address, builder.and_(indices, indices.type([size - 1] * positions.count)))
+        # A shuffle heeds only an index's low bits.
+        picked = shuffle(builder, address, indices)
+        for start in range(NEAR, table.count, NEAR):
+            is_later = builder.icmp_signed(">=", indices, indices.type([start] * positions.count))
+            picked = builder.select(is_later, shuffle(builder, builder.gep(address, [_INDEX(start)]), indices), picked)
+        return picked
+
+    return positions(table, positions, types.int32), emit
 
 
 def _shuffler(context: Any, lanes: Lanes) -> Callable[..., Any]:
@@ -269,7 +429,8 @@ def _split(builder: Any, vector: Any, count: int) -> list[Any]:
 
 
 def _joined(builder: Any, parts: list[Any]) -> Any:
+    count = sum(part.type.count for part in parts)
     while len(parts) > 1:
-        pairs = zip(parts[::2], parts[1::2], strict=True)
+        pairs = zip(parts[::2], [*parts[1::2], parts[-1]], strict=False)
         parts = [builder.shuffle_vector(a, b, _run(0, 2 * a.type.count)) for a, b in pairs]
-    return parts[0]
+    return parts[0] if parts[0].type.count == count else _resized(builder, parts[0], count)

@@ -5,48 +5,63 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gmp_model.operators._cpu.lanes import SQUARE
 from gmp_model.operators.footprints import SHIFTED_VIEW, Beam, largest_shadow, shortest_shadow, slant
 from inference.cells.kernel.shadows import CONE, STACK, Geometry
-from inference.cells.kernel.strips import BLURRED_ROWS, HALO, ROWS
+from inference.cells.kernel.tile import BLURRED_ROWS, HALO, MOST_CELLS, MOST_VOXELS, ROWS, SLACK, WIDEST_WINDOW
 
-# With fewer slices in a band, or wider shadows, the vectors are mostly padding and single cells are as quick.
-_LEAST_DEPTH, _WIDEST_SPAN = 5, 12
+# With fewer slices in a band the vectors are mostly padding, and single cells are as quick.
+_LEAST_DEPTH = 5
+# In a cone, the cells of one level are taken to lie in the same rows. A tile's rays rise by at most so many slices.
+_MOST_RISE = 1.0
 
 
 class Bands(NamedTuple):
     depth: int
     """The most slices in any band."""
+    room: int
+    """The most that would fit, which does not depend on the volume's height."""
+    width: int
+    """The voxels along a tile's side."""
     span: int
-    """The most columns of the detector that a column of voxels touches within one."""
+    """The most columns of the detector that a tile touches within one band."""
+    columns: tuple[int, int]
+    """The same for a line of cells and for a line of voxels."""
     heights: tuple[float, float]
     """The fewest and the most detector rows that one slice covers."""
     phases: list[list[tuple[int, int]]]
     """Each band's range of slices, grouped into phases. The bands of a phase share no rows and no neighbours."""
     views: dict[tuple[int, int], np.ndarray]
-    """Those that may see each band. Of a helix's, they are few."""
+    """Those that may see each band, in the order of their rays' directions. Of a helix's, they are few."""
 
 
 def plan_bands(geometry: Geometry) -> Bands | None:
     """The bands, or None if sweeping single cells is as fast. They do not depend on the number of cores."""
     (nz, ny, nx), side = geometry.grid, geometry.factors[2]
-    if geometry.kind not in (STACK, CONE) or nz < _LEAST_DEPTH:
+    is_too_small = nz < _LEAST_DEPTH or (ny * side + 2) * (nx * side + 2) < SQUARE
+    if geometry.kind not in (STACK, CONE) or is_too_small:
         return None
     beam = Beam(*geometry.beam.tolist())
-    widest, tallest = largest_shadow(beam, ny + 1, nx + 1)
-    # The shadows of the corner cells jut out of their voxel's.
-    width = 1.01 * widest * math.hypot(1, 1 - 1 / side) + abs(slant(beam)) * (ROWS - 1)
-    span, depth, heights = math.ceil(width + 1e-3) + 1, ROWS, (1.0, 1.0)
+    (widest, tallest), lean = largest_shadow(beam, ny + 1, nx + 1), abs(slant(beam)) * (ROWS - 1)
+    rise, heights = 0.0, (1.0, 1.0)
     if geometry.kind == CONE:
-        depth = min(math.floor((ROWS - 1.01) / tallest - 1.42 * steepest_ray(geometry)), ROWS)
+        rise = steepest_ray(geometry)
         heights = beam.tilt_cos * shortest_shadow(beam, ny + 1, nx + 1), beam.tilt_cos * tallest
-    if depth < _LEAST_DEPTH or span > _WIDEST_SPAN or heights[1] > HALO:
+    for width in range(min(MOST_CELLS // side, MOST_VOXELS), 0, -1):
+        span, depth = math.ceil(1.42 * width * widest + lean + 2 * SLACK) + 1, ROWS
+        if geometry.kind == CONE:
+            depth = min(math.floor((ROWS - 1.01) / tallest - 1.42 * width * rise), ROWS)
+        if depth >= _LEAST_DEPTH and span <= WIDEST_WINDOW - 2 and (width * rise <= _MOST_RISE or width == 1):
+            break
+    else:
         return None
-    if geometry.kind == CONE:
-        depth = math.ceil(nz / math.ceil(nz / depth))
+    columns = math.ceil(widest / side + lean) + 1, math.ceil(widest + lean) + 1
+    room, depth = depth, math.ceil(nz / math.ceil(nz / depth)) if geometry.kind == CONE else depth
 
     phases: list[list[tuple[int, int]]] = []
     reached: list[np.ndarray] = []
-    views = {}
+    cos, sin = geometry.views.reshape(SHIFTED_VIEW, -1)[:2]
+    views, directions = {}, np.arctan2(sin, cos) % np.pi
     for first in range(0, nz, depth):
         band = first, min(first + depth, nz)
         seen, lowest, highest = _windows(geometry, heights, band)
@@ -55,10 +70,10 @@ def plan_bands(geometry: Geometry) -> Bands | None:
         ]
         if (number := [*is_clear, True].index(True)) == len(phases):
             phases.append([])
-            reached.append(np.zeros(geometry.detector[0]))
+            reached.append(np.full(geometry.detector[0], -np.inf))
         phases[number].append(band)
-        reached[number][seen], views[band] = highest + BLURRED_ROWS, seen
-    return Bands(min(depth, nz), span, heights, phases, views)
+        reached[number][seen], views[band] = highest + BLURRED_ROWS, seen[np.argsort(directions[seen], kind="stable")]
+    return Bands(min(depth, nz), room, width, span, columns, heights, phases, views)
 
 
 def steepest_ray(geometry: Geometry) -> float:
@@ -89,5 +104,5 @@ def _windows(geometry: Geometry, heights: tuple[float, float], band: tuple[int, 
     is_seen = (lowest < count) & (above.max(axis=0) + sideways > 0)
     # The kernel needs a view, even if that sees nothing.
     seen = np.flatnonzero(is_seen) if is_seen.any() else np.zeros(1, int)
-    lowest, highest = np.clip(np.floor([lowest[seen], highest[seen]]), 0, max(count - ROWS, 0))
+    lowest, highest = np.clip(np.floor([lowest[seen], highest[seen]]), -HALO, max(count + HALO - ROWS, -HALO))
     return seen, lowest, highest

@@ -24,3 +24,9 @@ def reach_of(taps: np.ndarray, faint: float) -> int:
 
 def cut(taps: np.ndarray, reach: int) -> np.ndarray:
     return taps[:, taps.shape[1] // 2 - reach : taps.shape[1] // 2 + reach + 1]
+
+
+def autocorrelation(taps: np.ndarray, count: int) -> np.ndarray:
+    """The blur's autocorrelation in the middle of the detector, scaled to one at lag zero."""
+    own = taps[len(taps) // 2]
+    return np.pad(np.correlate(own, own, "full")[own.size - 1 :] / (own @ own), (0, count))[:count]

@@ -1,4 +1,4 @@
-"""Flat arrays in compiled code. An unsigned index spares the test for one that counts from the end."""
+"""Flat arrays in compiled code. No index counts from the end, and none is checked."""
 
 from typing import Any
 
@@ -8,7 +8,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import register_jitable
 
-from gmp_model.operators._cpu.lanes import intrinsic
+from gmp_model.operators._cpu.lanes import address_of, count_up, intrinsic, store
+from gmp_model.operators._cpu.tiles import LANES
 
 # Nothing calls these functions from C, and with their many arguments such a wrapper is slow to compile.
 inlined = register_jitable(forceinline=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True)
@@ -16,19 +17,43 @@ inlined = register_jitable(forceinline=True, error_model="numpy", _nrt=False, no
 as_int: Any = np.intp
 
 
-@inlined
-def at(array: np.ndarray, index: int) -> Any:
-    return array[np.uintp(index)]
+# These three are intrinsics, as the hundreds of calls to a function would take long to compile.
+@intrinsic
+def at(typing: Any, array: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(address_of(context, builder, signature, values))
+
+    return (array.dtype(array, types.intp), emit) if array.layout == "C" else None
+
+
+@intrinsic
+def put(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(
+            context.cast(builder, values[2], value, array.dtype), address_of(context, builder, signature, values)
+        )
+
+    return (types.void(array, types.intp, value), emit) if array.layout == "C" else None
+
+
+@intrinsic
+def add(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    """To an array of floats."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = address_of(context, builder, signature, values)
+        builder.store(
+            builder.fadd(builder.load(address), context.cast(builder, values[2], value, array.dtype)), address
+        )
+
+    return (types.void(array, types.intp, value), emit) if array.layout == "C" else None
 
 
 @inlined
-def put(array: np.ndarray, index: int, value: Any) -> None:
-    array[np.uintp(index)] = value
-
-
-@inlined
-def add(array: np.ndarray, index: int, value: Any) -> None:
-    array[np.uintp(index)] += np.float32(value)
+def clear(array: np.ndarray) -> None:
+    """Fill an array with zeros. Its length must be a whole number of vectors."""
+    for start in range(0, array.size, LANES):
+        store(array, start, count_up(array, LANES) * 0)
 
 
 @intrinsic
@@ -43,3 +68,17 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
         builder.call(function, [address, whole(0), whole(2), whole(1)])
 
     return types.void(array, types.intp), emit
+
+
+@intrinsic
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    """The place of the lowest of 64 bits that is set. There must be one."""
+    return types.intp(types.uint64), lambda _, builder, __, values: builder.cttz(values[0], cgutils.true_bit)
+
+
+@intrinsic
+def highest_bit(typing: Any, bits: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.sub(values[0].type(63), builder.ctlz(values[0], cgutils.true_bit))
+
+    return types.intp(types.uint64), emit

@@ -8,7 +8,7 @@ import numpy as np
 from inference.cells.kernel.indexing import as_int, at, inlined, put
 
 # The mean field leaves a sure cell alone unless its rival's log odds may be above this, and drops a rival below that.
-_WORTH_WEIGHING, _LEAST_CHANCE = -4.0, 0.01
+WORTH_WEIGHING, _LEAST_CHANCE = -4.0, 0.01
 ON_EDGE, CHOSEN = 1, 2
 
 
@@ -119,13 +119,13 @@ def next_marked(marks: np.ndarray, length: int, x: int, direction: int) -> int:
 
 @inlined
 def choose_rival(
-    field: Field, visit: Visit, num_classes: int, cell: int, voxel: int, most: float, hints: np.ndarray,
-    means: np.ndarray, state: np.uint64,
+    field: Field, visit: Visit, num_classes: int, cell: int, voxel: int, uniforms: tuple[float, float],
+    hints: np.ndarray, means: np.ndarray, state: np.uint64,
 ) -> tuple[np.uint64, int, int, float]:  # fmt: skip
     """The cell's label, the one to weigh against it or else the same, and the chance that this has now.
 
     `visit.around` holds the weight of each class among the neighbours. `visit.odds` gets each label's log prior.
-    The uniform of a draw lies below `most`.
+    The uniform of a draw lies in a range with the start and the width of `uniforms`.
     """
     label = as_int(at(field.labels, cell))
     for k in range(num_classes):
@@ -136,7 +136,8 @@ def choose_rival(
         put(visit.odds, k, total)
     if not field.chances.size:
         state, uniform = _uniform(state)
-        return state, label, _proposal(visit.odds, visit.around, num_classes, label, uniform * most), 0.0
+        uniform = uniforms[0] + uniform * uniforms[1]
+        return state, label, _proposal(visit.odds, visit.around, num_classes, label, uniform), 0.0
     chance = np.float64(at(field.chances, cell))
     rival = as_int(at(field.rivals, cell)) if chance else _best_rival(visit.odds, hints, means, voxel, label)
     return state, label, rival, chance
@@ -209,7 +210,7 @@ def _chance_of_proposing(chances: np.ndarray, label: int, other: int) -> float:
 
 @inlined
 def _best_rival(odds: np.ndarray, hints: np.ndarray, means: np.ndarray, voxel: int, label: int) -> int:
-    rival, best = label, odds[label] + _WORTH_WEIGHING
+    rival, best = label, odds[label] + WORTH_WEIGHING
     for k in range(means.size):
         step = means[k] - means[label]
         score = odds[k] + step * (hints[2 * voxel] - step * hints[2 * voxel + 1] / 2)
@@ -225,8 +226,14 @@ def _entropy(chance: float) -> float:
 
 @inlined
 def _uniform(state: np.uint64) -> tuple[np.uint64, float]:
+    state, bits = random_bits(state)
+    return state, np.int64(bits >> np.uint64(11)) * 2.0**-53
+
+
+@inlined
+def random_bits(state: np.uint64) -> tuple[np.uint64, np.uint64]:
     """SplitMix64 (Steele, Lea and Flood, 2014). NumPy's generators cannot enter code that counts no references."""
     state += np.uint64(0x9E3779B97F4A7C15)
     mixed = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     mixed = (mixed ^ (mixed >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return state, np.int64((mixed ^ (mixed >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
+    return state, mixed ^ (mixed >> np.uint64(31))

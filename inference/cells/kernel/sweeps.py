@@ -50,8 +50,8 @@ def sweep(
                 break
             cell, voxel = line.start + x, line.first_voxel + x // side
             _count_neighbours(field, visit.around, cell)
-            bound = most if visit.marks[x] == CHOSEN else 1.0
-            state, old, new, chance = choose_rival(field, visit, classes, cell, voxel, bound, hints, means, state)
+            uniforms = 0.0, most if visit.marks[x] == CHOSEN else 1.0
+            state, old, new, chance = choose_rival(field, visit, classes, cell, voxel, uniforms, hints, means, state)
             if new == old:
                 continue
 
