@@ -1,15 +1,14 @@
 """Lays the linearised readings out for the sweep by columns, and reads back what it did."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from gmp_model.instrument import BLUR_REACH
+from gmp_model.operators._cpu.native import in_threads, share_out
 from gmp_model.operators._cpu.tiles import LANES, round_up
 from gmp_model.operators.footprints import SHIFTED_VIEW
 from inference.cells.kernel import columns
@@ -23,6 +22,8 @@ from inference.cells.traced import Linearised
 
 # Each reach of the blur needs its own compiled kernel, so any blur but a wide one is given this reach.
 _USUAL_REACH = 2
+# The table is filled and read in blocks of views with about so many readings, which stay in the second cache.
+_BLOCK = 2**15
 
 
 class ByColumns:
@@ -35,7 +36,8 @@ class ByColumns:
         self.phases, self._geometry, self._bands, self._field = bands.phases, geometry, bands, field
         (views, rows, width), classes, self._paths = geometry.detector, field.log_weights.size, paths
         self._taps = row_taps, column_taps = _taps(linear, rows, width)
-        self._linear, self._lengths, reach = linear, lengths, row_taps.shape[1] // 2
+        self._linear, reach = linear, row_taps.shape[1] // 2
+        self._lengths = np.broadcast_to(lengths, geometry.detector)
         self._sizes = sizes_of(geometry, bands, classes, 2 * reach + 1)
         deviations = () if linear.deviations is None else linear.deviations
         self._deviations = np.asarray(deviations, np.float32).ravel()
@@ -46,9 +48,7 @@ class ByColumns:
         shape = views, width + 2 * margin, SLOPES + 2 * classes + bool(field.chances.size), height
         pixels = floats(math.prod(shape))
         self._planes = pixels.reshape(shape)[:, margin : margin + width, :, guard:].transpose(2, 0, 3, 1)
-        for plane, values in enumerate(_planes(linear, weights, lengths, self._taps, geometry.detector)):
-            first = HALO if plane <= CURVATURES else 0
-            self._planes[plane, :, first : first + rows] = self._oriented(np.asarray(values))
+        self._for_blocks(partial(self._lay_out, weights))
         by_row = floats(2 * (2 * reach + 1) * height).reshape(2, -1, height)
         for tap, shares in enumerate(row_taps.T):
             by_row[0, tap, guard:][:rows] = by_row[1, 2 * reach - tap, guard + HALO + tap - reach :][:rows] = shares
@@ -77,17 +77,50 @@ class ByColumns:
 
     def finish(self) -> Any:
         """Returns the variance of the blurred signal, under a mean field."""
+        variances = np.empty(self._geometry.detector, np.float32) if self._field.chances.size else None
+        self._for_blocks(partial(self._read_back, variances))
+        return 0 if variances is None else variances
+
+    def _for_blocks(self, work: Callable[[slice], None]) -> None:
+        views, rows, width = self._geometry.detector
+        count = max(_BLOCK // (rows * width), 1)
+        blocks = [slice(first, first + count) for first in range(0, views, count)]
+        shares = share_out(len(blocks), views * rows * width)
+        in_threads(lambda share: [work(block) for block in blocks[slice(*share)]], shares)
+
+    def _lay_out(self, weights: np.ndarray, views: slice) -> None:
+        linear, rows = self._linear, self._geometry.detector[1]
+        gains, slopes = self._of(linear.gains, views), self._of(linear.slopes, views, -1)
+        held, last = self._of(weights, views) * gains, slopes[..., -1]
+        curvatures, slope = held * gains, last * self._lengths[views]
+        # Where no light arrives, all the slopes vanish together.
+        common = np.where(last == 0, 1, last)
+        planes = [
+            held * self._of(linear.residual, views),
+            curvatures,
+            slope**2 * _by_squares(curvatures, self._taps),
+            slope,
+        ]
+        planes += [(slopes[..., k] - slopes[..., 0]) / common for k in range(1, slopes.shape[-1] - 1)]
+        for plane, values in enumerate(planes):
+            first = HALO if plane <= CURVATURES else 0
+            self._planes[plane, views, first : first + rows] = self._oriented(values)
+
+    def _read_back(self, variances: np.ndarray | None, views: slice) -> None:
         classes, (_, rows, width), margin = len(self._sizes.classes), self._geometry.detector, self._geometry.margin
-        changes = self._oriented(self._planes[SLOPES + classes :, :, :rows])
-        paths = self._paths[:, :, margin : margin + width]
-        for view, own in enumerate(paths):
-            own[..., classes] += changes[0, view]
-            for k in range(1, classes):
-                own[..., k] += changes[k, view]
-                own[..., 0] -= changes[k, view]
-        if not self._field.chances.size:
-            return 0
-        return np.asarray(_variances(self._linear.slopes, self._lengths, self._taps, changes[classes]))
+        changes = np.ascontiguousarray(self._oriented(self._planes[SLOPES + classes :, views, :rows]))
+        paths = self._paths[views, :, margin : margin + width]
+        paths[..., classes] += changes[0]
+        for k in range(1, classes):
+            paths[..., k] += changes[k]
+            paths[..., 0] -= changes[k]
+        if variances is not None:
+            slope = self._of(self._linear.slopes, views, -1)[..., -1] * self._lengths[views]
+            # Rounding can leave a variance just below zero.
+            variances[views] = _by_squares(slope**2 * np.maximum(changes[classes], 0), self._taps, True)
+
+    def _of(self, readings: Any, views: slice, *further: int) -> np.ndarray:
+        return np.asarray(readings).reshape(*self._geometry.detector, *further)[views]
 
     def _sweep(self, band: tuple[int, int], *rest: Any) -> tuple[float, float, int]:
         seen = self._bands.views[band]
@@ -115,28 +148,18 @@ def _taps(linear: Linearised, rows: int, width: int) -> tuple[np.ndarray, np.nda
     return cut(row_taps, reach), cut(column_taps, reach)
 
 
-@partial(jax.jit, static_argnames="detector")
-def _planes(linear: Linearised, weights: Array, lengths: Array, taps: Any, detector: tuple[int, ...]) -> list[Array]:
-    held, slopes = weights * linear.gains, linear.slopes.reshape(*detector, -1)
-    gradients, curvatures = ((held * each).reshape(detector) for each in (linear.residual, linear.gains))
-    # Where no light arrives, all the slopes vanish together.
-    common = jnp.where(slopes[..., -1] == 0, 1, slopes[..., -1])
-    relative = [(slopes[..., k] - slopes[..., 0]) / common for k in range(1, slopes.shape[-1] - 1)]
-    slope = slopes[..., -1] * lengths
-    return [gradients, curvatures, slope**2 * _by_squares(curvatures, taps), slope, *relative]
+def _by_squares(values: np.ndarray, taps: tuple[np.ndarray, np.ndarray], is_spread: bool = False) -> np.ndarray:
+    """For each pixel, the sum over those that it is blurred into, by the squares of their shares.
 
-
-@jax.jit
-def _variances(slopes: Array, lengths: Array, taps: Any, of_paths: Array) -> Array:
-    squares = (slopes[..., -1].reshape(of_paths.shape) * lengths) ** 2
-    spread = jax.linear_transpose(partial(_by_squares, taps=taps), squares)
-    return spread(squares * jnp.maximum(of_paths, 0))[0].reshape(slopes.shape[:-1])
-
-
-def _by_squares(values: Any, taps: Any) -> Any:
-    """For each pixel, the sum over those that it is blurred into, by the squares of their shares."""
-    (_, rows, width), (row_taps, column_taps), count = values.shape, taps, taps[0].shape[1]
-    padded = jnp.pad(values, [(0, 0), (count // 2,) * 2, (0, 0)])
-    values = sum(row_taps[:, tap, None] ** 2 * padded[:, tap : tap + rows] for tap in range(count))
-    padded = jnp.pad(jax.lax.optimization_barrier(values), [(0, 0), (0, 0), (count // 2,) * 2])
-    return sum(column_taps[:, tap] ** 2 * padded[..., tap : tap + width] for tap in range(count))
+    If the variances are to be spread, this is its transpose.
+    """
+    for axis, shares in zip((1, 2), taps, strict=True):
+        size, reach, along = len(shares), shares.shape[1] // 2, np.moveaxis(values, axis, -1)
+        summed = along * shares[:, reach] ** 2
+        for step in range(1, min(reach + 1, size)):
+            lower, upper = slice(None, -step), slice(step, None)
+            for sources, targets, tap in ((lower, upper, reach + step), (upper, lower, reach - step)):
+                taker, giver = (targets, sources) if is_spread else (sources, targets)
+                summed[..., taker] += along[..., giver] * shares[sources, tap] ** 2
+        values = np.moveaxis(summed, -1, axis)
+    return values

@@ -221,7 +221,7 @@ def _best_rival(odds: np.ndarray, hints: np.ndarray, means: np.ndarray, voxel: i
 
 @inlined
 def _entropy(chance: float) -> float:
-    return -chance * math.log(chance) - (1 - chance) * math.log1p(-chance) if 0 < chance < 1 else 0.0
+    return -chance * math.log(chance) - (1 - chance) * math.log(1 - chance) if 0 < chance < 1 else 0.0
 
 
 @inlined
