@@ -144,9 +144,14 @@ def broadly_blurred(light: Any) -> list[Any]:
     """Each view under each of the `SCATTER_WIDTHS`, for NumPy or JAX. Beyond the detector, it is as at its edge."""
     found = []
     for width in SCATTER_WIDTHS:
-        *rows, columns = (_gaussian_rows(size, width * light.shape[-1]) for size in light.shape[1:])
+        *rows, columns = scatter_matrices(light.shape, width)
         found.append(rows[0] @ (light @ columns.T) if rows else light @ columns.T)
     return found
+
+
+def scatter_matrices(shape: tuple[int, ...], width: float) -> list[np.ndarray]:
+    """For each axis of the views of this `shape`: the share of each pixel's light that each pixel gets."""
+    return [_gaussian_rows(size, width * shape[-1]) for size in shape[1:]]
 
 
 @cache

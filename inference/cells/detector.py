@@ -35,12 +35,14 @@ class Constants(NamedTuple):
     shift: Any
     blur: Any
     """The taps of the axis's shift, and (axis, tap) those of the blur."""
+    scatter: Any
+    """The share of the light at each width."""
 
 
 def suits(setting: Setting) -> bool:
     """The rarer parts of the instrument are left to JAX."""
     parts = dict(setting.sizes)
-    is_rare = setting.light_floor is not None or "scatter" in parts or smooth.has_motion(setting.fields)
+    is_rare = setting.light_floor is not None or smooth.has_motion(setting.fields)
     return not is_rare and ("hardening" not in parts or (setting.transmission and "blur_variance" in parts))
 
 
@@ -56,6 +58,7 @@ class Detector:
         )
         self.unit = self.constants.rates.dtype.type(setting.unit)
         self.is_light = bool(setting.transmission and self.constants.blur.size)
+        self.has_scatter = bool(self.is_light and self.constants.scatter.size)
 
     def predict(self, paths: Any) -> np.ndarray:
         found = np.empty(paths.shape[1:], self.unit.dtype)
@@ -108,7 +111,11 @@ class Block:
         self._detected = _filtered(self._shifted, *constants.blur)
         if detector.is_light:
             least = self._arriving / 4
-            self._rings, self._detected = self._detected < least, np.maximum(self._detected, least)
+            self._rings, self._direct = self._detected < least, np.maximum(self._detected, least)
+            self._detected, self._kept = self._direct, 1 - constants.scatter.sum()
+        if detector.has_scatter:
+            self._halos = [_broadly(self._arriving, width) for width in instrument.SCATTER_WIDTHS]
+            self._detected = self._kept * self._direct + sum(map(np.multiply, constants.scatter, self._halos))
         self.readings = np.log(self._detected) / -detector.unit if detector.is_light else self._detected / detector.unit
 
     @property
@@ -116,7 +123,7 @@ class Block:
         """How each reading follows its blurred signal."""
         if not self.detector.is_light:
             return np.full_like(self.readings, 1 / self.detector.unit)
-        return ~self._rings / (-self.detector.unit * self._detected)
+        return ~self._rings * self._kept / (-self.detector.unit * self._detected)
 
     def slopes(self) -> np.ndarray:
         """(path, *readings): how the signal that arrives follows each path."""
@@ -124,6 +131,9 @@ class Block:
 
     def deviation_slopes(self) -> np.ndarray:
         """How each reading would follow the last path, without the blur."""
+        if self.detector.has_scatter:
+            change, unblurred = self._to_paths(self._factor, -1), self._arriving
+            return self._scattered(change) / (-self.detector.unit * self._scattered(unblurred))
         return self._to_paths(-1 / (self.detector.unit * self._light), -1)
 
     def to_deviation(self, pull: np.ndarray) -> np.ndarray:
@@ -147,6 +157,9 @@ class Block:
         for place, axis in np.argwhere(slopes.blur.any(axis=2)):
             taps = [slopes.blur[place, axis] if own == axis else each for own, each in enumerate(constants.blur)]
             found[place] += np.vdot(on_detected, _filtered(self._shifted, *taps))
+        if self.detector.has_scatter:
+            on_total = pull / (-self.detector.unit * self._detected)
+            found += slopes.scatter @ [np.vdot(on_total, halo - self._direct) for halo in self._halos]
         return found
 
     def _to_signal(self, pull: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -159,8 +172,16 @@ class Block:
             on_arriving[..., 0] += (shift[0] - shift[2]) * on_shifted[..., 0]
             on_arriving[..., -1] -= (shift[0] - shift[2]) * on_shifted[..., -1]
         if self.detector.is_light and self._rings.any():
-            on_arriving = on_arriving - self._rings * pull / (4 * self.detector.unit * self._detected)
+            on_arriving = on_arriving - self._rings * pull * self._kept / (4 * self.detector.unit * self._detected)
+        if self.detector.has_scatter:
+            on_total = pull / (-self.detector.unit * self._detected)
+            for share, width in zip(self.detector.constants.scatter, instrument.SCATTER_WIDTHS, strict=True):
+                on_arriving = on_arriving + share * _broadly(on_total, width, is_adjoint=True)
         return on_detected, on_shifted, on_arriving
+
+    def _scattered(self, light: np.ndarray) -> np.ndarray:
+        halos = (_broadly(light, width) for width in instrument.SCATTER_WIDTHS)
+        return self._kept * light + sum(map(np.multiply, self.detector.constants.scatter, halos))
 
     def _to_light(self, on_arriving: np.ndarray) -> np.ndarray:
         """Back through the aperture."""
@@ -178,6 +199,13 @@ class Block:
 
 def _as_images(views: np.ndarray) -> np.ndarray:
     return views.reshape(len(views), -1, views.shape[-1])
+
+
+def _broadly(views: np.ndarray, width: float, is_adjoint: bool = False) -> np.ndarray:
+    """As `instrument.broadly_blurred`, for one width."""
+    *rows, columns = (each.T if is_adjoint else each for each in instrument.scatter_matrices(views.shape, width))
+    found = (views.reshape(-1, len(columns)) @ columns.T).reshape(views.shape)
+    return rows[0] @ found if rows else found
 
 
 def _filtered(values: np.ndarray, *kernels: np.ndarray) -> np.ndarray:
@@ -212,7 +240,8 @@ def _declared(parameters: Array, cell_spread: Array, unit: Array, sizes: Sizes) 
         if "blur_variance" in response:
             blur = instrument.blur_taps(response["blur_variance"], response.get("fringes"))
         air = jnp.asarray(response.get("air_level", 0), float)
-        return Constants(unit * jnp.append(means, 1)[:, None] * rates, shares, air, shift, blur)
+        scatter = response.get("scatter", jnp.zeros(0))
+        return Constants(unit * jnp.append(means, 1)[:, None] * rates, shares, air, shift, blur, scatter)
 
     along = jax.vmap(lambda change: jax.jvp(at, [parameters], [change]), out_axes=(None, 0))
     return along(jnp.eye(parameters.size))

@@ -19,7 +19,8 @@ def assert_close(ours, theirs, share=2e-4):
 @pytest.mark.parametrize(
     ("operator", "physics"),
     [
-        (CONE, Physics(cells=2, fringes=True)),
+        (CONE, Physics(cells=2, fringes=True, scatter=True)),
+        pytest.param(SLICE, Physics(cells=2), marks=slow),
         pytest.param(SLICE, Physics(cells=2, transmission=False, hardening=False), marks=slow),
         pytest.param(Identity((6, 7)), Physics.only("shares"), marks=slow),
     ],
