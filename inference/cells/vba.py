@@ -25,6 +25,9 @@ from inference.core.by_class import ByClass
 _SOLVER_STEPS = 4
 # A cell away from any edge is weighed only where the back-projected residual promises it this many nats.
 _PROMISING = 2.5
+# Misplaced edges leave a residual that promises something everywhere. If it does in over this share of the voxels, and
+# each cell is dear to weigh, the edges are swept first.
+_MOST_PROMISING = 0.1
 
 
 class State(NamedTuple):
@@ -82,9 +85,16 @@ def fit_labels(
     coupling_scale: float = 1.0,
 ) -> Any:  # fmt: skip
     """The closed-form update of each cell's q(z) in turn. Returns the variance that they leave in each reading."""
-    gradient, count_a_voxel = _gradient(target.setting, point, matter, linear), target.model.cells.count
-    hints = np.array(_hints(gradient, linear.voxel_curvatures, point.means, count_a_voxel), np.float32).ravel()
     weights, rng = np.asarray(linear.weights), np.random.default_rng(number)
+
+    def hints_at(matter: Matter) -> np.ndarray:
+        given = _gradient(target.setting, point, matter, linear), linear.voxel_curvatures, point.means
+        return np.array(_hints(*given, target.model.cells.count), np.float32).ravel()
+
+    hints = hints_at(matter)
+    if target.setting.problem.is_large and not labels.layout.bands and np.mean(hints != 0) > _MOST_PROMISING:
+        labels.sweep(point, matter, weights, rng, hints=np.zeros_like(hints), coupling_scale=coupling_scale)
+        hints = hints_at(matter := labels.matter())
     return labels.sweep(point, matter, weights, rng, count, hints=hints, coupling_scale=coupling_scale).variances
 
 
