@@ -23,6 +23,9 @@ Region = Annotated[
 ]
 Cells = Annotated[int | None, option("R", "Cells to a voxel's side. By default the fit chooses.")]
 Draws = Annotated[int | None, option("N", "Draws of each chain after VBA. 0 stops after VBA.")]
+McError = Annotated[
+    float | None, option("SHARE", "Double the draws until the Monte Carlo error is this share of the sd, such as 0.2.")
+]
 Monochromatic = Annotated[bool, option(None, "The beam has one energy, so nothing hardens it.", "--monochromatic")]
 
 

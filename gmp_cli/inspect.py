@@ -33,6 +33,7 @@ def inspect(
     draws: fit.Draws = None,
     monochromatic: fit.Monochromatic = False,
     region: fit.Region = None,
+    mc_error: fit.McError = None,
     **given: Any,
 ) -> None:
     """Say what gmp reconstruct would read, assume and run with these options, with a picture and no fit."""
@@ -47,7 +48,7 @@ def inspect(
     if (classes, names, class_means, like) == (None,) * 4:
         classes, heading = _ASSUMED_CLASSES, f"{heading}, if it is given --classes {_ASSUMED_CLASSES}"
     given |= {"names": names, "like": like, "quick": quick, "refine": refine, "max_sweeps": max_sweeps}
-    given |= {"cells": cells, "draws": draws, "monochromatic": monochromatic, "region": region}
+    given |= {"cells": cells, "draws": draws, "monochromatic": monochromatic, "region": region, "mc_error": mc_error}
     with memory.limited(max_memory):
         budget = memory.budget()
     opened, options, _ = read_request(scan, **fit.parsed(classes, class_means, granularity), **given)

@@ -66,6 +66,7 @@ def reconstruct(
     draws: fit.Draws = None,
     monochromatic: fit.Monochromatic = False,
     region: fit.Region = None,
+    mc_error: fit.McError = None,
     **given: Any,
 ) -> None:
     """Reconstruct and segment a CT scan, with the uncertainty of both.
@@ -77,7 +78,7 @@ def reconstruct(
     from inference.scan_fit.reconstruction import plan_job, read_request, unfinished_path
 
     given |= {"names": names, "like": like, "quick": quick, "refine": refine, "max_sweeps": max_sweeps}
-    given |= {"cells": cells, "draws": draws, "monochromatic": monochromatic, "region": region}
+    given |= {"cells": cells, "draws": draws, "monochromatic": monochromatic, "region": region, "mc_error": mc_error}
     result = output or Path(f"{scan.resolve().stem}.nc")
     unfinished, sources = unfinished_path(result), (given["angles"], given["flats"], given["darks"], like)
     if others:

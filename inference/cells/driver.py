@@ -12,10 +12,11 @@ from jax.typing import ArrayLike
 
 from gmp_model import GaussMarkovPotts, InputError
 from inference.cells import cupping, reseeding, result, saving, vba
+from inference.cells.ahead import compile_ahead
 from inference.cells.choices import settled_target
 from inference.cells.effort import Effort
 from inference.cells.kernel.layout import build_layout
-from inference.cells.mixing import judge_mixing
+from inference.cells.mixing import judge_mixing, monte_carlo_error
 from inference.cells.sampling import Run
 from inference.cells.state import Target, pose_plainly
 from inference.core.prior_check import warn_of_misfit_priors
@@ -78,6 +79,8 @@ class _Fit:
         report("finding a start", 0)
         self.first = start_from(plain, asked.start, asked.support, self._heed_interrupt)
         self.target: Target = settled_target(model, plain, self.first, asked.learns_granularity)
+        if asked.effort:
+            compile_ahead(self.target)
         self.layout = build_layout(self.target.model, float(plain.problem.gain))
         usual = _SWEEPS_BEFORE_DRAWS[plain.problem.is_large] if asked.effort else MAX_SWEEPS
         # A sweep that lowers the free energy is not taken, whatever the fall.
@@ -164,6 +167,7 @@ class _Fit:
 
         tell(run)
         run.finish(Loop(self.pressed, self.file, to_save, interruption), tell)
+        record["settings"]["num_draws"] = run.num_draws
         posterior = result.of_draws(run.target, run.chains, run.tallies, **record, converged=True, stop_reason="")
         posterior.attrs["physics"]["could_be_a_gradient"] = is_ambiguous
         draws = posterior.groups["posterior"]
@@ -171,7 +175,14 @@ class _Fit:
             verdict = judge(draws, np.nan_to_num(posterior.groups["voxel_diagnostics"]["r_hat"].values, nan=1))
         else:
             verdict = judge_mixing(draws)
-        warnings = (f"{DRAWS}: {verdict.reason}.",) if effort.keeps_volumes and not verdict.converged else ()
+        warnings: tuple[str, ...] = (
+            (f"{DRAWS}: {verdict.reason}.",) if effort.keeps_volumes and not verdict.converged else ()
+        )
+        if effort.most_doublings and (error := monte_carlo_error(run.tallies)) > (effort.mc_error or 0):
+            warnings += (
+                f"After {run.num_draws} draws of each chain, the Monte Carlo error is {error:.2f} of the sd, and not "
+                f"the {effort.mc_error:g} that was asked for: raise --draws.",
+            )
         return posterior.replace(converged=verdict.converged, stop_reason=verdict.reason, warnings=warnings)
 
     def _record(self, engine: str, ascent: Ascent, settings: dict[str, Any]) -> dict[str, Any]:

@@ -12,6 +12,9 @@ _SMALL, _LARGE = 2**22, 2**26
 _MOST_CORRECTED = 2**15
 # A projection by free poses takes about so many times as long as one on a circular orbit.
 _POSES_COST = 16
+# An interval is then under 2% too narrow for leaving the Monte Carlo error out.
+_SMALL_ERROR = 0.15
+MOST_DOUBLINGS = 5
 
 
 class Effort(NamedTuple):
@@ -24,6 +27,14 @@ class Effort(NamedTuple):
     pace: Pace
     keeps_volumes: bool = False
     """Whether the voxels' values are stored with those, for their diagnostics."""
+    mc_error: float | None = None
+    """The chains stop once their Monte Carlo error is under this share of the sd. None makes all the draws."""
+    most_doublings: int = 0
+    """Of `num_draws`, until then."""
+
+    def until(self, mc_error: float | None) -> "Effort":
+        """With None, the chains may only stop early."""
+        return self._replace(mc_error=mc_error or _SMALL_ERROR, most_doublings=MOST_DOUBLINGS * bool(mc_error))
 
 
 def usual_effort(operator: LinearOperator, num_draws: int | None = None) -> Effort:

@@ -74,7 +74,7 @@ def field_gradient(setting: Setting, point: Point, matter: Matter, weights: Any)
         on_deviation[views] = block.to_deviation(on_readings[views])
 
     Detector(setting, point.parameters).for_each_block(paths, pull)
-    return left, paths[-1].copy(), _to_fields(setting, point, matter.shares, on_deviation, on_readings)
+    return left, paths[-1].copy(), to_fields(setting, point, matter.shares, on_deviation, on_readings)
 
 
 def differences(setting: Setting, parameters: Any, paths: Any) -> tuple[Any, Any]:
@@ -139,7 +139,9 @@ def _less_offsets(setting: Setting, point: Point) -> np.ndarray:
 
 
 @jax.jit
-def _to_fields(setting: Setting, point: Point, shares: ByClass, on_deviation: Array, on_readings: Array) -> Point:
+def to_fields(setting: Setting, point: Point, shares: ByClass, on_deviation: Array, on_readings: Array) -> Point:
+    """The gradient for the fields, from those for the deviations' line integrals and for the readings."""
+
     def effects(rest: Point) -> Array:
         whole = rest._replace(parameters=point.parameters, excess=point.excess)
         of_offsets = jnp.sum(on_readings * smooth.on_data(setting.fields, whole.scaled(setting.fields), shape))

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.stages import Lowered
 
 from inference.cells import fields as smooth
 from inference.cells import forward
@@ -89,12 +90,18 @@ def move(
 def dispersed(setting: Setting, point: Point, guide: Guide, rng: np.random.Generator) -> Point:
     """A posterior mean with about the scatter of a draw."""
     mass, centre, phase = _begin(setting, point, guide, _normals(point, rng))
-    white, coefficients = _advance(setting, mass, centre, phase, point._replace(parameters=None), 0.0, np.pi / 2)[
-        0
-    ].offset
+    no_kick = point._replace(parameters=None, excess=None)
+    white, coefficients = _advance(setting, mass, centre, phase, no_kick, 0.0, np.pi / 2)[0].offset
     return point._replace(
         white=point.white + np.asarray(white), coefficients=point.coefficients + np.asarray(coefficients)
     )
+
+
+def programs(setting: Setting, point: Point, gradient: Point) -> tuple[Lowered, Lowered]:
+    """Those that `move` runs, from the shapes of its arguments."""
+    pair = point.white, point.coefficients
+    begun = _begin.trace(setting, point, Guide(setting.filters.spectrum, point.coefficients, *pair), pair)
+    return begun.lower(), _advance.lower(setting, *begun.out_info, gradient, 0.0, 0.0)
 
 
 def _normals(point: Point, rng: np.random.Generator) -> Pair:

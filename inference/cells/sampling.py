@@ -13,6 +13,7 @@ from gmp_model.operators._cpu.native import num_threads
 from inference.cells import granularity, tally
 from inference.cells.chain import Chain
 from inference.cells.effort import Effort
+from inference.cells.mixing import monte_carlo_error
 from inference.cells.state import Target
 from inference.cells.tally import Tally
 from inference.cells.vba import State
@@ -41,7 +42,7 @@ class Run:
         one value from its prior and first drops some steps, while the rest settles. A `median` that was found
         elsewhere takes the place of the warm-up's own.
         """
-        self.median = median
+        self.median, self.num_draws = median, effort.num_draws
         self.target, self.effort, self.is_learned, self.seed, self.done = target, effort, is_learned, seed, 0
         origin = tally.describe(target.setting, starts[0].point, starts[0].labels.matter().shares)[0]
         kept = (np.arange(1, effort.num_kept + 1) * effort.num_draws) // effort.num_kept - 1
@@ -57,8 +58,12 @@ class Run:
 
     @property
     def length(self) -> int:
-        leg, dropped = self._legs
-        return self.effort.num_warmup + self.effort.num_draws + (self.effort.num_draws - 1) // leg * dropped
+        return self._steps_for(self.num_draws)
+
+    def double(self) -> None:
+        self.num_draws *= 2
+        for each in self.tallies:
+            each.double()
 
     def finish(self, loop: Loop, after: Callable[["Run"], object] = lambda run: None) -> None:
         """One step of the `loop` is a few steps of every chain. `after` is called after each."""
@@ -70,13 +75,39 @@ class Run:
     def _step(self, pool: ThreadPoolExecutor) -> "Run":
         at_once = _DRAWS_AT_ONCE if self.effort.pace.may_correct else 1
         # The first step compiles, which threads would do twice.
-        steps = range(self.done, min(self.done + (at_once if self.done else 1), self.length))
+        steps = range(self.done, min(self.done + (at_once if self.done else 1), self._steps_for(self._next_look)))
         run: Any = pool.map if self.done else map
         list(run(partial(self._advance, steps=steps), range(len(self.chains))))
         self.done = steps.stop
         if self.is_learned and self.done <= self._learned_by:
             self._learn(len(steps))
+        self.stop_or_go_on()
         return self
+
+    def stop_or_go_on(self) -> None:
+        """End the draws if their Monte Carlo error is small enough, or else double them if that is allowed."""
+        effort, made = self.effort, len(self.tallies[0])
+        if effort.mc_error is None or made not in (self._first_look, self.num_draws):
+            return
+        if self.done == self._steps_for(made) and monte_carlo_error(self.tallies) <= effort.mc_error:
+            self.num_draws = made
+        elif made == self.num_draws < effort.num_draws * 2**effort.most_doublings:
+            self.double()
+
+    @property
+    def _first_look(self) -> int:
+        """After half the draws, if there is a rule to stop by and the chains have then covered the granularity."""
+        effort, half = self.effort, self.effort.num_draws // 2
+        covers = not self.is_learned or half * effort.num_chains % (self._legs[0] * len(granularity.SCORES)) == 0
+        return half if effort.mc_error and half and covers else effort.num_draws
+
+    @property
+    def _next_look(self) -> int:
+        return self._first_look if len(self.tallies[0]) < self._first_look else self.num_draws
+
+    def _steps_for(self, num_draws: int) -> int:
+        leg, dropped = self._legs
+        return self.effort.num_warmup + num_draws + (num_draws - 1) // leg * dropped
 
     def retarget(self, median: float) -> None:
         self.target = self.target.with_granularity(median)

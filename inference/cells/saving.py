@@ -41,6 +41,7 @@ def to_state(target: Target, layout: Layout, arrays: Arrays) -> State:
 
 def of_run(run: Run) -> Arrays:
     found: dict[str, Any] = {"asked": _asked(run), "done": run.done, "granularity": run.target.model.granularity}
+    found["num_draws"] = run.num_draws
     for number, (chain, record) in enumerate(zip(run.chains, run.tallies, strict=True)):
         own: dict[str, Any] = of_state(chain) | {"paths": chain.matter.paths, "residual": chain.residual}
         own["granularity"] = chain.target.model.granularity
@@ -62,6 +63,8 @@ def restore_run(run: Run, arrays: Arrays) -> None:
     if not stored or stored["asked"].item() != _asked(run):
         return
     run.done = int(stored["done"])
+    while run.num_draws < stored.get("num_draws", 0):
+        run.double()
     run.retarget(float(stored["granularity"]))
     for number, (chain, record) in enumerate(zip(run.chains, run.tallies, strict=True)):
         own = _within(stored, str(number))
@@ -76,6 +79,7 @@ def restore_run(run: Run, arrays: Arrays) -> None:
         record.traces = {name: list(values) for name, values in _within(own, "traces").items()}
         if leaves := _within(own, "moments"):
             record.moments = tally.moments_from([as_array(leaves[str(place)]) for place in range(len(leaves))])
+    run.stop_or_go_on()
 
 
 def start_from_shares(arrays: Arrays) -> Start:
@@ -85,7 +89,8 @@ def start_from_shares(arrays: Arrays) -> Start:
 
 
 def _asked(run: Run) -> str:
-    return json.dumps([run.effort, run.is_learned, run.seed])
+    """Without the rule to stop by, which may change as the chains go on."""
+    return json.dumps([run.effort[:6], run.is_learned, run.seed])
 
 
 def _within(arrays: Arrays, part: str) -> Arrays:

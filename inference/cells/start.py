@@ -95,6 +95,14 @@ def begin(target: Target, layout: Layout, start: Start, report: Callable[[float]
     return State(point, labels, fitted)
 
 
+def point_shapes(target: Target) -> Point:
+    """The shape and type of each part of a point."""
+    model, fields, dtype = target.model, target.setting.fields, target.setting.problem.data.dtype
+    shapes = target.is_free.shape, (model.num_classes,), model.operator.shape, (smooth.count(fields),), (len(fields),)
+    point = Point(*(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes))
+    return point._replace(excess=point.white if model.physics.undeclared else None)  # type: ignore[union-attr]
+
+
 @jax.jit
 def interior_levels(problem: Problem, start: Start) -> Array:
     """Each class's level away from its edges, which mix it with others."""

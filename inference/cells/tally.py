@@ -39,6 +39,12 @@ class Tally:
     def __len__(self) -> int:
         return len(self.traces.get("lp", ()))
 
+    def double(self) -> None:
+        """Make room for as many draws again, with no more of them stored whole."""
+        stays = slice((len(self.kept) + 1) % 2, None, 2)
+        self.kept = np.concatenate([self.kept[stays], self.kept[stays] + self.kept[-1] + 1])
+        self.traces |= {name: self.traces[name][stays] for name in ("cells", "volume") if name in self.traces}
+
     def add(self, chain: Chain) -> None:
         target, point = chain.target, chain.point
         volume, figures = describe(target.setting, point, chain.matter.shares)

@@ -48,7 +48,8 @@ class Options:
     @property
     def needs_physics(self) -> bool:
         """Whether an option was given that only a fit with physics can honour. No quick fit may then take its place."""
-        return self.why_quick is None and ("physics" in self.model or (self.cells, self.solver.draws) != (None, None))
+        given = self.cells, self.solver.draws, self.solver.mc_error
+        return self.why_quick is None and ("physics" in self.model or given != (None,) * 3)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -100,6 +101,8 @@ def make_plan(description: Scan, options: Options, budget: Budget) -> Plan:
     else:
         _refuse(model, solver, budget, may_split)
     model, preparing = _after_the_earlier_result(model, description, options)
+    if in_slabs and solver.mc_error is not None:
+        raise InputError("In slabs the number of draws is fixed beforehand. Give --draws in place of --mc-error.")
     cuts = _cuts(model, solver, budget, box) if in_slabs else None
     shortfall = reasons.NO_ROOM_FOR_PHYSICS if wanted.physics and not model.physics else None
     return Plan(

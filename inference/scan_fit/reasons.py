@@ -132,6 +132,8 @@ def engines(planned: GaussMarkovPotts, solver: Solver, fitted: Any) -> Choice:
     reason = "The draws give the error bars. Their number " + (
         "follows from the size of the problem." if solver.draws is None else "was asked for."
     )
+    if solver.mc_error:
+        reason += f" It is doubled until the Monte Carlo error is {solver.mc_error:g} of the sd, which takes longer."
     if solver.refines:
         reason += f" {REFINED_BY_DRAWS}"
     if leaves_much_open(planned.operator):

@@ -43,6 +43,7 @@ def reconstruct(
     refine: bool = False,
     cells: int | None = None,
     draws: int | None = None,
+    mc_error: float | None = None,
     monochromatic: bool = False,
     physics: Physics | None = None,
     class_means: Sequence[float | None] | None = None,
@@ -73,6 +74,7 @@ def reconstruct(
         refine: whether to correct the error bars of a `quick` fit for the noise. With physics, the draws do that.
         cells: how many cells lie along a voxel's side. None lets the fit choose.
         draws: how many draws of each chain follow VBA. None lets the plan choose, and 0 stops after VBA.
+        mc_error: the draws are doubled, up to five times, until the Monte Carlo error is this share of the sd.
         monochromatic: whether the beam has one energy, so that nothing hardens it.
         physics: the parts to infer, in place of all that suit the scan.
         class_means: the attenuation of each class, or None for one that is to be inferred.
@@ -88,6 +90,7 @@ def reconstruct(
     """
     fit: dict[str, Any] = {"quick": quick, "refine": refine, "cells": cells, "draws": draws, "physics": physics}
     fit |= {"monochromatic": monochromatic, "granularity": granularity, "max_sweeps": max_sweeps, "region": region}
+    fit["mc_error"] = mc_error
     with memory.limited(max_memory):
         sources: Any = path_or_scan if isinstance(path_or_scan, list | tuple) and path_or_scan else [path_or_scan]
         requests = [
@@ -122,11 +125,14 @@ def read_request(
     max_sweeps: int | None,
     physics: Physics | None = None,
     region: str | Sequence[slice] | None = None,
+    mc_error: float | None = None,
     **scan_options: Any,
 ) -> tuple[Scan, Options, dict[str, Any]]:
     """From the arguments of `reconstruct`: the scan's header, the options, and what the result keeps of them."""
     if quick and (cells, draws) != (None, None):
         raise InputError("--quick has no cells and no draws. Leave out --quick, or --cells and --draws.")
+    if quick and mc_error is not None:
+        raise InputError("--quick has no draws, and so no Monte Carlo error. Leave out --quick or --mc-error.")
     if quick and physics is not None:
         raise InputError("A quick fit has no physics. Leave out quick or physics.")
     earlier = load(like) if isinstance(like, str | Path) else like
@@ -139,7 +145,7 @@ def read_request(
     options = Options(
         num_classes=num_classes,
         preparing=preparing,
-        solver=Solver(max_sweeps=max_sweeps, refine=refine, draws=draws),
+        solver=Solver(max_sweeps=max_sweeps, refine=refine, draws=draws, mc_error=mc_error),
         model={name: value for name, value in model.items() if value is not None},
         why_quick="--quick was asked for." if quick else None,
         cells=cells,

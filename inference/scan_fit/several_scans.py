@@ -49,6 +49,8 @@ def planned_model(scans: Sequence[Scan], options: Options) -> GaussMarkovPotts:
             "Scans are fitted as corrected line integrals, and not as counts. Give those with an operator."
         )
     options.solver.check(model)
+    if options.solver.mc_error is not None:
+        raise InputError("With several scans the number of draws is fixed. Give --draws in place of --mc-error.")
     if options.solver.draws:
         checks.whole_number("With several scans, draws other than 0", options.solver.draws, LEAST_DRAWS)
     if options.solver.draws or options.solver.refines:

@@ -27,7 +27,7 @@ from inference.selection import resolve
 from inference.start import usual_start
 
 _SETTINGS = {
-    "vba": ("schedule", "max_sweeps", "tolerance", "refine", "partial_volume", "start", "draws"),
+    "vba": ("schedule", "max_sweeps", "tolerance", "refine", "partial_volume", "start", "draws", "mc_error"),
     "gibbs": ("seed", "num_chains", "num_draws", "num_warmup", "start"),
     "jmap": ("max_sweeps", "tolerance", "start"),
 }
@@ -53,6 +53,7 @@ class Solver:
         seed, num_chains, num_draws, num_warmup: see `Gibbs.fit`.
         start: "annealed" or "paper".
         draws: with physics, how many draws of each chain follow VBA. None lets the fit choose, and 0 stops after VBA.
+        mc_error: the draws are doubled, up to five times, until the Monte Carlo error is this share of the sd.
     """
 
     name: Literal["vba", "gibbs", "jmap"] = "vba"
@@ -70,11 +71,16 @@ class Solver:
     num_warmup: int | None = None
     start: Literal["annealed", "paper"] | None = None
     draws: int | None = None
+    mc_error: float | None = None
 
     def __post_init__(self) -> None:
         checks.one_of("The engine", self.name, _SETTINGS)
-        for name in self.settings.keys() - {"schedule", "tolerance", "refine", "partial_volume", "start"}:
+        for name in self.settings.keys() - {"schedule", "tolerance", "refine", "partial_volume", "start", "mc_error"}:
             checks.whole_number(name, getattr(self, name), 0 if name in ("seed", "num_warmup", "draws") else 1)
+        if self.mc_error is not None and not 0 < checks.real_number("mc_error", self.mc_error) < 1:
+            raise InputError(f"--mc-error is a share of the sd, and not {self.mc_error}. Give one such as 0.2.")
+        if self.mc_error is not None and self.draws == 0:
+            raise InputError("Without draws there is no Monte Carlo error. Leave out --mc-error or --draws 0.")
         if self.start is not None:
             checks.one_of("start", self.start, ("annealed", "paper"))
 
@@ -89,7 +95,7 @@ class Solver:
         if self.name == "vba" and model.physics:
             used = used - {"partial_volume"} | ({"seed"} if self.draws != 0 else set())
         elif self.name == "vba":
-            used -= {"draws"} if self.refines else {"draws", "partial_volume"}
+            used -= {"draws", "mc_error"} | (set() if self.refines else {"partial_volume"})
         others = dict.fromkeys(name for names in _SETTINGS.values() for name in names if name not in used)
         return [name for name in others if getattr(self, name)]
 
@@ -153,13 +159,11 @@ class Solver:
         whole: Whole | None = None,
     ) -> Posterior:
         """The engine alone. With physics, VBA's is followed by draws, as an `attempt`."""
-        own = "refine", "partial_volume", "start", "draws"
+        own = "refine", "partial_volume", "start", "draws", "mc_error"
         settings = {key: value for key, value in self.settings.items() if key not in own}
         start = self.start if start is None else start
         if self.name == "vba" and model.physics is not None:
-            return fit_with_physics(
-                model, data, None, self._request(model, start, attempt, whole or Whole(model.operator))
-            )
+            return fit_with_physics(model, data, None, self._request(model, start, attempt, whole))
         if self.name == "vba":
             return VBA(model, **settings).fit(data, start=start, checkpoint=self.checkpoint, resume=self.resume)
         model, found, record = resolve(model, data, None)
@@ -170,22 +174,26 @@ class Solver:
             posterior = JMAP(model, **settings).fit(data, start=start)
         return posterior.replace(attrs=posterior.attrs | record)
 
-    def _request(self, model: GaussMarkovPotts, start: Any, attempt: Attempt, whole: Whole) -> Request:
+    def _request(self, model: GaussMarkovPotts, start: Any, attempt: Attempt, whole: Whole | None) -> Request:
         """A granularity that the model leaves open is learned, unless the user's own terms would confound it."""
         has_terms = (
             any(not isinstance(term, OutlinePrior | OpaqueParts | BrightPlaces) for term in model.terms)
             or model.known_labels is not None
         )
+        effort = usual_effort(whole.operator if whole else model.operator, self.draws)
+        # The draws of slabs are joined, so all must make as many.
+        if whole is None and (self.mc_error or self.draws is None):
+            effort = effort.until(self.mc_error)
         return Request(
             start=start,
             max_sweeps=self.max_sweeps,
             tolerance=self.tolerance,
             checkpoint=self.checkpoint,
             resume=self.resume,
-            effort=None if self.draws == 0 else usual_effort(whole.operator, self.draws),
+            effort=None if self.draws == 0 else effort,
             seed=self.seed or 0,
             learns_granularity=model.cells.count > 1 and model.granularity is None and not has_terms,
-            median_granularity=whole.median_granularity,
+            median_granularity=whole.median_granularity if whole else None,
             attempt=attempt,
         )
 

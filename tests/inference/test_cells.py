@@ -11,6 +11,7 @@ import pytest
 from numpyro import handlers
 from numpyro.infer.util import log_density
 from scipy import special, stats
+from scipy.signal import lfilter
 
 from gmp_model import (
     ClassMap,
@@ -26,16 +27,17 @@ from gmp_model import (
 )
 from gmp_model.physics import HARDENING_SCALE, MOST_HARDENING, SPECTRUM_SCALE
 from inference import JMAP, VBA, Gibbs, load, refine
-from inference.cells import noise, ridges, start, tally, vba
+from inference.cells import effort, noise, ridges, start, tally, vba
 from inference.cells.chain import Chain, Pace
 from inference.cells.choices import settled_target
 from inference.cells.kernel.layout import build_layout
-from inference.cells.mixing import judge_mixing
+from inference.cells.mixing import judge_mixing, monte_carlo_error
 from inference.cells.sites import site_values
 from inference.cells.state import pose_plainly
-from inference.results import pooling
+from inference.results import cell_draws, pooling
 from inference.results.diagnostics import mcse_mean
 from inference.results.draws import parameter_draws
+from inference.results.measuring.draws import drawn_cells
 from inference.scan_fit import Solver
 from inference.scan_fit.setbacks import DRAWING, Setbacks
 from inference.start import start_from
@@ -385,6 +387,51 @@ def test_a_fit_that_was_stopped_goes_on_to_the_same_result(drawn, stopped_at, tm
     assert not stop.value.posterior.converged
     np.testing.assert_allclose(solver.run(model, data, given).mean, whole.mean, atol=1e-6)
     assert len(made) == 2 * (12 + 24 + 3)
+
+
+def test_the_draws_are_doubled_until_their_error_is_small_and_can_be_resumed(drawn, tmp_path, monkeypatch):
+    model, data, given, _ = drawn
+    solver, step = Solver(draws=12, mc_error=0.01, checkpoint=tmp_path / "c.npz", resume=True), Chain.step
+    monkeypatch.setattr(effort, "MOST_DOUBLINGS", 2)
+    whole = replace(solver, checkpoint=None, resume=False).run(model, data, given)
+    assert whole.groups["posterior"].sizes["draw"] == 48 and "the 0.01 that was asked for" in " ".join(whole.warnings)
+    stored = whole.groups[cell_draws.GROUP]["draw"].values
+    assert stored.tolist() == list(range(3, 48, 4))
+    # Each stored draw of the cells is the one that its number says.
+    fractions = [[np.mean(cells == k) for k in range(model.num_classes)] for cells in drawn_cells(whole, slice(None))]
+    traced = whole.groups["posterior"]["volume_fractions"].values[:, stored]
+    np.testing.assert_allclose(fractions, traced.reshape(-1, model.num_classes), atol=1e-6)
+
+    def interrupted(chain, number, *rest):
+        if number == 30:
+            monkeypatch.setattr(Chain, "step", step)
+            signal.raise_signal(signal.SIGINT)
+        step(chain, number, *rest)
+
+    monkeypatch.setattr(Chain, "step", interrupted)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        solver.run(model, data, given)
+    signal.signal(signal.SIGINT, previous)
+    np.testing.assert_allclose(solver.run(model, data, given).mean, whole.mean, atol=1e-6)
+    assert Solver(draws=12, mc_error=0.99).run(model, data, given).groups["posterior"].sizes["draw"] == 12
+
+
+def test_the_monte_carlo_error_is_that_of_an_autoregression():
+    rng, count, correlation = np.random.default_rng(0), 4000, 0.8
+    tallies = []
+    for series in lfilter([1], [1, -correlation], rng.standard_normal((2, count, 1)), axis=1):
+        tallies.append(own := tally.Tally(0, np.zeros(0), False))
+        own.traces = {"lp": series, "class_means": series, "volume_fractions": 0 * series, "granularity": [1] * count}
+        halves = [np.full(5000, count / 2)] * 2
+        own.moments = tally.Moments(halves, halves, [rng.normal(0, count**0.5, 5000)], [2 * halves[0]], 0, 0, 0)
+    # An estimate of the effective size from 8,000 such draws errs by about a tenth.
+    expected = ((1 + correlation) / (1 - correlation) / (2 * count)) ** 0.5
+    assert monte_carlo_error(tallies) == pytest.approx(expected, rel=0.15)
+    # Now the edge voxels are the worst, with a hundredth of the effective size of independent draws.
+    for own in tallies:
+        own.moments.firsts[0][:] *= 10
+    assert monte_carlo_error(tallies) == pytest.approx(10 / (2 * count) ** 0.5, rel=0.05)
 
 
 def drawn_from_its_prior(noise_std, seed):

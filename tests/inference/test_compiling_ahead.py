@@ -2,19 +2,45 @@ import threading
 
 import jax
 import numpy as np
+import pytest
 
-from gmp_model import GaussMarkovPotts, Identity
+from gmp_model import GaussMarkovPotts, Identity, Physics
 from inference import pose, vba
+from inference.cells import ahead
+from inference.cells.tally import Tally
 from inference.vba.ahead import compile_ahead
+from tests.inference.test_cells import SLICE, first_state, new_chain, scene
+
+
+def wait_for_the_compiler():
+    for thread in threading.enumerate():
+        if thread.name.startswith("gmp-compile"):
+            thread.join()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::gmp_model.ResultWarning")
+def test_moves_that_were_compiled_ahead_are_not_compiled_again(caplog, monkeypatch):
+    monkeypatch.setattr(ahead, "num_threads", lambda: 2)
+    operator = SLICE.replace(shape=(9, 11))
+    (data, given), model = scene(operator, 2), GaussMarkovPotts(operator, 2, physics=Physics(cells=2))
+    target = first_state(model, data, given)[0]
+    ahead.compile_ahead(target)
+    wait_for_the_compiler()
+    with jax.log_compiles():
+        chain = new_chain(model, data, given)
+        chain.step(0, 4)
+        Tally(0, np.zeros(0), False).add(chain)
+    compiled = " ".join(message for message in caplog.messages if "XLA compilation" in message)
+    assert "jit(_linear_model)" in compiled
+    assert not [name for name in ("to_fields", "describe", "_begin", "_advance") if f"jit({name})" in compiled]
 
 
 def test_sweeps_that_were_compiled_ahead_are_not_compiled_again(caplog):
     data = np.random.default_rng(0).random((513, 517), np.float32)
     problem = pose(GaussMarkovPotts(Identity(data.shape), 2), data).problem
     compile_ahead(problem, "monotone")
-    for thread in threading.enumerate():
-        if thread.name.startswith("gmp-compile"):
-            thread.join()
+    wait_for_the_compiler()
     with jax.log_compiles():
         vba.step(
             problem, vba.init(problem, problem.data, (problem.data > 0.5).astype(np.uint8), "monotone"), "monotone"

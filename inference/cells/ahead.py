@@ -1,0 +1,25 @@
+"""Compiling what the draws need on a spare core, while the start is being found."""
+
+from collections.abc import Iterator
+
+import jax
+from jax.stages import Lowered
+
+from gmp_model.operators._cpu.native import num_threads
+from inference.cells import detector, forward, hamiltonian, start, tally
+from inference.cells.state import Target
+from inference.core.by_class import ByClass
+from inference.runtime.compiling import in_background
+
+
+def compile_ahead(target: Target) -> None:
+    if num_threads() > 1 and detector.suits(target.setting):
+        in_background(_programs(target))
+
+
+def _programs(target: Target) -> Iterator[Lowered]:
+    setting, point, data = target.setting, start.point_shapes(target), target.setting.problem.data
+    shares, readings = ByClass([point.white] * target.model.num_classes), jax.ShapeDtypeStruct(data.shape, data.dtype)
+    yield (to_fields := forward.to_fields.trace(setting, point, shares, readings, readings)).lower()
+    yield tally.describe.lower(setting, point, shares)
+    yield from hamiltonian.programs(setting, point, to_fields.out_info)
