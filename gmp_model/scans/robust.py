@@ -21,6 +21,13 @@ def spread(values: np.ndarray) -> float:
     return float(np.nan_to_num(1.4826 * np.nanmedian(np.abs(values))))
 
 
+def quantiles_over_views(values: np.ndarray, share: float) -> np.ndarray:
+    """As `np.nanquantile` along the first axis, which takes the pixels one at a time."""
+    ordered, place = np.sort(values, axis=0), share * np.maximum(np.sum(~np.isnan(values), axis=0) - 1, 0)[None]
+    low, high = (np.take_along_axis(ordered, end(place).astype(int), axis=0) for end in (np.floor, np.ceil))
+    return (low + place % 1 * (high - low))[0]
+
+
 def noise_level(values: np.ndarray, axis: int) -> float:
     """The sd of white noise on values that otherwise change slowly along `axis`."""
     return spread(np.diff(values, n=2, axis=axis)) / np.sqrt(6)

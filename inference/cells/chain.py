@@ -274,10 +274,10 @@ class Chain:
         if target.has_free_std.any():
             scales = np.append(scales, stds[-1] / math.sqrt(4 * target.precision_prior[0]))
         rows = np.zeros((stds.size, weights.size), weights.dtype)
-        for row, nudge, scale in zip(rows, np.diag(0.1 * scales), scales, strict=True):
+        is_on_the_data = [not field.is_shading for field in target.setting.fields] + [False]
+        for row, nudge, scale, keeps_paths in zip(rows, np.diag(0.1 * scales), scales, is_on_the_data, strict=False):
             point = self._with_stds(stds + nudge)
-            nudged = forward.residuals(
-                target.setting, point, forward.with_deviations(target.setting, point, self.matter).paths
-            )
+            matter = self.matter if keeps_paths else forward.with_deviations(target.setting, point, self.matter)
+            nudged = forward.residuals(target.setting, point, matter.paths)
             row[:] = ((np.asarray(nudged) - self.residual) * np.sqrt(weights)).ravel() / (0.1 * scale)
         self.tuning.std_curvature = np.asarray(rows @ rows.T, float) + np.diag(scales**-2)

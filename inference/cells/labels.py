@@ -101,16 +101,16 @@ class Labels:
         """Find the `log_prior` afresh, after sweeps under weakened couplings."""
         field = self._field
         unsure = np.flatnonzero(field.chances)
-        labels, rivals, chances = field.labels[unsure], field.rivals[unsure], field.chances[unsure].astype(float)
         couplings, total = np.pad(field.couplings, (0, 1)), self._log_prior(self.labels)
+        size, chances = len(couplings), field.chances[unsure].astype(float)
+        # By a cell's rival and label, and a neighbour's label: what the pair gains if the rival wins.
+        gains = (couplings[:, None] - couplings).ravel()
+        rows = (field.rivals[unsure].astype(np.intp) * size + field.labels[unsure]) * size
         for step, weight in zip(field.steps, field.weights, strict=True):
-            others = unsure + step
-            # A pair of unsure cells is met from both sides, so the part that is theirs together counts half.
-            gains = [
-                couplings[rivals, each[others]] - couplings[labels, each[others]]
-                for each in (field.labels, field.rivals)
-            ]
-            total += weight * chances @ (gains[0] + field.chances[others] / 2 * (gains[1] - gains[0]))
+            # A pair is met from both sides, so the part that is theirs together counts half.
+            half = field.chances.take(others := unsure + step) / 2
+            by_label, by_rival = (gains.take(rows + each.take(others)) for each in (field.labels, field.rivals))
+            total += weight * (chances @ (by_label + half * (by_rival - by_label)))
         self._tracked_prior = float(total + np.sum(entr(chances) + entr(1 - chances)))
 
     def drawn(self, rng: np.random.Generator) -> "Labels":

@@ -10,7 +10,7 @@ from gmp_model.complex_data import in_real_terms
 from gmp_model.scans.air import without_beam_changes
 from gmp_model.scans.axis import FULL_TURN, arc_covered
 from gmp_model.scans.fringes import fringe_strength
-from gmp_model.scans.robust import allowing_gaps, margins, noise_level, spread
+from gmp_model.scans.robust import allowing_gaps, margins, noise_level, quantiles_over_views, spread
 from inference.diagnostics.camera_offset import offset_warnings
 from inference.diagnostics.causes import likely_cause
 from inference.diagnostics.remedies import and_with_physics
@@ -137,10 +137,10 @@ def _noise(data: np.ndarray, roots: np.ndarray) -> float:
 
     A detector that spreads its noise hides it from the first.
     """
-    unstriped = data - np.nanmedian(data, axis=0) * (len(data) >= 16)
+    unstriped = data - quantiles_over_views(data, 0.5) * (len(data) >= 16)
     across = spread(np.diff(unstriped, n=4, axis=2) * roots[..., 2:-2]) / np.sqrt(70)
     across = min(across, spread(np.diff(data, n=4, axis=2) * roots[..., 2:-2]) / np.sqrt(70))
-    in_air = np.nanquantile(np.abs(data), 0.95, axis=0) < 0.05 * np.nanquantile(data, 0.99)
+    in_air = quantiles_over_views(np.abs(data), 0.95) < 0.05 * np.nanquantile(data, 0.99)
     return max(across, noise_level((data * roots)[:, in_air], axis=0) if in_air.sum() >= 4 and len(data) > 2 else 0)
 
 
