@@ -99,7 +99,7 @@ def sweep(
                     is_gathered = True
                 if begun != line:
                     first_line = line - down % side * width * side - across % side
-                    begin_line(sizes, tile, play, strips.found, table.seen.size, line, first_line)
+                    begin_line(sizes, tile, cone, play, strips.found, table.seen.size, line, first_line)
                     begun = line
                 place = (voxel_line * ROWS + z // side) * classes
                 deviation = at(own_deviations, place + new) - at(own_deviations, place + old)
@@ -154,6 +154,7 @@ def _gather(
         clear(array)
     if cone is not None:
         clear(play.along)
+        clear(cone.unsplit)
     classes, views, (of_cells, of_voxels) = len(sizes.classes), table.seen.size, _reaches(sizes)
     lines = (tile.width * len(sizes.side)) ** 2
     slope, size = slant(read_beam(table.beam)), tile.span * (classes + 1) * ROWS

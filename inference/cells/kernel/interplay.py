@@ -21,7 +21,7 @@ from inference.cells.kernel.windows import locate
 SECTORS = 8
 # A level that the tile's middle does not see borrows this share of what all levels have.
 _BORROWED = 1e-6
-_ROOTS, _ALONE, _SHARED, OWN = range(4)
+_ROOTS, _ALONE, _SHARED, _UNSPLIT, OWN = range(5)
 
 
 class Interplay(NamedTuple):
@@ -43,7 +43,10 @@ class Interplay(NamedTuple):
     across: np.ndarray
     """(sector, line of cells): the mean overlap with the present line."""
     own: np.ndarray
-    """(`OWN`, level), for the present line: its scale, its curvature, and its curvature with its voxel."""
+    """(`OWN`, level), for the present line: its scale, its curvature, and its curvature with its voxel.
+
+    Last comes the share of its curvature that is left once its shadow is split between rows.
+    """
     felt: np.ndarray
     """(level, line of cells): what the changes at each level have done to the gradients there, before that scale."""
     work: np.ndarray
@@ -139,7 +142,7 @@ def begin_tile(sizes: Sizes, cone: Any, play: Interplay) -> None:
 
 @inlined
 def begin_line(
-    sizes: Sizes, tile: Tile, play: Interplay, found: np.ndarray, views: int, line: int, corner: int
+    sizes: Sizes, tile: Tile, cone: Any, play: Interplay, found: np.ndarray, views: int, line: int, corner: int
 ) -> None:
     """For a line of cells, whose voxel's first line is `corner`. Strip zero of the line in `found` is used up."""
     side, classes, levels, taps = (
@@ -172,10 +175,12 @@ def begin_line(
                 multiply_add(share, within, shared),
             )
         curvature = load(found, line * classes * levels + level, LANES)
-        scale = curvature / (alone + 1e-30)
+        scale = curvature / (alone * load(play.along, level, LANES) + 1e-30)
         store(found, line * classes * levels + level, count_up(found, LANES) * 0)
+        unsplit = curvature if cone is None else load(cone.unsplit, line * levels + level, LANES)
+        store(play.own, _UNSPLIT * levels + level, curvature / (unsplit + 1e-30))
         store(play.own, _ROOTS * levels + level, root(maximum(scale, 0)))
-        store(play.own, _ALONE * levels + level, curvature * load(play.along, level, LANES))
+        store(play.own, _ALONE * levels + level, curvature)
         shared = shared * scale * load(play.along, play.lags * levels + level, LANES)
         store(play.own, _SHARED * levels + level, shared * (1 / side**2))
 
@@ -207,7 +212,7 @@ def note(sizes: Sizes, play: Interplay, strips: Strips, move: Any, step: float, 
     # The first class has no strip, so its amount is zero.
     add(moved, (line * classes + old) * levels + level, -amount * (old > 0))
     add(moved, (line * classes + new) * levels + level, amount * (new > 0))
-    add(moved, line * classes * levels + level, variance * step * step * at(play.along, level))
+    add(moved, line * classes * levels + level, variance * step * step * at(play.own, _UNSPLIT * levels + level))
     add(moved, voxel_line * classes * levels + voxel, amount * deviation * (1 / len(sizes.side) ** 3))
     put(has_moved, line * classes + old, 1)
     put(has_moved, line * classes + new, 1)

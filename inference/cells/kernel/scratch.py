@@ -59,7 +59,7 @@ def new_scratch(
         overlaps[0, : 2 * HALO + 1] = np.concatenate([by_lag[:0:-1], by_lag])
         overlaps[1] = np.cumsum(overlaps[0]) - overlaps[0]
         interval = max(views // _SAMPLED_VIEWS, 1)
-        cone = Cone(overlaps.ravel(), interval, floats(views * EDGES * LINES))
+        cone = Cone(overlaps.ravel(), interval, floats(views * EDGES * LINES), floats(CELL_LINES * levels))
     play = Interplay(
         lags=lags,
         totals=floats(classes * ROWS),

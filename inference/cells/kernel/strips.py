@@ -8,7 +8,7 @@ from gmp_model.operators._cpu.lanes import combine, count_up, differences, load,
 from gmp_model.operators._cpu.tiles import LANES
 from gmp_model.operators.footprints import floor, maximum, minimum, overlap
 from inference.cells.kernel.indexing import at, inlined, put
-from inference.cells.kernel.tile import CELL_LINES, EDGES, LEFT, LENGTH, LINES, LOW, RIGHT, ROWS, STEP, Sizes
+from inference.cells.kernel.tile import CELL_LINES, EDGES, HALO, LEFT, LENGTH, LINES, LOW, RIGHT, ROWS, STEP, Sizes
 
 
 class Strips(NamedTuple):
@@ -65,19 +65,37 @@ def collect(sizes: Sizes, reach: Any, batch: Batch, cone: Any, found: np.ndarray
                             rows = multiply_add(load(values, start + tap * column, ROWS), weight, rows)
                     rows = rows if strip else rows * at(weights, own + taps * LINES)
                     step, lowest = at(cone.edges, shadow + STEP * LINES), at(cone.edges, shadow + LOW * LINES)
+                    # Only cells have several strips, and their first is of curvatures.
+                    is_curvature = strip == 0 and len(reach[0]) > 1
                     for level in range(0, len(reach[3]) * LANES, LANES):
-                        # A level beyond the window is off the detector, and the window then ends in empty rows.
                         low = multiply_add(count_up(found, LANES) + level, step, lowest)
-                        low = maximum(minimum(low, np.float32(ROWS) - step), 0)
-                        row, rest, summed = floor(low), step - count_up(found, LANES) * 0, count_up(found, LANES) * 0
-                        share = row + 1 - low
-                        for tap in range(len(reach[2])):
-                            share = rest if tap == len(reach[2]) - 1 else minimum(share, rest)
-                            summed = multiply_add(share, pick_from(rows, row, tap), summed)
-                            rest, share = rest - share, count_up(found, LANES) * 0 + 1
+                        summed, lost = _resampled(rows, low, step, reach[2], cone.overlaps)
+                        if is_curvature:
+                            kept = line * levels + level
+                            store(cone.unsplit, kept, load(cone.unsplit, kept, LANES) + summed)
+                            summed = multiply_add(summed, lost, summed)
                         store(found, place + level, load(found, place + level, LANES) + summed)
             if cone is None:
                 store(found, place, load(found, place, ROWS) + total)
+
+
+@inlined
+def _resampled(rows: Any, low: Any, step: Any, touched: Any, overlaps: np.ndarray) -> tuple[Any, Any]:
+    """What the levels that begin at `low` collect from these rows, and their curvature's relative change."""
+    # A level beyond the window is off the detector, and the window then ends in empty rows.
+    low, zero = maximum(minimum(low, np.float32(ROWS) - step), 0), count_up(overlaps, LANES) * 0
+    row = floor(low)
+    before = minimum(row + 1 - low, step)
+    rest, summed, lost = step - before, before * pick_from(rows, row, 0), zero
+    for tap in range(1, len(touched)):
+        share = rest if tap == len(touched) - 1 else minimum(rest, 1)
+        summed = multiply_add(share, pick_from(rows, row, tap), summed)
+        for lag in range(1, tap + 1):
+            other = before if lag == 1 else overlap(low, low + step, row + (tap - lag))
+            apart = (np.float32(1) - at(overlaps, HALO + lag)) * np.float32(-2) / (step * step)
+            lost = multiply_add(share * other, apart, lost)
+        rest, before = rest - share, share
+    return summed, lost
 
 
 @inlined

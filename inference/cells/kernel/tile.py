@@ -101,6 +101,8 @@ class Cone(NamedTuple):
     """The overlap of the levels is estimated from one view in this many."""
     edges: np.ndarray
     """Scratch, (view, `EDGES`, line): where each shadow lies."""
+    unsplit: np.ndarray
+    """Scratch, (line of cells, level): its curvature, were its shadow never split between rows."""
 
 
 class Tile(NamedTuple):
