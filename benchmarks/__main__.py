@@ -21,6 +21,7 @@ from benchmarks import (
     selection,
     short_arcs,
     speed,
+    sweep,
     unknowns,
     warnings_raised,
 )
@@ -40,6 +41,7 @@ OTHERS = {
     "processes": processes.table,
     "helix-projections": helix.projections,
     "helix": helix.fits,
+    "sweep": sweep.shares,
     "refined": speed.refining,
     "largest": speed.largest,
     "accuracy": accuracy.table,
