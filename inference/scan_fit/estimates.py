@@ -89,7 +89,7 @@ def schedule(model: GaussMarkovPotts, solver: Solver, budget: Budget, cuts: layo
     if cuts is not None:
         layout_step = {"layout": {"laying out": _RATES["drafting"].fixed}}
         return steps | layout_step | dict(in_slabs(model, solver, cuts, budget.processes))
-    fit = _of_a_fit(model, solver, operator, operator, True)
+    fit = _of_a_fit(model, solver, operator, True)
     write = {"writing": fit.pop("writing")}
     return steps | {"start": {"drafting": _seconds("drafting", operator)}, "fit": fit, "write": write}
 
@@ -103,18 +103,18 @@ def in_slabs(model: GaussMarkovPotts, solver: Solver, cuts: layout.Cuts, process
     steps["survey"] = {"surveying": _seconds("surveying", cuts.all_fitted)}
     pilot = layout.part_of(model.operator, *cuts.candidates[0][:2])
     part = layout.part_of(cuts.operator, *cuts.slabs[0][:2])
-    is_kept = cuts.candidates[0] == cuts.slabs[0] and pilot.shape == part.shape
-    steps["pilot-0"] = _of_a_fit(model, solver, pilot, cuts.all_fitted, True)
+    is_kept = cuts.candidates[0] == cuts.slabs[0]
+    steps["pilot-0"] = _of_a_fit(model, solver, pilot, True)
     for turn in range(math.ceil((len(cuts.slabs) - is_kept) / processes)):
-        steps[f"slab-{turn}"] = _of_a_fit(model, solver, part, cuts.all_fitted, not (turn or is_kept))
+        steps[f"slab-{turn}"] = _of_a_fit(model, solver, part, not (turn or is_kept))
     return steps | {"write": {"finishing": _RATES["writing"].fixed}}
 
 
-def _of_a_fit(model: GaussMarkovPotts, solver: Solver, operator: Any, whole: Any, is_first: bool) -> dict[str, float]:
-    """The phases of the fit of a slab with this `operator`, whose effort is that of the `whole`."""
+def _of_a_fit(model: GaussMarkovPotts, solver: Solver, operator: Any, is_first: bool) -> dict[str, float]:
+    """The phases of the fit of a slab with this `operator`, whose effort is that of the whole scan."""
     phases = {"finding": 1.0, "starting": 1.0, "sweeping": 1.0} if model.physics else {"sweeping": _QUICK_SWEEPS}
     if solver.takes_draws(model):
-        effort = usual_effort(whole, solver.draws)
+        effort = usual_effort(model.operator, solver.draws)
         # Two chains run side by side.
         phases["drawing"] = (
             math.ceil(effort.num_chains / 2) * (effort.num_warmup + effort.num_draws) * effort.pace.sweeps

@@ -50,7 +50,7 @@ class InSlabs:
         is_earlier, self.scales = "pilot_depth" not in laid_out, Scales(*laid_out["scales"])
         depths = layout.Depths(laid_out["depth"], laid_out["wide_depth"], laid_out.get("pilot_depth"))
         self.cuts = layout.cuts(operator, self.draft.wide, depths, box)
-        self.file = ResultFile(self.folder / "result.nc", self.cuts.operator, self.cuts.slabs, box, operator.shape)
+        self.file = ResultFile(self.folder / "result.nc", operator, self.cuts.slabs, box)
         self.draft = replace(self.draft, fringes=laid_out.get("fringes", 0.0))
         schedule = estimates.in_slabs(self.readings.model, plan.solver, self.cuts, self.team.count)
         progress.expect(schedule)
@@ -73,7 +73,7 @@ class InSlabs:
             with sharing_scales(self.scales):
                 for turn, (slab, teaches) in enumerate(self.pilots):
                     progress.enter(f"pilot-{turn}", "learning the materials")
-                    number = slabs.index(slab) if self._is_kept(slab) else None
+                    number = slabs.index(slab) if slab in slabs else None
                     name = f"pilot-{turn}" if number is None else f"slab-{number}"
                     tally = self.team.once(name, partial(self._fit_one, fit_slab, slab, teaches))
                     self.tallies |= {} if number is None else {number: tally}
@@ -143,7 +143,7 @@ class InSlabs:
         self.survey = self.team.once(f"{prefix}survey", self._survey)
         settings = {name: self.survey[name] for name in ("num_classes", "granularity", "class_weights")}
         self.model = self.readings.model.replace(**settings)
-        chosen = materials.pilots(self.survey["counts"], cuts.candidates, [*map(cuts.is_near, cuts.candidates)])
+        chosen = materials.pilots(self.survey["counts"], cuts.candidates, [*map(cuts.nearness, cuts.candidates)])
         self.pilots = [(cuts.candidates[number], teaches) for number, teaches in chosen.items()]
         self._make_draft(prefix, cuts.met_by([slab for slab, _ in self.pilots]))
 
@@ -183,10 +183,6 @@ class InSlabs:
         self.record |= {} if shifts is None else {"view_shifts": shifts.tolist()}
         self.warnings += [parts.SCATTER] * bool(shown.get("has_scatter"))
 
-    def _is_kept(self, slab: layout.Slab) -> bool:
-        """Whether a pilot is one of the result's slabs too."""
-        return slab in self.cuts.slabs and self.cuts.operator.shape == self.draft.prepared.operator.shape
-
     def _fit_from_the_top(self, fit_slab: FitSlab, number: int) -> Found:
         if not layout.keeps_draft(self.model.operator, self.team.count):
             self.draft.drop_above(self.cuts.slabs[number])
@@ -195,14 +191,13 @@ class InSlabs:
     def _fit_one(self, fit_slab: FitSlab, slab: layout.Slab, teaches: np.ndarray) -> Found:
         """Write the slab's arrays, and return its tally. It learns only the classes that it `teaches`."""
         memory.give_back()
-        shared, is_kept = self.shared, not teaches.any() or self._is_kept(slab)
-        draft = self.draft.narrowed(self.cuts.operator) if is_kept else self.draft
+        shared, is_kept = self.shared, slab in self.cuts.slabs
         self.team.tell_of_own_work(f"Fitting {slab}." if is_kept else f"Learning the materials in {slab}.")
-        fit = fit_slab(task := self._task(draft, slab, teaches))
+        fit = fit_slab(task := self._task(slab, teaches))
         progress.doing("writing")
         # From the slab's own line integrals. The whole ones hold what a cone's rays met in other slabs too.
         learned = materials.learned(shared, fit, teaches, self.model.physics is not None)
-        fit = draft.with_whole_readings(slab, materials.with_uncertain_means(fit, shared["mean_variances"]))
+        fit = self.draft.with_whole_readings(slab, materials.with_uncertain_means(fit, shared["mean_variances"]))
         whole, fit = fit, self.file.within_region(fit) if is_kept else fit
         # A run that an earlier release began has no room for draws.
         if has_draws := cell_draws.GROUP in fit.groups and ("scores" in shared or materials.is_first(shared)):
@@ -217,13 +212,13 @@ class InSlabs:
         tally |= self.file.write(fit, slab, has_draws) if is_kept else {}
         return tally | {f"shared.{name}": value for name, value in learned.items()}
 
-    def _task(self, draft: Draft, slab: layout.Slab, teaches: np.ndarray) -> Task:
+    def _task(self, slab: layout.Slab, teaches: np.ndarray) -> Task:
         shared, solver, later = self.shared, self.job.plan.solver.keeping(None), self.job.plan.after_the_fit
         # An earlier release may have begun this run with pure voxels.
         if shared["is_pure"]:
             solver, later = replace(solver, refine=True, partial_volume=False), ("refine", "check")
-        model, data = draft.posed_on(slab, materials.sharing(self.model, shared, teaches), shared["bend"])
-        volume, counts = draft.slices(slab.slices), self.survey["counts"]
+        model, data = self.draft.posed_on(slab, materials.sharing(self.model, shared, teaches), shared["bend"])
+        volume, counts = self.draft.slices(slab.slices), self.survey["counts"]
         most = np.max(counts / np.maximum(counts.sum(axis=1, keepdims=True), 1), axis=0)
         # All slabs must be of one kind of fit, and finished ones are worth resuming.
         may_go_quick = self.job.may_go_quick and self.team.count == 1 and materials.is_first(shared)
@@ -233,9 +228,9 @@ class InSlabs:
             start=(volume, materials.nearest(volume, self.survey["levels"])),
             solver=solver,
             after_the_fit=later,
-            check=partial(checked, draft, slab, teaches, most, self.record),
+            check=partial(checked, self.draft, slab, teaches, most, self.record),
             setbacks=Setbacks(self.folder, fatal=(DRAWING, REFINING, *[PHYSICS] * (not may_go_quick))),
-            part_of=Whole(self.cuts.all_fitted, materials.median_granularity(shared)),
+            part_of=Whole(self.model.operator, materials.median_granularity(shared)),
         )
 
 

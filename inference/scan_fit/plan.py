@@ -118,7 +118,7 @@ def make_plan(description: Scan, options: Options, budget: Budget) -> Plan:
             *([] if box is None else [reasons.region(box, model, cuts)]),
             reasons.model(description, preparing, model, shortfall or options.why_quick, in_slabs),
             reasons.cells(model),
-            reasons.engines(model, solver, model.operator if cuts is None else cuts.all_fitted),
+            reasons.engines(model, solver),
             reasons.slabs(model, solver, budget, cuts, box is not None, options.like is not None),
             reasons.processes(budget, in_slabs),
         ),

@@ -75,7 +75,7 @@ def _fate_of_the_rest(whole: tuple[int, ...], fitted: tuple[int, ...]) -> str:
     if fitted == whole:
         return "The whole grid is fitted, and only the region is kept."
     return (
-        f"Only {_sizes(fitted)} voxels that hold it are fitted in full. The rest of the scan is held at a quick fit "
+        f"Only {fitted[0]} slices that hold it are fitted in full. The rest of the scan is held at a quick fit "
         "by total variation, whose errors are not in the error bars."
     )
 
@@ -120,14 +120,14 @@ def cells(planned: GaussMarkovPotts) -> Choice:
     return Choice("cells", "chosen by the fit", reason)
 
 
-def engines(planned: GaussMarkovPotts, solver: Solver, fitted: Any) -> Choice:
+def engines(planned: GaussMarkovPotts, solver: Solver) -> Choice:
     if solver.name != "vba":
         return Choice("engines", {"gibbs": "Gibbs", "jmap": "JMAP"}[solver.name], "That was asked for.")
     if not solver.takes_draws(planned):
         if solver.refines and not planned.physics:
             return Choice("engines", "VBA, then refining", "Refining was asked for, and corrects VBA's error bars.")
         return Choice("engines", "VBA", "Neither draws nor refining follow it, so its error bars are too small.")
-    effort = usual_effort(fitted, solver.draws)
+    effort = usual_effort(planned.operator, solver.draws)
     choice = f"VBA, then {effort.num_chains} chain{'s' * (effort.num_chains > 1)} of {effort.num_draws} draws"
     reason = "The draws give the error bars. Their number " + (
         "follows from the size of the problem." if solver.draws is None else "was asked for."

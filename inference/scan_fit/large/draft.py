@@ -2,7 +2,7 @@
 
 import math
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
@@ -53,12 +53,6 @@ class Draft:
     @property
     def is_cone(self) -> bool:
         return isinstance(self.wide, ConeBeam)
-
-    def narrowed(self, operator: Any) -> "Draft":
-        """For the fit of the narrower grid of `operator`, around which all is held."""
-        if operator.shape == self.prepared.operator.shape:
-            return self
-        return replace(self, prepared=self.prepared.replace(operator=operator, wider_operator=self.wide))
 
     def without_fringes(self, data: np.ndarray) -> np.ndarray:
         return without_fringes(data, self.fringes) if self.fringes else data

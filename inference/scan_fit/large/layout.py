@@ -29,8 +29,6 @@ _DEEP = 1.5
 _ONE_IN, _MOST_SAMPLED = 8, 4
 # A cone's slabs share rays, so each one's draft is improved in turn, so many times over.
 _CONE_PASSES = 2
-# Around a region, so many voxels of each slice are fitted too. The rest is held if it is over this share of the slice.
-_MARGIN, _WORTH_HOLDING = 6, 0.5
 
 
 class Slab(NamedTuple):
@@ -68,10 +66,10 @@ class Cuts(NamedTuple):
     """All the slabs of one run."""
 
     operator: Any
-    """Of the grid from which the result's slabs are cut. Around a region, it may be narrower than the scan's."""
     slabs: list[Slab]
+    """The result's. Those of a region are whole slices too: with the rest of a slice held, its error bars fail."""
     candidates: list[Slab]
-    """Those of the scan's grid that may be pilots."""
+    """Those that may be pilots."""
     wide: Any
     """Of the grid that holds all that the rays met."""
     of_draft: list[Slab]
@@ -104,9 +102,9 @@ class Cuts(NamedTuple):
         met = [_reach(self.wide, moved(slab.slices, self._below)) for slab in slabs]
         return [at for at, own in enumerate(self.of_draft) if any(_overlaps(own.kept_slices, each) for each in met)]
 
-    def is_near(self, slab: Slab) -> bool:
-        """Whether it has slices of the result."""
-        return any(_overlaps(slab.kept_slices, each.kept_slices) for each in self.slabs)
+    def nearness(self, slab: Slab) -> int:
+        """2 for one of the result's slabs, 1 for another that has slices of the result, and else 0."""
+        return (slab in self.slabs) + any(_overlaps(slab.kept_slices, each.kept_slices) for each in self.slabs)
 
     @property
     def _below(self) -> int:
@@ -117,38 +115,26 @@ def depths(
     operator: Any, wide: Any, of_a_fit: Estimate, of_a_draft: Estimate, budget: Budget, box: Box | None
 ) -> Depths:
     """Within the budget, and such that every process gets as many slabs."""
-    fitted, within, thin = around(operator, box), box[0] if box else None, _thin_depth(operator)
+    within, thin = box[0] if box else None, _thin_depth(operator)
     of_draft = _dealt(wide, _deepest(wide, of_a_draft, budget), budget.processes)
     of_draft = of_draft if box is None else min(of_draft, thin)
-    most = _deepest(fitted, of_a_fit, budget)
-    depth = _dealt(fitted, most, budget.processes, within)
+    most = _deepest(operator, of_a_fit, budget)
+    depth = _dealt(operator, most, budget.processes, within)
     # Far from the orbit's plane, rays soon leave a thin slab, which would then teach the draft's errors.
-    least = max(thin, math.ceil(max(slab.climb for slab in cut(fitted, thin, within))))
-    if cut(fitted, depth, within)[0].depth > _DEEP * least or fitted.shape != operator.shape:
-        return Depths(depth, of_draft, min(least, _deepest(operator, of_a_fit, budget)))
-    return Depths(_dealt(fitted, most, budget.processes, within, alone=1), of_draft, None)
+    least = max(thin, math.ceil(max(slab.climb for slab in cut(operator, thin, within))))
+    if cut(operator, depth, within)[0].depth > _DEEP * least:
+        return Depths(depth, of_draft, min(least, most))
+    return Depths(_dealt(operator, most, budget.processes, within, alone=1), of_draft, None)
 
 
 def cuts(operator: Any, wide: Any, given: Depths, box: Box | None) -> Cuts:
-    fitted = around(operator, box)
-    slabs = cut(fitted, given.of_fit, box[0] if box else None)
+    slabs = cut(operator, given.of_fit, box[0] if box else None)
     if given.of_pilot is not None:
         candidates = cut(operator, given.of_pilot)
     else:
         depth = min(max(slabs[0].depth, _thin_depth(operator)), given.of_fit)
         candidates = slabs + ([] if box is None else cut(operator, depth))
-    return Cuts(fitted, slabs, candidates, wide, cut(wide, given.of_draft))
-
-
-def around(operator: Any, box: Box | None) -> Any:
-    """On the narrowest grid around the axis that holds the `box` and a margin, if that is much narrower."""
-    if box is None:
-        return operator
-    sizes = operator.shape[1:]
-    spare = min(min(part.start, size - part.stop) for part, size in zip(box[1:], sizes, strict=True)) - _MARGIN
-    narrow = [size - 2 * spare for size in sizes]
-    is_worthwhile = math.prod(narrow) < (1 - _WORTH_HOLDING) * math.prod(sizes)
-    return operator.replace(shape=(operator.shape[0], *narrow)) if is_worthwhile else operator
+    return Cuts(operator, slabs, candidates, wide, cut(wide, given.of_draft))
 
 
 def cut(operator: Any, most_slices: int, within: slice | None = None) -> list[Slab]:
@@ -211,9 +197,8 @@ def bytes_for(operator: Any, most_slices: int, estimate: Estimate) -> int:
 
 
 def is_much_less(operator: Any, box: Box) -> bool:
-    """Whether the slabs around the `box` have at most half of the grid's voxels."""
-    fitted = around(operator, box)
-    return 2 * math.prod(fitted.shape[1:]) * cut(fitted, fitted.shape[0], box[0])[0].depth <= math.prod(operator.shape)
+    """Whether the slabs around the `box` have at most half of the grid's slices."""
+    return 2 * cut(operator, operator.shape[0], box[0])[0].depth <= operator.shape[0]
 
 
 def in_words(slabs: list[Slab]) -> str:

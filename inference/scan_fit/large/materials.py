@@ -56,14 +56,17 @@ def nearest(volume: np.ndarray, levels: np.ndarray) -> np.ndarray:
     return order[np.searchsorted((levels[order][1:] + levels[order][:-1]) / 2, volume)]
 
 
-def pilots(counts: np.ndarray, slabs: list[Slab], is_preferred: Any = True) -> dict[int, np.ndarray]:
-    """The slabs that are fitted first, in order, and which classes each teaches. Mostly one teaches all."""
+def pilots(counts: np.ndarray, slabs: list[Slab], nearness: Any = 0) -> dict[int, np.ndarray]:
+    """The slabs that are fitted first, in order, and which classes each teaches. Mostly one teaches all.
+
+    A slab is chosen for how many classes it teaches, then for its `nearness`, and last for how much it has of them.
+    """
     richness, untaught, chosen = counts / np.maximum(counts.max(axis=0), 1e-9), counts.any(axis=0), {}
     climbs = np.array([slab.climb for slab in slabs])
     while untaught.any():
         teaches = (richness >= ENOUGH) & untaught
-        merits = np.where(teaches, richness, 1).min(axis=1) / (2 + climbs) + np.asarray(is_preferred)
-        best = int(np.argmax(2 * teaches.sum(axis=1) + merits))
+        merits = np.where(teaches, richness, 1).min(axis=1) / (2 + climbs) + np.asarray(nearness)
+        best = int(np.argmax(3 * teaches.sum(axis=1) + merits))
         chosen[best], untaught = teaches[best], untaught & ~teaches[best]
     return chosen
 

@@ -6,8 +6,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from gmp_model import GaussMarkovPotts
 from inference.results import cell_draws, in_parts, region
 from inference.results.grid import middle_of
@@ -21,12 +19,9 @@ from inference.scan_fit.large import joined_draws, layout
 class ResultFile:
     path: Path
     operator: Any
-    """Of the grid that the slabs were cut from."""
     slabs: list[layout.Slab]
     box: region.Box | None
     """The region of the scan's grid that the result is to hold, if not all of it."""
-    grid: tuple[int, ...]
-    """The scan's. Its slices may be wider than the slabs'."""
 
     def model_of(self, model: GaussMarkovPotts) -> GaussMarkovPotts:
         """The result's, from a slab's."""
@@ -34,12 +29,12 @@ class ResultFile:
         if self.box is None:
             return model
         slices, rows = layout.span(self.slabs)
-        box = layout.moved(self.box[0], -slices.start), *self._across(self.operator.shape)
+        box = layout.moved(self.box[0], -slices.start), *self.box[1:]
         return region.model_of(model, layout.part_of(self.operator, slices, rows), box)
 
     def within_region(self, fit: Posterior) -> Posterior:
         """A slab's fit, with only the rows and columns of the grid that the result holds."""
-        return fit if self.box is None else region.cropped(fit, (slice(0, fit.shape[0]), *self._across(fit.shape)))
+        return fit if self.box is None else region.cropped(fit, (slice(0, fit.shape[0]), *self.box[1:]))
 
     def reserve(self, fit: Posterior) -> None:
         """For arrays and draws like this slab's."""
@@ -71,9 +66,3 @@ class ResultFile:
             in_parts.join_draws(self.path, shared)
             middle = middle_of(summary.model.operator.shape, summary.attrs)
             in_parts.finish(self.path, to_tree(summary), output, middle)
-
-    def _across(self, shape: tuple[int, ...]) -> region.Box:
-        """The region's rows and columns, in a grid of this shape around the axis."""
-        assert self.box is not None
-        margins = (np.subtract(self.grid[1:], shape[1:]) // 2).tolist()
-        return tuple(layout.moved(part, -by) for part, by in zip(self.box[1:], margins, strict=True))
