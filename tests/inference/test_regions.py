@@ -11,6 +11,7 @@ from inference.scan_fit.large import layout
 from tests.drawn_results import result_of_draws
 from tests.inference.test_large_scans import BEAMS, VOLUME, scan_of
 from tests.inference.test_plan import GB, header, plan_for
+from validation.lab_scans import lab_scan
 
 
 @pytest.mark.parametrize(
@@ -42,6 +43,9 @@ def test_the_slabs_of_a_region_keep_each_of_its_slices_once_and_the_rows_that_se
     assert np.concatenate([each[slab.slices][slab.kept["z"]] for slab in slabs]).tolist() == each[within].tolist()
     rows = np.concatenate([each[slab.rows][slab.kept["row"]] for slab in slabs])
     assert rows.tolist() == each[layout.span(slabs)[1]].tolist()
+    if beam == "cone":
+        # At the axis a row is as high as a slice, and the two are level in the middle.
+        assert np.concatenate([each[slab.own_rows] for slab in slabs]).tolist() == each[within].tolist()
     inside = np.zeros_like(VOLUME)
     inside[within, 6:-6, 6:-6] = 1
     assert set(np.flatnonzero(np.any(BEAMS[beam].forward(inside), axis=(0, 2)))) <= set(rows)
@@ -98,3 +102,12 @@ def test_the_region_of_one_slice_is_cut_from_its_whole_fit():
     whole, part = (reconstruct(one, 3, draws=8, region=each) for each in (None, "3:20,10:31"))
     np.testing.assert_array_equal(part.measure(np.copy), whole.measure(lambda shares: shares[3:20, 10:31]))
     assert part.detection_limit() == pytest.approx(whole.detection_limit(), rel=0.25)
+
+
+@pytest.mark.study
+def test_the_error_bars_of_a_region_of_a_cone_hold(tmp_path):
+    """Rays that graze the slab's faces must be masked. With them the blur comes out at half, and 76% are within."""
+    truth, box = lab_scan("all", 48, cone=True, seed=4), np.s_[18:30, :, :]
+    lower, upper = reconstruct(truth.scan, 3, output=tmp_path / "r.nc", region=box).interval()
+    is_within = (lower <= truth.volume[box]) & (truth.volume[box] <= upper)
+    assert is_within[truth.shares[box].max(axis=-1) < 1].mean() > 0.9

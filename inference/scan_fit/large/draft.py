@@ -20,7 +20,7 @@ from gmp_model.scans.robust import noise_level
 from inference.core.problem import pose_declared
 from inference.results.posterior import Posterior
 from inference.runtime import memory
-from inference.scan_fit.large.layout import Slab, part_of
+from inference.scan_fit.large.layout import Slab, moved, part_of
 from inference.scan_fit.motion import with_views_moved
 from inference.scan_fit.surroundings import inner_window
 from inference.start.annealing import Smoother, anneal
@@ -99,7 +99,7 @@ class Draft:
             # The draft is cut sharply, so rays that graze a face would deny the detector's blur.
             grazes = _SPILL * np.abs(self._across_faces(slab)) > noise_level(data[:, len(data[0]) // 2], axis=1)
             grazes = grazes & np.ones(own.shape, bool)
-            grazes[:, slab.kept["row"]] = False
+            grazes[:, moved(slab.own_rows or slab.kept_rows, -slab.rows.start)] = False
             own[grazes] = np.nan
         operator = part_of(self.prepared.operator, slab.slices, slab.rows)
         return model.replace(operator=operator, noise_weights=weights), own
@@ -108,7 +108,8 @@ class Draft:
         """The slab's `fit`, with data that include what a cone's rays met in the other slabs."""
         if not self.is_cone:
             return fit
-        return fit.replace(data=(self.readings(slab.rows)[0] - self._beyond_grid(slab)).astype(fit.data.dtype))
+        whole = self.readings(slab.rows)[0] - self._beyond_grid(slab)
+        return fit.replace(data=np.where(np.isnan(fit.data), np.nan, whole).astype(fit.data.dtype))
 
     def drop_above(self, slab: Slab) -> None:
         """Give the disk back the slices that only later slabs read. Not for a cone, whose rays meet them."""

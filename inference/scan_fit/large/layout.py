@@ -39,6 +39,8 @@ class Slab(NamedTuple):
     kept_rows: slice
     climb: float = 0.0
     """How many slices a ray through its middle climbs across the grid."""
+    own_rows: slice | None = None
+    """In a cone, those whose rays cross the axis in its kept slices. The outer slabs of a region keep more."""
 
     @property
     def depth(self) -> int:
@@ -156,9 +158,13 @@ def cut(operator: Any, most_slices: int, within: slice | None = None) -> list[Sl
     seeing = [field.rows_seeing(window.start, window.stop) for window in windows]
     first, last = (0, num_rows) if within is None else (seeing[0].start, seeing[-1].stop)
     # A row is kept by the slab in which its rays cross the axis.
-    heights = (np.array(faces) - height / 2) * operator.voxel_size + operator.z_offset
+    ends = np.array([wanted.start, *faces, wanted.stop])
+    heights = (ends - height / 2) * operator.voxel_size + operator.z_offset
     rows = operator.center_row + 0.5 + heights * operator.source_detector / operator.source_origin / operator.pixel_size
-    kept_rows = _between([first, *np.clip(rows.round(), first, last).astype(int).tolist(), last])
+    rows = (
+        np.select([ends == 0, ends == height], [first, last], np.clip(rows.round(), first, last)).astype(int).tolist()
+    )
+    kept_rows = _between([first, *rows[1:-1], last])
     spans = [
         (min(seen.start, own.start), max(seen.stop, own.stop)) for seen, own in zip(seeing, kept_rows, strict=True)
     ]
@@ -166,7 +172,8 @@ def cut(operator: Any, most_slices: int, within: slice | None = None) -> list[Sl
     firsts = [min(max((start + stop - tallest) // 2, 0), num_rows - tallest) for start, stop in spans]
     middles = (np.array(starts) + (depth - height) / 2) * operator.voxel_size + operator.z_offset
     climbs = np.abs(middles) / operator.source_origin * operator.shape[-1]
-    return list(map(Slab, windows, [slice(first, first + tallest) for first in firsts], kept, kept_rows, climbs))
+    fitted_rows = [slice(first, first + tallest) for first in firsts]
+    return list(map(Slab, windows, fitted_rows, kept, kept_rows, climbs, _between(rows)))
 
 
 def part_of(operator: Any, slices: slice, rows: slice) -> Any:
