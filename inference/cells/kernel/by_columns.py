@@ -85,8 +85,12 @@ class ByColumns:
         views, rows, width = self._geometry.detector
         count = max(_BLOCK // (rows * width), 1)
         blocks = [slice(first, first + count) for first in range(0, views, count)]
-        shares = share_out(len(blocks), views * rows * width)
-        in_threads(lambda share: [work(block) for block in blocks[slice(*share)]], shares)
+
+        def work_on(share: tuple[int, int]) -> None:
+            for block in blocks[slice(*share)]:
+                work(block)
+
+        in_threads(work_on, share_out(len(blocks), views * rows * width))
 
     def _lay_out(self, weights: np.ndarray, views: slice) -> None:
         linear, rows = self._linear, self._geometry.detector[1]
