@@ -12,11 +12,13 @@ import numpy as np
 
 from benchmarks import scenes
 from benchmarks.tools import PROJECTORS, fitter
-from gmp_model import GaussMarkovPotts
+from gmp_model import GaussMarkovPotts, Physics
 from gmp_model.operators.separable import mirror_filtered
+from gmp_model.phantoms import ellipses
 from inference import VBA, fit_in_slabs, refine
 from inference.core.neighbours import VolumeLattice
 from inference.core.spectrum import filtered
+from inference.scan_fit import Solver
 
 _REPEATS = 9
 
@@ -41,11 +43,17 @@ def throughput(name: str, geometry: str, size: int, num_views: int) -> dict[str,
 
 
 def whole_fits(name: str, geometry: str, path: str, repeats: int) -> dict[str, Any]:
-    """The first call, the median of the warm ones, and the RMSE."""
+    """The first call, the median of the warm ones, the RMSE, and how many cut voxels lie within 1.96 sds."""
     fit, scene = fitter(name, scenes.geometry(geometry, 128, 64)), np.load(path)
     runs = [timed(fit, scenes.ATTENUATION * scene["data"], int(scene["classes"])) for _ in range(1 + repeats)]
-    error = scenes.rmse(runs[-1][1] / scenes.ATTENUATION, scene["truth"])
-    return {"first": runs[0][0], "warm": statistics.median(run[0] for run in runs[1:]), "rmse": error}
+    (mean, std), truth = runs[-1][1], scene["truth"]
+    is_cut, errors = (truth > 0.05) & (truth < 0.95), np.abs(mean - scenes.ATTENUATION * truth)
+    return {
+        "first": runs[0][0],
+        "warm": statistics.median(run[0] for run in runs[1:]),
+        "rmse": scenes.rmse(mean / scenes.ATTENUATION, truth),
+        "held": None if std is None else f"{np.mean((errors < 1.96 * std)[is_cut]):.0%}",
+    }
 
 
 def compile_kernels() -> dict[str, Any]:
@@ -55,6 +63,10 @@ def compile_kernels() -> dict[str, Any]:
             volume = operator.adjoint(operator.forward(np.ones(operator.shape)))
     VolumeLattice(volume.shape).neighbour_sum(volume)
     mirror_filtered(filtered(volume, jax.numpy.ones(())), [np.ones(3)]).block_until_ready()
+    for geometry in ("parallel 2D", "parallel", "cone"):
+        operator = scenes.geometry(geometry, 16, 8)
+        data = scenes.ATTENUATION * scenes.measure(operator, ellipses(operator.shape, num_inclusions=0).volume)
+        Solver(draws=1).run(GaussMarkovPotts(operator, 2, physics=Physics(cells=2)), data)
     return {}
 
 

@@ -60,6 +60,7 @@ def fits(data: Path, geometry: str, tools: Collection[str] = ()) -> Rows:
                 "warm (s)": f"{own['warm']:.1f}",
                 "of peer": f"{own['warm'] / min(peers):.2f}" if peers else None,
                 "RMSE": f"{own['rmse']:.4f}",
+                "edge intervals hold": own["held"],
                 "peak (GB)": f"{own['peak_gb']:.1f}",
             }
 

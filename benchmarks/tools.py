@@ -45,14 +45,18 @@ def references(operator: Projector) -> tuple[str, ...]:
     return ("mbirjax", "mbirtorch") if isinstance(operator, ConeBeam) else ("svmbir",)
 
 
-def fitter(tool: str, operator: Projector) -> Callable[[np.ndarray, int], np.ndarray]:
-    """From data and the number of classes to a volume."""
+def fitter(tool: str, operator: Projector) -> Callable[[np.ndarray, int], tuple[np.ndarray, np.ndarray | None]]:
+    """From data and the number of classes to a volume, and its sd if the tool gives one."""
     if tool in PEERS:
         cache = tempfile.TemporaryDirectory()
-        return lambda data, _: PEERS[tool](operator.arguments(), data, cache.name)
-    if tool == "default":
-        return lambda data, count: Solver().fit(GaussMarkovPotts(operator, count, physics=Physics()), data).mean
-    return lambda data, count: VBA(GaussMarkovPotts(operator, count)).fit(data, progress=False).mean
+        return lambda data, _: (PEERS[tool](operator.arguments(), data, cache.name), None)
+
+    def ours(data: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        model = GaussMarkovPotts(operator, count, physics=Physics() if tool == "default" else None)
+        fit = Solver().fit(model, data) if tool == "default" else VBA(model).fit(data, progress=False)
+        return fit.mean, fit.std
+
+    return ours
 
 
 def gmp(operator: Projector) -> Tool:
