@@ -45,7 +45,7 @@ _A_SWEEP = 0.004
 # Of the sweeps of a fit with physics, what those of a quick fit cost.
 _QUICK_SWEEPS = 0.6
 # How many times as long a projection takes as in a parallel or fan beam.
-_SLOWER: dict[type, float] = {ConeBeam: 2.5, VectorBeam: 16}
+_IN_A_CONE, _BY_POSES = 2.5, 27
 # Real scans and other machines differ from the estimate by about this factor, either way.
 _SPREAD = 3
 
@@ -124,8 +124,15 @@ def _of_a_fit(model: GaussMarkovPotts, solver: Solver, operator: Any, is_first: 
     return {name: _seconds(name, operator, is_first, times) for name, times in (phases | {"writing": 1.0}).items()}
 
 
+def _as_parallel_views(operator: Any) -> float:
+    """How many views of a parallel beam would cost as much."""
+    if isinstance(operator, VectorBeam):
+        return operator.views_a_voxel * (2 * _IN_A_CONE if operator.is_upright else _BY_POSES)
+    return operator.data_shape[0] * (_IN_A_CONE if isinstance(operator, ConeBeam) else 1)
+
+
 def _seconds(phase: str, operator: Any, is_first: bool = True, times: float = 1.0) -> float:
     rate, voxels = _RATES[phase], math.prod(operator.shape)
-    each = rate.voxel_view * voxels * operator.data_shape[0] * _SLOWER.get(type(operator), 1) + rate.voxel * voxels
+    each = rate.voxel_view * voxels * _as_parallel_views(operator) + rate.voxel * voxels
     each += rate.reading * math.prod(operator.data_shape) + _A_SWEEP * (phase == "drawing")
     return rate.fixed * is_first + times * each

@@ -82,6 +82,7 @@ def test_a_gradient_of_the_vectors_is_refused_and_not_zero():
 
     with pytest.raises(InputError, match="no gradient"):
         jax.grad(total)(operator.vectors)
+    assert np.isfinite(total(operator.vectors)) and np.isnan(total(operator.vectors + 1))
 
 
 def test_a_helix_that_hardly_rises_is_the_circle_with_its_window_and_bins():

@@ -41,6 +41,7 @@ class VectorBeam(LinearOperator):
     voxel_size: float
     beam: Literal["cone", "parallel"] = eqx.field(static=True)
     backend: Backend = eqx.field(static=True)
+    _checked: np.ndarray = eqx.field(repr=False)
     _orbit: Orbit | None = eqx.field(repr=False)
     _poses: np.ndarray | None = eqx.field(repr=False)
     _reversed: tuple[int, ...] = eqx.field(static=True, repr=False)
@@ -76,7 +77,7 @@ class VectorBeam(LinearOperator):
                 "Check the order of the vectors' twelve numbers, and that all lengths have one unit."
             )
         self._orbit, self._reversed = as_orbit(in_voxels, is_cone, self.shape, detector)
-        self._poses = None if self._orbit else poses
+        self._poses, self._checked = None if self._orbit else poses, self.vectors
         if self._orbit:
             widest, tallest = largest_shadow(self._orbit.beam, *self.shape[1:])
         grid: Any = self.shape
@@ -102,6 +103,17 @@ class VectorBeam(LinearOperator):
         """This geometry with these `changes` to its constructor's arguments."""
         arguments: dict[str, Any] = {**self.arguments(), "backend": self.backend, **changes}
         return VectorBeam(**arguments)
+
+    @property
+    def taps(self) -> tuple[int, ...]:
+        """The most rows and columns that a voxel's shadow touches."""
+        return self._layout.row_taps, self._layout.column_taps
+
+    def frame(self, arrays: Any, pose: Any) -> tuple[Any, Any]:
+        """A pose's origin; and as columns, the steps to the next row, to the next column and along the rays."""
+        first, middle, across, up = pose.reshape(4, 3)
+        origin, ahead = (first, middle - first) if self.beam == "cone" else (middle, first / arrays.linalg.norm(first))
+        return origin, arrays.stack([up, across, ahead], axis=1)
 
     @property
     def is_upright(self) -> bool:
@@ -143,6 +155,8 @@ def _product(operator: VectorBeam, values: Array, transposed: bool, power: int) 
     orbit = operator._orbit
     beam, views = (orbit.beam, orbit.views) if orbit else (Beam(1.0, 0.0, 0.0), operator._poses)
     scale = jnp.asarray(operator.voxel_size * (orbit.secants() if orbit else 1), values.dtype) ** power
+    # Vectors that were swapped in the pytree, and not by `replace`, would otherwise be passed over in silence.
+    scale = jnp.where(jnp.array_equal(operator.vectors, operator._checked), scale, jnp.nan)
     options = {"layout": operator._layout, "transposed": transposed, "power": power, "backend": operator.backend}
     geometry = jnp.array(beam), _held(views, operator.vectors)
     if transposed:
