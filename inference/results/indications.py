@@ -165,7 +165,9 @@ def _back_projections(fit: Result) -> Iterator[np.ndarray]:
     def back(data: np.ndarray) -> np.ndarray:
         if is_scan:
             return np.asarray(operator.filtered_back_projection(data))
-        return np.asarray(operator.adjoint(roots**2 * data) / (operator.adjoint_squared(roots**2) + 1e-20))
+        # A voxel that the rays only graze would get any level.
+        seen = np.asarray(operator.adjoint_squared(roots**2))
+        return np.asarray(operator.adjoint(roots**2 * data)) / (np.maximum(seen, _WEAK * np.median(seen)) + 1e-20)
 
     yield back(clipped)
     yield back(residuals)

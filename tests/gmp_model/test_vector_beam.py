@@ -130,5 +130,6 @@ def test_a_helix_reconstructs_as_well_as_a_circle():
         scan = scan.replace(readings=data + np.random.default_rng(0).normal(0, 0.01, data.shape), counts=False)
         fit = fit_scan(scan if turns > 1 else scan.replace(feed=None), 2)
         truth = ball(fit.mean.shape, [0, 0, 0], 6) - ball(fit.mean.shape, [2, 0, 1], 2.5)
+        assert fit.indications().empty
         wrong.append(np.sum(np.abs(fit.labels - truth) > 0.7))
     assert wrong[1] <= 1.5 * wrong[0] + 5

@@ -186,7 +186,10 @@ def test_slabs_with_physics_are_as_far_from_the_truth_as_their_sd_says(tmp_path)
     # All 32 draws are kept, so each slab's own add up to its shares.
     drawn, fractions = fit.measure(np.copy), fit.groups["posterior"]["volume_fractions"].values.reshape(-1, 3)
     np.testing.assert_allclose(drawn.mean(axis=0), fit.shares[:], atol=1e-5)
-    np.testing.assert_allclose(drawn.mean(axis=(1, 2, 3), dtype=float), fractions, atol=1e-6)
+    # The summary's fractions add the spread that is due to the class means, which the slabs hold fixed.
+    own = drawn.mean(axis=(1, 2, 3), dtype=float)
+    np.testing.assert_allclose(own.mean(axis=0), fractions.mean(axis=0), atol=1e-6)
+    assert fractions.var(axis=0).sum() > own.var(axis=0).sum()
     below, above = (drawn[:, part, ..., 0].sum(axis=(1, 2, 3)) for part in (slice(4), slice(4, 8)))
     assert np.corrcoef(below, above)[0, 1] > 0.5 and 0.5 < below.std() / above.std() < 2
 

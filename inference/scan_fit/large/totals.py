@@ -32,9 +32,7 @@ class Pilot(NamedTuple):
 
 def tally(fit: Posterior, slab: Slab, warnings: list[str], with_draws: bool) -> Found:
     kept, draws = slab.kept["z"], fit.groups["posterior"]
-    fractions = draws["volume_fractions"].values.reshape(-1, fit.model.num_classes)
-    values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(fractions.T)))
-    root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+    root = _root_of(_covariance(draws["volume_fractions"].values))
     edges = np.count_nonzero(np.diff(fit.labels), axis=(1, 2)) + 1e-9
     offsets = fit.groups["instrument"]["offsets"].values[slab.kept["row"]] if "instrument" in fit.groups else None
     return {
@@ -50,6 +48,17 @@ def tally(fit: Posterior, slab: Slab, warnings: list[str], with_draws: bool) -> 
         "offsets": offsets,
         **{name: draws[name].values for name in _PER_CLASS},
     }
+
+
+def _covariance(draws: np.ndarray) -> np.ndarray:
+    """Of the classes, which are the last axis."""
+    return np.atleast_2d(np.cov(draws.reshape(-1, draws.shape[-1]).T))
+
+
+def _root_of(covariance: np.ndarray) -> np.ndarray:
+    """Of its positive part."""
+    values, vectors = np.linalg.eigh(np.nan_to_num(covariance))
+    return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
 
 
 def _kept_indications(fit: Posterior, slab: Slab) -> list[Indication]:
@@ -70,11 +79,14 @@ def summed_up(
             # A pilot that an earlier release fitted has another number of draws.
             values[..., teaches] = np.resize(own[name], values.shape)[..., teaches]
     volumes = np.sum([each["volumes"] for each in tallies], axis=0)
+    drawn = np.broadcast_to(volumes, per_class["class_means"].shape)
     if "scores" in shared:
         drawn = np.sum([each["drawn_volumes"] for each in tallies], axis=0)
-    else:
-        normal = np.random.default_rng(0).standard_normal(per_class["class_means"].shape)
-        drawn = volumes + normal @ _volume_root(volumes, tallies, pilots)
+    # The slabs hold the class means fixed. So their draws lack a part of the spread, which the pilot's show.
+    root = _volume_root(volumes, tallies, pilots)
+    lacking = _root_of(root.T @ root - _covariance(drawn))
+    normal = np.random.default_rng(0).standard_normal(drawn.shape)
+    drawn = drawn + (normal - normal.mean(axis=(0, 1))) @ lacking
     noise_std = float(np.sqrt(np.mean([each["noise_std"] ** 2 for each in tallies])))
     posterior = parameter_draws(
         **per_class,
@@ -110,7 +122,7 @@ def summed_up(
 
 
 def _volume_root(volumes: np.ndarray, tallies: list[Found], pilots: list[Pilot]) -> np.ndarray:
-    """Of the covariance of the classes' `volumes`, for a fit without draws."""
+    """Of the covariance of the classes' `volumes`."""
     # Errors in the place of edges are alike in all slabs, so their sds add. Only a pilot's include those of the means.
     root, edges = (np.sum([each[name] for each in tallies], axis=0) for name in ("volume_root", "edges"))
     root = max(root, pilots[0].tally["volume_root"] * edges / pilots[0].tally["edges"], key=np.trace)
