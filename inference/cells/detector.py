@@ -130,7 +130,7 @@ class Block:
         return self._to_paths(self._to_light(np.ones_like(self.readings)), slice(None))
 
     def deviation_slopes(self) -> np.ndarray:
-        """How each reading would follow the last path, without the blur."""
+        """How each reading would follow the last path, without the blur and with the aperture's gain held."""
         if self.detector.has_scatter:
             change, unblurred = self._to_paths(self._factor, -1), self._arriving
             return self._scattered(change) / (-self.detector.unit * self._scattered(unblurred))
