@@ -11,13 +11,16 @@ from gmp_model.scans.scan import Scan
 _MOST_VIEWS, _MOST_COLUMNS, _ROWS = 360, 700, 5
 # For a very large detector, these limit the readings that make the sinogram, and the width of the view that is shown.
 _MOST_READINGS, _MOST_SHOWN = 2**26, 2048
+# A row is empty if its readings vary by less than this share of a full one's.
+_EMPTY = 0.2
 
 
 def preview(scan: Scan, options: ScanOptions) -> tuple[Figure, list[str]]:
     """The picture, and what was found on the way."""
     views, rows, columns = scan.readings.shape
     factor = max(options.bin, -(-columns // _MOST_COLUMNS))
-    middle = int(np.clip((rows - 1) / 2 if scan.center_row is None else scan.center_row, 0, rows - 1))
+    view = np.asarray(scan.readings[:1, :: -(-rows // _MOST_SHOWN), :: -(-columns // _MOST_SHOWN)])[0].astype(float)
+    middle = _row_to_show(scan, view)
     height = min(_ROWS * factor, max(_MOST_READINGS // (min(views, _MOST_VIEWS) * columns), 1))
     band = slice(max(middle - height // 2, 0), min(middle + (height + 1) // 2, rows))
     part = scan.part(slice(None, None, -(-views // _MOST_VIEWS)), band, slice(None))
@@ -31,7 +34,6 @@ def preview(scan: Scan, options: ScanOptions) -> tuple[Figure, list[str]]:
 
     figure = Figure(figsize=(15, 5), layout="constrained", dpi=100)
     left, right = scan.first_column - 0.5, scan.first_column + columns - 0.5
-    view = np.asarray(scan.readings[:1, :: -(-rows // _MOST_SHOWN), :: -(-columns // _MOST_SHOWN)])[0].astype(float)
     pictures = {
         "The first view, as read": (view, (left, right, rows - 0.5, -0.5)),
         f"Line integrals of row {middle}, by angle": (
@@ -53,3 +55,14 @@ def preview(scan: Scan, options: ScanOptions) -> tuple[Figure, list[str]]:
         figure.colorbar(shown, ax=axis)
     where = f"In rows {band.start} to {band.stop - 1}, with masked readings red in the picture:"
     return figure, [where, *(f"  {note}" for note in prepared.notes)] if prepared.notes else []
+
+
+def _row_to_show(scan: Scan, view: np.ndarray) -> int:
+    """The middle one. If that passes between parts, and the beam is parallel, one that meets a part."""
+    rows = scan.readings.shape[1]
+    middle = int(np.clip((rows - 1) / 2 if scan.center_row is None else scan.center_row, 0, rows - 1))
+    step, spreads = -(-rows // _MOST_SHOWN), np.where(np.isfinite(view), view, 0).std(axis=1)
+    # Not the very fullest, which may be a faulty row.
+    full = int(np.argsort(spreads)[len(spreads) * 9 // 10])
+    is_parallel = scan.is_circular and scan.source_origin is None
+    return full * step if is_parallel and spreads[middle // step] < _EMPTY * spreads[full] else middle
