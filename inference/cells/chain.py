@@ -231,7 +231,7 @@ class Chain:
             white = point.white * dtype.type(before / std)
             point = point._replace(class_stds=np.full_like(point.class_stds, std), white=white)
         stds, scales = np.asarray(point.field_stds, float), target.field_scales(np.asarray(point.means, float))
-        counts = np.array([field.window.stop - field.start for field in fields])
+        counts = smooth.counts(fields)
         # The proposal is exact under a prior of one over the sd, and the half-normal then decides.
         proposed = stds * np.sqrt(smooth.sums(fields, np.square(point.coefficients)) / rng.chisquare(counts))
         ratios = np.log(proposed / stds) - (proposed**2 - stds**2) / (2 * scales**2)

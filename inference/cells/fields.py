@@ -69,13 +69,14 @@ def count(fields: Fields) -> int:
 
 def for_each_coefficient(fields: Fields, values: Any, arrays: Any = jnp) -> Any:
     if arrays is np:
-        return np.repeat(np.asarray(values), _counts(fields))
-    parts = [jnp.broadcast_to(values[number], count) for number, count in enumerate(_counts(fields).tolist())]
+        return np.repeat(np.asarray(values), counts(fields))
+    parts = [jnp.broadcast_to(values[number], count) for number, count in enumerate(counts(fields).tolist())]
     return jnp.concatenate(parts) if parts else values
 
 
 @cache
-def _counts(fields: Fields) -> np.ndarray:
+def counts(fields: Fields) -> np.ndarray:
+    """Of each field's coefficients."""
     return np.array([field.window.stop - field.start for field in fields], int)
 
 

@@ -61,12 +61,14 @@ def monte_carlo_error(tallies: list[Tally]) -> float:
 
 def _of_edge_voxels(tallies: list[Tally]) -> float:
     """From how far the chains' means lie apart. One chain shows nothing."""
+    if len(tallies) < 2:
+        return 0.0
     means, squares, largest = [], np.float32(0), np.float32(1)
     for each in tallies:
         shares, _, firsts, seconds = ([np.asarray(part) / len(each) for part in own] for own in each.moments[:4])
         means.append(sum(firsts))
         squares, largest = squares + sum(seconds) / len(tallies), np.minimum(largest, np.max(shares, axis=0))
-    if len(tallies) < 2 or not (on_edges := np.array(means)[:, largest < _PURE]).size:
+    if not (on_edges := np.array(means)[:, largest < _PURE]).size:
         return 0.0
     variance = np.sum(np.asarray(squares)[largest < _PURE] - on_edges.mean(axis=0) ** 2, dtype=float)
     return float(np.sum(on_edges.var(axis=0, ddof=1), dtype=float) / len(tallies) / max(variance, 1e-30)) ** 0.5

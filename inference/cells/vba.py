@@ -26,7 +26,7 @@ _SOLVER_STEPS = 4
 # A cell away from any edge is weighed only where the back-projected residual promises it this many nats.
 _PROMISING = 2.5
 # Misplaced edges leave a residual that promises something everywhere. If it does in over this share of the voxels, and
-# each cell is dear to weigh, the edges are swept first.
+# each cell is dear to weigh, the edges are swept first. Set on the tooth; it changes only the order of the updates.
 _MOST_PROMISING = 0.1
 
 

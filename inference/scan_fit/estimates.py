@@ -68,9 +68,11 @@ class Cost(NamedTuple):
         ]
 
 
-def cost(model: GaussMarkovPotts, solver: Solver, budget: Budget, cuts: layout.Cuts | None, box: Box | None) -> Cost:
+def cost(
+    model: GaussMarkovPotts, solver: Solver, budget: Budget, cuts: layout.Cuts | None, box: Box | None, steps: Schedule
+) -> Cost:
     operator, has_shares = model.operator, model.physics is not None
-    seconds = round(sum(sum(step.values()) for step in schedule(model, solver, budget, cuts).values()))
+    seconds = round(sum(sum(step.values()) for step in steps.values()))
     if cuts is None:
         # The stages and the checkpoint hold about as much again, and refining's rounds and the fit before them twice.
         copies = 4 if solver.refines and not model.physics else 2

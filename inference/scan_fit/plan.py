@@ -105,6 +105,7 @@ def make_plan(description: Scan, options: Options, budget: Budget) -> Plan:
         raise InputError("In slabs the number of draws is fixed beforehand. Give --draws in place of --mc-error.")
     cuts = _cuts(model, solver, budget, box) if in_slabs else None
     shortfall = reasons.NO_ROOM_FOR_PHYSICS if wanted.physics and not model.physics else None
+    schedule = estimates.schedule(model, solver, budget, cuts)
     return Plan(
         model=model,
         preparing=preparing,
@@ -124,9 +125,9 @@ def make_plan(description: Scan, options: Options, budget: Budget) -> Plan:
         ),
         unused=tuple(reasons.unused(model, solver)),
         shortfall=shortfall,
-        cost=estimates.cost(model, solver, budget, cuts, box),
+        cost=estimates.cost(model, solver, budget, cuts, box, schedule),
         region=box,
-        schedule=estimates.schedule(model, solver, budget, cuts),
+        schedule=schedule,
     )
 
 
