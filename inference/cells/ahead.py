@@ -20,6 +20,6 @@ def compile_ahead(target: Target) -> None:
 def _programs(target: Target) -> Iterator[Lowered]:
     setting, point, data = target.setting, start.point_shapes(target), target.setting.problem.data
     shares, readings = ByClass([point.white] * target.model.num_classes), jax.ShapeDtypeStruct(data.shape, data.dtype)
-    yield (to_fields := forward.to_fields.trace(setting, point, shares, readings, readings)).lower()
+    yield (to_fields := forward.to_fields.trace(setting, point, shares, readings, readings, readings)).lower()
     yield tally.describe.lower(setting, point, shares)
     yield from hamiltonian.programs(setting, point, to_fields.out_info)

@@ -20,6 +20,7 @@ from scipy import ndimage
 from inference.cells import fields as smooth
 from inference.cells import forward, gaussian, hamiltonian, noise, ridges, undeclared, vba, warmup
 from inference.cells.hamiltonian import Guide
+from inference.cells.kernel.sums import sum_of_products
 from inference.cells.labels import Labels
 from inference.cells.moves import Moved, Proposer
 from inference.cells.noise import Noise
@@ -123,7 +124,7 @@ class Chain:
     def log_density(self) -> float:
         """With the noise's precisions integrated out and the fields in sds, less a constant."""
         point, target = self.point, self.target
-        squares = sum(np.sum(np.square(each), dtype=float) for each in (point.white, point.coefficients))
+        squares = sum(sum_of_products(each, each) for each in (point.white, point.coefficients))
         of_data = noise.log_density(target.setting.problem, self.errors, float(self.noise.rate))
         of_labels = self.labels.log_prior + undeclared.log_prior(target, point.excess)
         return of_data + of_labels - squares / 2 + self._log_prior(point)
@@ -225,7 +226,7 @@ class Chain:
         target, fields, rng, dtype = self.target, self.target.setting.fields, self.rng, point.white.dtype
         if target.has_free_std.all():
             (shape, rate), before = target.precision_prior, float(point.class_stds[0])
-            squares = before**2 * np.sum(np.square(point.white), dtype=float)
+            squares = before**2 * sum_of_products(point.white, point.white)
             std = (rng.gamma(shape + point.white.size / 2) / (rate + squares / 2)) ** -0.5
             std = std if std <= target.widest_std else before
             white = point.white * dtype.type(before / std)

@@ -16,6 +16,7 @@ from jax.stages import Lowered
 from inference.cells import fields as smooth
 from inference.cells import forward
 from inference.cells.gaussian import Linear
+from inference.cells.kernel.sums import sum_of_products
 from inference.cells.state import Matter, Point, Setting
 from inference.core import spectrum
 from inference.core.arrays import as_array
@@ -117,7 +118,7 @@ def _energy(outcome: Outcome, weights: Any) -> float:
 
 
 def _half_square(first: Any, second: Any) -> float:
-    return float(np.sum(np.asarray(first) * np.asarray(second), dtype=float)) / 2
+    return sum_of_products(first, second) / 2
 
 
 def _times(setting: Setting, gains: Pair, values: Pair) -> Pair:

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
+from gmp_model.operators._cpu.native import in_runs
+from inference.cells.kernel.sums import sum_of_products
 from inference.cells.moves import Proposer
 from inference.core.problem import Posed, Problem
 
@@ -57,10 +59,14 @@ def _pooled(problem: Problem, errors: np.ndarray) -> _Pooled:
 
 def _of_rate(problem: Problem, pooled: _Pooled, rate: float) -> tuple[float, float]:
     """The log density of the errors and the rate's log, with the precisions integrated out; and its slope there."""
-    shape, relative = float(problem.noise_shape), pooled.halves / pooled.halves.dtype.type(rate)
-    powers = pooled.groups * (shape - pooled.shape)
-    value = powers * np.log(rate) - pooled.shape * np.sum(np.log1p(relative), dtype=float)
-    slope = powers + pooled.shape * np.sum(relative / (1 + relative), dtype=float)
+    shape, halves = float(problem.noise_shape), pooled.halves.reshape(-1)
+
+    def sums(run: slice) -> tuple[float, float]:
+        relative = halves[run] / halves.dtype.type(rate)
+        return sum_of_products(np.log1p(relative)), sum_of_products(relative / (1 + relative))
+
+    (of_logs, of_ratios), powers = np.sum(in_runs(sums, halves.size), axis=0), pooled.groups * (shape - pooled.shape)
+    value, slope = powers * np.log(rate) - pooled.shape * of_logs, powers + pooled.shape * of_ratios
     if problem.noise_rate_shape is not None:
         prior, ratio = float(problem.noise_rate_shape), rate / float(problem.noise_rate)
         value, slope = value + prior * (np.log(prior * ratio) - ratio) - gammaln(prior), slope + prior * (1 - ratio)
@@ -76,7 +82,7 @@ def _information(problem: Problem, pooled: _Pooled) -> float:
 def log_density(problem: Problem, errors: np.ndarray, rate: float) -> float:
     """With the precisions integrated out, which is also their part of the free energy after their update."""
     weights, count = np.asarray(problem.weights), float(problem.num_measurements)
-    constant = (np.sum(np.log(weights[weights > 0]), dtype=float) - count * np.log(2 * np.pi)) / 2
+    constant = (sum_of_products(np.log(np.where(weights > 0, weights, 1))) - count * np.log(2 * np.pi)) / 2
     if (known := problem.known_noise_precision) is not None:
         return float(constant + (count * np.log(float(known)) - float(known) * errors.sum(dtype=float)) / 2)
     return float(constant + _of_rate(problem, _pooled(problem, errors), rate)[0])
@@ -116,5 +122,11 @@ def draw(problem: Problem, errors: np.ndarray, noise: Noise, rng: np.random.Gene
         rate = float(np.exp(proposer.move(at, np.log([rate]), rng, is_greedy).place[0]))
     if problem.noise == "shared":
         return Noise(np.array(rate), np.array(rng.gamma(pooled.shape) / (rate + pooled.halves)))
-    gammas = rng.standard_gamma(pooled.shape, errors.shape, np.float32)
-    return Noise(np.array(rate), gammas / (np.float32(rate) + pooled.halves))
+    halves, precisions, seed = pooled.halves.reshape(-1), np.empty(errors.size, errors.dtype), rng.integers(2**63)
+
+    def draw_run(run: slice) -> None:
+        gammas = np.random.default_rng([seed, run.start]).standard_gamma(pooled.shape, halves[run].size, np.float32)
+        np.divide(gammas, np.float32(rate) + halves[run], out=precisions[run])
+
+    in_runs(draw_run, errors.size)
+    return Noise(np.array(rate), precisions.reshape(errors.shape))

@@ -1,4 +1,4 @@
-"""The instrument in NumPy, with its written-out derivatives, against JAX's derivatives of the declared formulas."""
+"""The compiled instrument, with its written-out derivatives, against JAX's derivatives of the declared formulas."""
 
 import numpy as np
 import pytest
@@ -26,7 +26,7 @@ def assert_close(ours, theirs, share=2e-4):
     ],
 )
 def test_the_readings_and_their_derivatives_are_those_of_the_declared_formulas(operator, physics, monkeypatch):
-    monkeypatch.setattr(detector, "_BLOCK", 150)
+    monkeypatch.setattr(detector, "_BLOCK", 40)
     data, given = scene(operator, 3)
     target, (point, labels, noise) = first_state(GaussMarkovPotts(operator, 3, physics=physics), data, given)
     setting, rng = target.setting, np.random.default_rng(0)
@@ -54,5 +54,4 @@ def test_the_readings_and_their_derivatives_are_those_of_the_declared_formulas(o
     ours = forward.linearise(setting, point, matter.paths, about, None, True)
     for own, other in zip(ours[:-1], traced.linearise(setting, point, matter.paths, about, None), strict=False):
         assert_close(own, other)
-    # This slope only guides the solvers and the proposals, and in NumPy it holds the aperture's gain fixed.
-    assert_close(*(each.deviation_slope(setting, point.parameters, matter.paths) for each in (forward, traced)), 5e-3)
+    assert_close(*(each.deviation_slope(setting, point.parameters, matter.paths) for each in (forward, traced)))

@@ -11,6 +11,8 @@ from gmp_model.machine import usable_cores
 
 # With less, waking a thread takes longer than the work.
 _LEAST_WORK_A_THREAD = 200_000
+# So many numbers, with a few temporaries, stay in a core's own cache.
+_RUN = 2**16
 
 
 def compiled(function: Callable[..., Any] | None = None, **options: Any) -> Any:
@@ -54,6 +56,18 @@ def in_threads(work: Callable[[Any], object], shares: Iterable[Any]) -> None:
     finally:
         for task in pending:
             task.result()
+
+
+def in_runs(work: Callable[[slice], Any], size: int) -> list[Any]:
+    """What `work` returns for each run of a flat array. The runs do not depend on the number of cores."""
+    runs = [slice(start, start + _RUN) for start in range(0, max(size, 1), _RUN)]
+    found: list[Any] = [None] * len(runs)
+
+    def work_on(share: tuple[int, int]) -> None:
+        found[slice(*share)] = map(work, runs[slice(*share)])
+
+    in_threads(work_on, share_out(len(runs), size))
+    return found
 
 
 @cache

@@ -13,8 +13,17 @@ from gmp_model.operators._cpu.tiles import LANES
 
 # Nothing calls these functions from C, and with their many arguments such a wrapper is slow to compile.
 inlined = register_jitable(forceinline=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True)
+# For a function that is called from many places, at each of which it would otherwise be compiled.
+called = register_jitable(error_model="numpy", _nrt=False, no_cfunc_wrapper=True)
 # Numba compiles a function anew for each literal or width of integer that it is given, which this cast prevents.
 as_int: Any = np.intp
+
+
+def read_only(values: Any, dtype: Any) -> np.ndarray:
+    """Flat, and of one type for Numba, whether the values are NumPy's or JAX's."""
+    flat = np.ascontiguousarray(values, dtype).reshape(-1).view()
+    flat.flags.writeable = False
+    return flat
 
 
 # These three are intrinsics, as the hundreds of calls to a function would take long to compile.
