@@ -266,7 +266,25 @@ def smooth_fields(by_length: dict[float, Any], shape: tuple[int, ...], power: in
                 part = (part.swapaxes(axis, -1) @ basis.T).swapaxes(axis, -1)
             bases.append(first)
             parts.append(part.reshape(len(part), -1))
-    return (np.hstack(bases) @ arrays.concatenate(parts)).reshape(shape) + white if parts else white
+    if not parts:
+        return white
+    found = (np.hstack(bases) @ arrays.concatenate(parts)).reshape(shape)
+    return found + white if 0 in by_length else found
+
+
+def pulled_through_fields(pull: np.ndarray, lengths: list[float]) -> dict[float, np.ndarray]:
+    """The transpose of `smooth_fields`, in NumPy."""
+    found = {0.0: pull}
+    bases = {
+        length: [_raised_basis(size, length, 1, pull.dtype) for size in pull.shape] for length in lengths if length
+    }
+    rows = np.hstack([each[0] for each in bases.values()]).T @ pull.reshape(len(pull), -1) if bases else pull
+    for length, (first, *others) in bases.items():
+        part, rows = rows[: first.shape[1]].reshape(-1, *pull.shape[1:]), rows[first.shape[1] :]
+        for axis, basis in enumerate(others, 1):
+            part = (part.swapaxes(axis, -1) @ basis).swapaxes(axis, -1)
+        found[length] = part
+    return found
 
 
 @cache

@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator
 
-import jax
 from jax.stages import Lowered
 
 from gmp_model.operators._cpu.native import num_threads
-from inference.cells import detector, forward, hamiltonian, start, tally
+from inference.cells import detector, hamiltonian, start, tally
 from inference.cells.state import Target
 from inference.core.by_class import ByClass
 from inference.runtime.compiling import in_background
@@ -18,8 +17,6 @@ def compile_ahead(target: Target) -> None:
 
 
 def _programs(target: Target) -> Iterator[Lowered]:
-    setting, point, data = target.setting, start.point_shapes(target), target.setting.problem.data
-    shares, readings = ByClass([point.white] * target.model.num_classes), jax.ShapeDtypeStruct(data.shape, data.dtype)
-    yield (to_fields := forward.to_fields.trace(setting, point, shares, readings, readings, readings)).lower()
-    yield tally.describe.lower(setting, point, shares)
-    yield from hamiltonian.programs(setting, point, to_fields.out_info)
+    setting, point = target.setting, start.point_shapes(target)
+    yield tally.describe.lower(setting, point, ByClass([point.white] * target.model.num_classes))
+    yield from hamiltonian.programs(setting, point, point._replace(parameters=None, excess=None))

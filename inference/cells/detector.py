@@ -68,19 +68,14 @@ class Detector:
         blocks = math.ceil(views / max(_BLOCK * (_MORE_WITH_SCATTER if has_scatter else 1) // (rows * columns), 1))
         frame = frame_of(math.ceil(views / blocks), rows, columns)
         blocks = math.ceil(views / frame.views)
-        given = Given(
-            flat(paths),
-            flat(paths[-1] if deviation is None else deviation),
-            *map(flat, ((), (), ()) if point is None else self._measured(point)),
-            flat(weights),
-            *_scatter_matrices(frame[:6], self._dtype, has_scatter),
-            float(self._setting.unit),
-            self._is_light,
-        )
+        data, offsets, air = ((), (), ()) if point is None else self._measured(point)
+        down, across = _scatter_matrices(frame[:6], self._dtype, has_scatter)
+        inputs = paths, paths[-1] if deviation is None else deviation, data, offsets, air, weights
+        given = Given._make([*map(flat, inputs), down, across, float(self._setting.unit), self._is_light])
         shapes = {"left": shape, "gains": shape, "slopes": paths.shape, "on_deviation": shape}
         arrays = [np.empty(own if name in ("left", *wanted) else 0, self._dtype) for name, own in shapes.items()]
         by_block = np.zeros((blocks, len(self._slopes.rates) * ("on_parameters" in wanted)))
-        found, (own, size) = Found(*(each.reshape(-1) for each in arrays), by_block), planes_for(frame, self._constants)
+        found, (own, size) = Found._make([*map(np.ravel, arrays), by_block]), planes_for(frame, self._constants)
 
         def work(share: tuple[int, int]) -> None:
             read_views(
@@ -89,7 +84,7 @@ class Detector:
 
         # The blocks do not depend on the number of cores, and so neither do the sums.
         in_threads(work, share_out(blocks, 4 * paths[0].size))
-        return Found(*arrays, by_block.sum(axis=0))
+        return Found._make([*arrays, by_block.sum(axis=0)])
 
     def spread(self, signal: np.ndarray) -> np.ndarray:
         """As `instrument.spread`."""
@@ -104,7 +99,8 @@ class Detector:
     def _measured(self, point: Point) -> tuple[np.ndarray, ...]:
         """The data, the detector's offsets and each view's air."""
         fields, data = self._setting.fields, np.asarray(self._setting.problem.data)
-        offsets, air = (smooth.total(fields, point.scaled(fields, np), site, np) for site in ("offsets", "air"))
+        scaled = point.scaled(fields, np)
+        offsets, air = (smooth.total(fields, scaled, site, np) for site in ("offsets", "air"))
         return data, np.broadcast_to(offsets, data.shape[1:]), np.broadcast_to(air, len(data))
 
 

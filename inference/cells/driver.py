@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from jax.typing import ArrayLike
+from threadpoolctl import threadpool_limits
 
 from gmp_model import GaussMarkovPotts, InputError
 from inference.cells import cupping, reseeding, result, saving, vba
@@ -62,7 +63,8 @@ class Request:
 
 
 def drive(model: GaussMarkovPotts, data: Any, mask: ArrayLike | None, asked: Request) -> Posterior:
-    with progress_bar(asked.progress) as report, deferred_interrupt() as pressed:
+    # The linear algebra is small, and its idle threads would spin on the kernels' cores.
+    with progress_bar(asked.progress) as report, deferred_interrupt() as pressed, threadpool_limits(1, "blas"):
         fit = _Fit(model, data, mask, asked, report, pressed)
         ascent, verdict = fit.ascend()
         drawn = asked.effort and asked.attempt(partial(fit.draw, ascent, asked.effort))

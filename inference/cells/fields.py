@@ -2,6 +2,7 @@
 
 import math
 from functools import cache
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jax import Array
 
 from gmp_model import GaussMarkovPotts
 from gmp_model import physics as priors
-from gmp_model.instrument import field_shape, smooth_field, smooth_fields
+from gmp_model.instrument import field_shape, pulled_through_fields, smooth_field, smooth_fields
 from gmp_model.physics_sites import never_below_empty
 from inference.core.by_class import ByClass
 
@@ -90,6 +91,16 @@ def total(fields: Fields, scaled: Any, site: str, arrays: Any = jnp) -> Any:
     wanted = [field for field in fields if field.site == site]
     by_length = {field.length: field.own(scaled) for field in wanted}
     return smooth_fields(by_length, wanted[0].shape, arrays=arrays) if wanted else 0
+
+
+def pulled(fields: Fields, on_sites: dict[str, Any]) -> np.ndarray:
+    """The transpose of `total`, for all sites."""
+    parts = [np.zeros(0, np.float32)]
+    for site, group in groupby(fields, lambda field: field.site):
+        own = list(group)
+        by_length = pulled_through_fields(on_sites[site].reshape(own[0].shape), [field.length for field in own])
+        parts += [by_length[field.length].ravel() for field in own]
+    return np.concatenate(parts)
 
 
 def on_data(fields: Fields, scaled: Array, shape: tuple[int, ...]) -> Array:

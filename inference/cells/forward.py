@@ -6,26 +6,24 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from inference.cells import detector, traced
-from inference.cells import fields as smooth
 from inference.cells.detector import Detector
+from inference.cells.deviations import Deviations
 from inference.cells.kernel.sums import sum_of_products
 from inference.cells.state import Matter, Point, Setting
-from inference.cells.traced import NUDGE, Linearised, class_deviations
-from inference.core.by_class import ByClass
+from inference.cells.traced import NUDGE, Linearised
+from inference.core.problem import Problem
 
-__all__ = ["NUDGE", "class_deviations"]
+__all__ = ["NUDGE"]
 
-_deviation_paths = jax.jit(traced.deviation_paths)
+project, back_project = jax.jit(Problem.forward), jax.jit(Problem.adjoint)
 
 
 def with_deviations(setting: Setting, point: Point, matter: Matter) -> Matter:
     """`matter`, with the last of its paths brought up to date."""
-    return matter.with_last_path(_deviation_paths(setting, point, matter.shares))
+    return matter.with_last_path(project(setting.problem, Deviations(setting, point).mixed(matter.shares)))
 
 
 def predict(setting: Setting, parameters: Any, paths: Any) -> Any:
@@ -58,9 +56,11 @@ def field_gradient(setting: Setting, point: Point, matter: Matter, weights: Any)
     """The residuals, the deviations' line integrals, and the gradient of the log likelihood for the fields."""
     if not detector.suits(setting):
         return traced.field_gradient(setting, point, matter, weights)
-    deviation, own = np.asarray(_deviation_paths(setting, point, matter.shares)), Detector(setting, point.parameters)
-    found = own.read(matter.paths, point, "on_deviation", weights=weights, deviation=deviation)
-    return found.left, deviation, to_fields(setting, point, matter.shares, found.on_deviation, weights, found.left)
+    deviations, own, weights = Deviations(setting, point), Detector(setting, point.parameters), np.asarray(weights)
+    last = np.asarray(project(setting.problem, deviations.mixed(matter.shares)))
+    found = own.read(matter.paths, point, "on_deviation", weights=weights, deviation=last)
+    on_voxels = back_project(setting.problem, found.on_deviation)
+    return found.left, last, deviations.gradient(matter.shares, on_voxels, weights * found.left)
 
 
 def differences(setting: Setting, parameters: Any, paths: Any) -> tuple[Any, Any]:
@@ -92,7 +92,7 @@ def linearise(setting: Setting, point: Point, paths: Any, about: Any, residual: 
     `are_alike` if all classes have the same deviations.
     """
     found = (_linearised if detector.suits(setting) else traced.linearise)(setting, point, paths, about, residual)
-    return found._replace(deviations=None if are_alike else _stacked_deviations(setting, point))
+    return found._replace(deviations=None if are_alike else Deviations(setting, point).by_class())
 
 
 def _linearised(setting: Setting, point: Point, paths: Any, about: Any, residual: Any) -> Linearised:
@@ -104,23 +104,3 @@ def _linearised(setting: Setting, point: Point, paths: Any, about: Any, residual
     sizes = {axis: left.shape[axis] if own.is_spread and left.ndim + axis > 0 else 1 for axis in (-2, -1)}
     spreads = (own.spread_along(axis, traced.combs(size).astype(gains.dtype)) for axis, size in sizes.items())
     return Linearised(np.moveaxis(found.slopes, 0, -1), gains, left, *spreads)
-
-
-@jax.jit
-def to_fields(
-    setting: Setting, point: Point, shares: ByClass, on_deviation: Array, weights: Array, residual: Array
-) -> Point:
-    """The gradient for the fields, from that for the deviations' line integrals."""
-
-    def effects(rest: Point) -> Array:
-        whole = rest._replace(parameters=point.parameters, excess=point.excess)
-        of_offsets = jnp.sum(on_readings * smooth.on_data(setting.fields, whole.scaled(setting.fields), shape))
-        return of_offsets + jnp.sum(on_deviation * traced.deviation_paths(setting, whole, shares))
-
-    on_readings, shape = weights * residual, residual.shape
-    return jax.grad(effects)(point._replace(parameters=None, excess=None))
-
-
-@jax.jit
-def _stacked_deviations(setting: Setting, point: Point) -> Array:
-    return jnp.stack(class_deviations(setting, point).parts, axis=-1)

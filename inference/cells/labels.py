@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import entr
 
 from gmp_model import VectorBeam
 from gmp_model.cells import Cells
@@ -18,7 +17,7 @@ from inference.cells import forward
 from inference.cells.kernel.by_cells import ByCells
 from inference.cells.kernel.by_columns import ByColumns
 from inference.cells.kernel.layout import Layout
-from inference.cells.kernel.prior import Field
+from inference.cells.kernel.prior import Field, gain_of_rivals
 from inference.cells.state import Matter, Point, Target
 from inference.core.by_class import ByClass
 from inference.core.problem import Problem
@@ -49,6 +48,7 @@ class Labels:
             paths[..., k] = _path_lengths(target, labels == k)
         self._paths = self._with_margins(paths.reshape(*layout.geometry.detector, -1) / self._lengths)
         self._tracked_prior: float | None = None
+        self._memory: np.ndarray | None = None
 
     @property
     def log_prior(self) -> float:
@@ -99,19 +99,7 @@ class Labels:
 
     def recount(self) -> None:
         """Find the `log_prior` afresh, after sweeps under weakened couplings."""
-        field = self._field
-        unsure = np.flatnonzero(field.chances)
-        couplings, total = np.pad(field.couplings, (0, 1)), self._log_prior(self.labels)
-        size, chances = len(couplings), field.chances[unsure].astype(float)
-        # By a cell's rival and label, and a neighbour's label: what the pair gains if the rival wins.
-        gains = (couplings[:, None] - couplings).ravel()
-        rows = (field.rivals[unsure].astype(np.intp) * size + field.labels[unsure]) * size
-        for step, weight in zip(field.steps, field.weights, strict=True):
-            # A pair is met from both sides, so the part that is theirs together counts half.
-            half = field.chances.take(others := unsure + step) / 2
-            by_label, by_rival = (gains.take(rows + each.take(others)) for each in (field.labels, field.rivals))
-            total += weight * (chances @ (by_label + half * (by_rival - by_label)))
-        self._tracked_prior = float(total + np.sum(entr(chances) + entr(1 - chances)))
+        self._tracked_prior = self._log_prior(self.labels) + gain_of_rivals(self._field)
 
     def drawn(self, rng: np.random.Generator) -> "Labels":
         """A draw from a mean field."""
@@ -177,7 +165,11 @@ class Labels:
         field = self._field._replace(couplings=coupling_scale * self._field.couplings)
         kernel: ByCells | ByColumns
         if layout.bands and not is_reversible:
-            kernel = ByColumns(geometry, layout.bands, field, linear, weights, layout.lengths, self._paths)
+            kernel = ByColumns(
+                geometry, layout.bands, field, linear, weights, layout.lengths, self._paths, self._memory
+            )
+            # Between the sweeps of a mean field, its solver needs the room.
+            self._memory = None if field.chances.size else kernel.memory
         else:
             kernel = ByCells(layout, field, linear, weights, self._paths, is_whole=is_reversible)
         totals = np.zeros(3)

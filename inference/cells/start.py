@@ -22,10 +22,11 @@ from gmp_model.physics_sites import Prior
 from gmp_model.scans.stripes import widest_offsets
 from inference.cells import fields as smooth
 from inference.cells import forward, gaussian, noise, parameters, undeclared, vba
+from inference.cells.deviations import Deviations
 from inference.cells.gaussian import Unknowns
 from inference.cells.kernel.layout import Layout
 from inference.cells.labels import Labels
-from inference.cells.state import Point, Setting, Target
+from inference.cells.state import Point, Target
 from inference.cells.vba import State
 from inference.core.arrays import as_array
 from inference.core.by_class import ByClass
@@ -121,17 +122,12 @@ def _seeds(target: Target, point: Point, shares: ByClass, may_grow: bool) -> np.
         return None
     found = point.excess != 0
     if may_grow and len(point.means) > 1:
-        deviations = np.abs(_deviations(target.setting, point, shares))
+        deviations = np.abs(Deviations(target.setting, point).mixed(shares))
         if (is_far := deviations > _FAR_OFF * np.diff(np.sort(point.means)).min()).any():
             things = ndimage.label(ndimage.binary_dilation(is_far))[0]
             is_small = np.bincount(things.ravel()) < _LARGEST_SEED * things.size
             found |= is_small[things] & (things > 0)
     return found if found.any() else None
-
-
-@jax.jit
-def _deviations(setting: Setting, point: Point, shares: ByClass) -> Array:
-    return (shares * forward.class_deviations(setting, point)).over_classes()
 
 
 def _with_excess_in_white(point: Point, shares: ByClass) -> Point:

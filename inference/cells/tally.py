@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from inference.cells import fields as smooth
-from inference.cells import forward, noise
+from inference.cells import noise, traced
 from inference.cells.chain import Chain
 from inference.cells.state import Point, Setting
 from inference.core.by_class import ByClass
@@ -73,7 +73,7 @@ def describe(setting: Setting, point: Point, shares: ByClass) -> tuple[Array, di
     """Each voxel's value, and figures of the whole."""
     problem, scaled = setting.problem, point.scaled(setting.fields)
     shading = smooth.shading(setting.fields, scaled, problem.known_means)
-    volume = (shares * (forward.class_deviations(setting, point) + ByClass(point.means))).over_classes()
+    volume = (shares * (traced.class_deviations(setting, point) + ByClass(point.means))).over_classes()
     sizes = shares.over_voxels()
     of_shading = (shares * shading).over_voxels() / (sizes + 1e-9) * jnp.isnan(problem.known_means)
     return volume, {

@@ -30,14 +30,15 @@ class ByColumns:
 
     def __init__(
         self, geometry: Geometry, bands: Bands, field: Field, linear: Linearised, weights: np.ndarray, lengths: Any,
-        paths: np.ndarray,
+        paths: np.ndarray, memory: np.ndarray | None = None,
     ) -> None:  # fmt: skip
+        """The `memory` of an earlier one saves touching fresh memory, which takes longer than filling the table."""
         self.phases, self._geometry, self._bands, self._field = bands.phases, geometry, bands, field
         (views, rows, width), classes, self._paths = geometry.detector, field.log_weights.size, paths
         self._taps = row_taps, column_taps = _taps(linear, rows, width)
         reach, lengths = row_taps.shape[1] // 2, np.broadcast_to(lengths, geometry.detector)
-        readings = weights, linear.gains, linear.residual, np.moveaxis(np.asarray(linear.slopes), -1, 0)
-        readings += (lengths if lengths.strides[0] else lengths[0],)
+        slopes, lengths = np.moveaxis(np.asarray(linear.slopes), -1, 0), lengths if lengths.strides[0] else lengths[0]
+        readings = weights, linear.gains, linear.residual, slopes, lengths
         self._readings = tables.Readings._make(read_only(each, np.float32) for each in readings)
         self._sizes = sizes_of(geometry, bands, classes, 2 * reach + 1)
         self._deviations = read_only(() if linear.deviations is None else linear.deviations, np.float32)
@@ -45,7 +46,8 @@ class ByColumns:
         margin, guard = bands.span + 2 * reach, HALO * (geometry.kind == CONE)
         height = round_up(max(rows + 2 * guard, ROWS), LANES if guard else ROWS) + 2 * HALO
         shape = views, width + 2 * margin, SLOPES + 2 * classes + bool(field.chances.size), height
-        pixels = floats(math.prod(shape))
+        size = math.prod(shape)
+        self.memory = pixels = memory if memory is not None and memory.size == size else floats(size)
         self._variances, step = pixels.reshape(shape)[:, :, SLOPES + 2 * classes :], shape[2] * height
         # Only in a scan with no blur may the detector's order of rows or columns differ from the beam's.
         up, back = geometry.reversed

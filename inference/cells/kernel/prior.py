@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gmp_model.operators._cpu.native import compiled
 from inference.cells.kernel.indexing import as_int, at, inlined, put
 
 # The mean field leaves a sure cell alone unless its rival's log odds may be above this, and drops a rival below that.
@@ -53,6 +54,28 @@ class Visit(NamedTuple):
     around: np.ndarray
     odds: np.ndarray
     """These two hold a number for each class and the border."""
+
+
+@compiled
+def gain_of_rivals(field: Field) -> float:
+    """What a mean field's rivals add to the couplings of its labels, with their entropy."""
+    found, border = 0.0, len(field.couplings)
+    for cell in range(field.chances.size):
+        chance = np.float64(at(field.chances, cell))
+        if chance == 0:
+            continue
+        label, rival = as_int(at(field.labels, cell)), as_int(at(field.rivals, cell))
+        found += _entropy(chance)
+        for number in range(field.steps.size):
+            other = cell + at(field.steps, number)
+            # A pair is met from both sides, so the part that is theirs together counts half.
+            half, weight = at(field.chances, other) / 2, chance * at(field.weights, number)
+            for which in range(2):
+                theirs = at(field.rivals, other) if which else at(field.labels, other)
+                if theirs != border:
+                    gain = at(field.couplings, rival * border + theirs) - at(field.couplings, label * border + theirs)
+                    found += weight * gain * (half if which else 1 - half)
+    return found
 
 
 @inlined

@@ -193,12 +193,17 @@ def _detect(frame: Frame, own: Planes, planes: np.ndarray, constants: Constants,
 
 @called
 def _take_from_data(frame: Frame, own: Planes, planes: np.ndarray, given: Given, first_view: int, count: int) -> None:
+    data, offsets, columns = given.data, given.offsets, frame.columns
     for line in range(count):
         view, row = divmod(line, frame.rows)
         to, start = own.left + at(frame.starts, line), (first_view * frame.rows + line) * frame.columns
         air = at(given.air, first_view + view)
-        for column in range(frame.columns):
-            level = at(given.data, start + column) - at(given.offsets, row * frame.columns + column) - air
+        whole = columns // LANES * LANES
+        for column in range(0, whole, LANES):
+            levels = load(data, start + column, LANES) - load(offsets, row * columns + column, LANES) - air
+            store(planes, to + column, levels - load(planes, to + column, LANES))
+        for column in range(whole, columns):
+            level = at(data, start + column) - at(offsets, row * columns + column) - air
             put(planes, to + column, level - at(planes, to + column))
 
 

@@ -42,6 +42,7 @@ def lay_out(
     own, spare, paths = np.empty(area, np.float32), np.empty(area, np.float32), slopes.size // (views * area)
     for view in range(first, last):
         start, to = view * area, places.first + view * places.steps[0]
+        pixels[view * places.steps[0] : (view + 1) * places.steps[0]] = 0
         of_last, of_lengths = (paths - 1) * views * area + start, start % given.lengths.size
         for pixel in range(area):
             held = at(given.weights, start + pixel) * at(given.gains, start + pixel)
