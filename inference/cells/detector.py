@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.polynomial.chebyshev import chebvander
 from scipy import ndimage
 
 from gmp_model import instrument
@@ -19,12 +20,14 @@ from gmp_model.operators._cpu.native import in_threads, share_out
 from gmp_model.operators._cpu.tiles import aligned_zeros
 from inference.cells import fields as smooth
 from inference.cells.kernel.indexing import read_only
-from inference.cells.kernel.planes import frame_of
+from inference.cells.kernel.planes import Broad, frame_of
 from inference.cells.kernel.readings import Constants, Found, Given, planes_for, read_views
 from inference.cells.state import Point, Setting, Sizes, named
 
-# So many readings, with their temporaries, stay in a core's own cache. The scatter's products want more at once.
-_BLOCK, _MORE_WITH_SCATTER = 2**13, 4
+# So many readings, with their temporaries, stay in a core's own cache.
+_BLOCK = 2**13
+# Along a row, a polynomial of this degree follows any halo of scattered light to within 1e-7.
+_HALO_DEGREE = math.ceil(3 / min(instrument.SCATTER_WIDTHS))
 _NO_SHIFT, _NO_BLUR = np.eye(3)[1], np.eye(2 * instrument.BLUR_REACH + 1)[[instrument.BLUR_REACH] * 2]
 
 
@@ -65,13 +68,13 @@ class Detector:
         paths, flat = np.asarray(paths), partial(read_only, dtype=self._dtype)
         shape, has_scatter = paths.shape[1:], bool(self._constants.scatter.size)
         views, rows, columns = shape[0], math.prod(shape[1:-1]), math.prod(shape[1:][-1:])
-        blocks = math.ceil(views / max(_BLOCK * (_MORE_WITH_SCATTER if has_scatter else 1) // (rows * columns), 1))
+        blocks = math.ceil(views / max(_BLOCK // (rows * columns), 1))
         frame = frame_of(math.ceil(views / blocks), rows, columns)
         blocks = math.ceil(views / frame.views)
         data, offsets, air = ((), (), ()) if point is None else self._measured(point)
-        down, across = _scatter_matrices(frame[:6], self._dtype, has_scatter)
+        scatter = _scatter(rows, columns, frame.pitch * has_scatter, self._dtype)
         inputs = paths, paths[-1] if deviation is None else deviation, data, offsets, air, weights
-        given = Given._make([*map(flat, inputs), down, across, float(self._setting.unit), self._is_light])
+        given = Given._make([*map(flat, inputs), scatter, float(self._setting.unit), self._is_light])
         shapes = {"left": shape, "gains": shape, "slopes": paths.shape, "on_deviation": shape}
         arrays = [np.empty(own if name in ("left", *wanted) else 0, self._dtype) for name, own in shapes.items()]
         by_block = np.zeros((blocks, len(self._slopes.rates) * ("on_parameters" in wanted)))
@@ -105,18 +108,18 @@ class Detector:
 
 
 @lru_cache(maxsize=4)
-def _scatter_matrices(sizes: tuple[int, ...], dtype: Any, has_scatter: bool) -> tuple[np.ndarray, ...]:
-    """As `Given` holds them, for a frame that begins with these `sizes`."""
-    if not has_scatter:
-        return (np.zeros((0, 0, 0, 0), dtype),) * 2
-    (views, rows, columns, pitch, down, size), found = sizes, []
-    matrices = [instrument.scatter_matrices((views, rows, columns), width) for width in instrument.SCATTER_WIDTHS]
-    for axis, (before, length) in enumerate(
-        [(instrument.BLUR_REACH * bool(down), size // views // pitch), (instrument.BLUR_REACH, pitch)]
-    ):
-        padded = [np.pad(each[axis], (before, length - before - len(each[axis]))) for each in matrices]
-        found.append(np.array([(each, each.T) for each in padded], dtype))
-    return tuple(found)
+def _scatter(rows: int, columns: int, pitch: int, dtype: Any) -> Broad:
+    """As `Given` holds it, for rows of this `pitch`. With zero it is empty."""
+    if not pitch:
+        return Broad._make(np.zeros((3, 0, 0, 0), dtype))
+    margins = [(instrument.BLUR_REACH, pitch - columns - instrument.BLUR_REACH), (0, 0)]
+    basis = np.linalg.qr(chebvander(np.linspace(-1, 1, columns), _HALO_DEGREE))[0]
+    there = []
+    for width in instrument.SCATTER_WIDTHS:
+        down, across = instrument.scatter_matrices((1, rows, columns), width)
+        there.append((down, np.pad(across.T @ basis, margins), np.pad(basis, margins).T))
+    back = [(down.T, widening.T, narrowing.T) for down, narrowing, widening in there]
+    return Broad._make(np.array(each, dtype, order="C") for each in zip(*there, *back, strict=True))
 
 
 @lru_cache(maxsize=16)

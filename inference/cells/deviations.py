@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gmp_model.operators._cpu.native import in_runs
+from gmp_model.operators._cpu.native import in_runs, in_threads, share_out
 from inference.cells import fields as smooth
 from inference.cells.kernel.sums import sum_of_products
 from inference.cells.state import Point, Setting
@@ -26,12 +26,14 @@ class Deviations:
         )
         self._white, scaled = self._point.white.reshape(-1), self._point.scaled(setting.fields, np)
         self._is_empty = np.asarray(setting.problem.known_means) == 0
-        self._shading = [
-            smooth.total(setting.fields, scaled, f"shading_{k}", np).reshape(-1)
-            if any(field.is_shading for field in setting.fields)
-            else None
-            for k in range(len(self._is_empty))
-        ]
+        self._shading: list[Any] = [None] * len(self._is_empty)
+
+        def shade(classes: tuple[int, int]) -> None:
+            for k in range(*classes):
+                self._shading[k] = smooth.total(setting.fields, scaled, f"shading_{k}", np).reshape(-1)
+
+        if any(field.is_shading for field in setting.fields):
+            in_threads(shade, share_out(len(self._shading), self._white.size))
 
     def by_class(self) -> np.ndarray:
         """(*voxel, class)."""

@@ -12,9 +12,22 @@ from gmp_model.operators._cpu.tiles import LANES
 from gmp_model.operators.footprints import maximum
 from inference.cells.kernel.elementary import exp, log, reaches
 from inference.cells.kernel.indexing import add, as_int, at, called, put
-from inference.cells.kernel.planes import Frame, copy_in, copy_out, correlate, dot, fold, mirror, multiply
+from inference.cells.kernel.planes import (
+    TAPS,
+    Broad,
+    Frame,
+    copy_in,
+    copy_out,
+    correlate,
+    correlate_down,
+    dot,
+    fold,
+    mirror,
+    multiply,
+    start_of,
+)
 
-_SHIFT, _BLUR, _WIDTHS = (0,) * 3, (0,) * (2 * BLUR_REACH + 1), len(SCATTER_WIDTHS)
+_SHIFT, _BLUR, _WIDTHS = (0,) * 3, (0,) * TAPS, len(SCATTER_WIDTHS)
 _DARK = 1e-30
 with_arrays = register_jitable(error_model="numpy", no_cfunc_wrapper=True)
 
@@ -42,9 +55,8 @@ class Given(NamedTuple):
     air: np.ndarray
     """The last two are taken off the data: one for each pixel, and one for each view."""
     weights: np.ndarray
-    down: np.ndarray
-    across: np.ndarray
-    """(width, is transposed, pixel, pixel): the scatter's matrices."""
+    scatter: Broad
+    """For each width, and then their transposes."""
     unit: float
     is_light: bool
 
@@ -101,12 +113,12 @@ def read_views(
 ) -> None:  # fmt: skip
     """`planes` begins as zeros. The `slopes` of the `constants` have the parameters as their first axis."""
     num_paths, size = len(constants.rates) - 1, given.deviation.size
-    for line in range(frame.starts.size):
+    for line in range(len(frame.around)):
         for column in range(frame.columns):
-            put(planes, own.inside + at(frame.starts, line) + column, 1)
+            put(planes, own.inside + start_of(frame, line) + column, 1)
     for block in range(first_block, last_block):
-        first = block * frame.starts.size * frame.columns
-        count = min((size - first) // frame.columns, frame.starts.size)
+        first = block * len(frame.around) * frame.columns
+        count = min((size - first) // frame.columns, len(frame.around))
         for path in range(num_paths - 1):
             copy_in(frame, planes, own.paths + path * frame.stride, given.paths, path * size + first, count)
         copy_in(frame, planes, own.paths + (num_paths - 1) * frame.stride, given.deviation, first, count)
@@ -154,14 +166,16 @@ def _arrive(frame: Frame, own: Planes, planes: np.ndarray, rates: np.ndarray, is
     for place in range(0, frame.size, LANES):
         store(planes, own.logs + place, log(load(planes, own.light + place, LANES)))
     mirror(frame, planes, own.logs)
-    for place in range(0, frame.size, LANES):
-        squares, middle = zero, load(planes, own.logs + place, LANES)
-        for step in (-frame.down, frame.down, as_int(-1), as_int(1)):
-            rise = load(planes, own.logs + place + step, LANES) - middle
-            squares = multiply_add(rise, rise, squares)
-        factor = 1 + APERTURE / 4 * squares
-        store(planes, own.factor + place, factor)
-        store(planes, own.arriving + place, factor * load(planes, own.light + place, LANES))
+    for line in range(len(frame.around)):
+        steps = _steps(frame, line)
+        for place in range(line * frame.pitch, (line + 1) * frame.pitch, LANES):
+            squares, middle = zero, load(planes, own.logs + place, LANES)
+            for step in steps:
+                rise = load(planes, own.logs + place + step, LANES) - middle
+                squares = multiply_add(rise, rise, squares)
+            factor = 1 + APERTURE / 4 * squares
+            store(planes, own.factor + place, factor)
+            store(planes, own.arriving + place, factor * load(planes, own.light + place, LANES))
 
 
 @with_arrays
@@ -170,13 +184,12 @@ def _detect(frame: Frame, own: Planes, planes: np.ndarray, constants: Constants,
     mirror(frame, planes, own.arriving)
     correlate(frame, planes, own.shifted, own.arriving, as_int(1), constants.shift, as_int(0), _SHIFT)
     mirror(frame, planes, own.shifted)
-    if frame.down:
-        correlate(frame, planes, own.half_blurred, own.shifted, frame.down, constants.blur, as_int(0), _BLUR)
-    source = own.half_blurred if frame.down else own.shifted
-    correlate(frame, planes, own.direct, source, as_int(1), constants.blur, len(_BLUR), _BLUR)
+    if frame.rows > 1:
+        correlate_down(frame, planes, own.half_blurred, own.shifted, constants.blur, as_int(0))
+    source = own.half_blurred if frame.rows > 1 else own.shifted
+    correlate(frame, planes, own.direct, source, as_int(1), constants.blur, as_int(TAPS), _BLUR)
     for width in range(constants.scatter.size):
-        down, across, halo = given.down[width, 0], given.across[width, 1], own.halos + width * frame.stride
-        multiply(frame, planes, halo, own.arriving, own.first_spare, down, across)
+        multiply(frame, planes, own.halos + width * frame.stride, own.arriving, own.first_spare, given.scatter, width)
     scale = 1 / given.unit
     for place in range(0, frame.size, LANES):
         direct = load(planes, own.direct + place, LANES)
@@ -196,7 +209,7 @@ def _take_from_data(frame: Frame, own: Planes, planes: np.ndarray, given: Given,
     data, offsets, columns = given.data, given.offsets, frame.columns
     for line in range(count):
         view, row = divmod(line, frame.rows)
-        to, start = own.left + at(frame.starts, line), (first_view * frame.rows + line) * frame.columns
+        to, start = own.left + start_of(frame, line), (first_view * frame.rows + line) * frame.columns
         air = at(given.air, first_view + view)
         whole = columns // LANES * LANES
         for column in range(0, whole, LANES):
@@ -229,14 +242,20 @@ def _pull_on_light(
     gradient: np.ndarray,
 ) -> None:  # fmt: skip
     """From `_pull_on_detected` back to `on_light`. The filters' and the scatter's parts go into any `gradient`."""
-    pull, spare, one, taps = own.first_spare, own.second_spare, as_int(1), len(_BLUR)
-    for axis in range(1, -1 if frame.down else 0, -1):
-        step, source = one if axis else frame.down, own.half_blurred if axis and frame.down else own.shifted
+    pull, spare, one = own.first_spare, own.second_spare, as_int(1)
+    source = own.half_blurred if frame.rows > 1 else own.shifted
+    for number in range(gradient.size):
+        if _has_any(slopes.blur, (2 * number + 1) * TAPS, as_int(TAPS)):
+            correlate(frame, planes, spare, source, one, slopes.blur, (2 * number + 1) * TAPS, _BLUR)
+            add(gradient, number, dot(frame, planes, pull, spare))
+    correlate(frame, planes, spare, pull, -one, constants.blur, as_int(TAPS), _BLUR)
+    pull, spare = spare, pull
+    if frame.rows > 1:
         for number in range(gradient.size):
-            if _has_any(slopes.blur, (2 * number + axis) * taps, taps):
-                correlate(frame, planes, spare, source, step, slopes.blur, (2 * number + axis) * taps, _BLUR)
+            if _has_any(slopes.blur, 2 * number * TAPS, as_int(TAPS)):
+                correlate_down(frame, planes, spare, own.shifted, slopes.blur, 2 * number * TAPS)
                 add(gradient, number, dot(frame, planes, pull, spare))
-        correlate(frame, planes, spare, pull, -step, constants.blur, axis * taps, _BLUR)
+        correlate_down(frame, planes, spare, pull, constants.blur, as_int(0))
         pull, spare = spare, pull
     fold(frame, planes, pull)
     for number in range(gradient.size):
@@ -259,7 +278,7 @@ def _pull_on_light(
         for number in range(gradient.size):
             add(gradient, number, gain * at(slopes.scatter, number * _WIDTHS + width))
     for width in range(constants.scatter.size):
-        multiply(frame, planes, spare, own.on_detected, own.on_light, given.down[width, 1], given.across[width, 0])
+        multiply(frame, planes, spare, own.on_detected, own.on_light, given.scatter, _WIDTHS + width)
         for place in range(0, frame.size, LANES):
             of_halo = load(planes, spare + place, LANES) * at(constants.scatter, width)
             store(planes, pull + place, load(planes, pull + place, LANES) + of_halo)
@@ -269,17 +288,26 @@ def _pull_on_light(
 @called
 def _through_aperture(frame: Frame, own: Planes, planes: np.ndarray, on_arriving: int, is_light: bool) -> None:
     """To `on_light`. The logs are mirrored, so they make no step at a view's edge."""
-    for place in range(0, frame.size, LANES):
-        pull = load(planes, on_arriving + place, LANES)
-        if is_light:
-            light, middle = load(planes, own.light + place, LANES), load(planes, own.logs + place, LANES)
-            on_logs = pull * 0
-            for step in (-frame.down, frame.down, as_int(-1), as_int(1)):
-                beside = load(planes, on_arriving + place + step, LANES) * load(planes, own.light + place + step, LANES)
-                fall = middle - load(planes, own.logs + place + step, LANES)
-                on_logs = multiply_add(fall, multiply_add(pull, light, beside), on_logs)
-            pull = pull * load(planes, own.factor + place, LANES) + APERTURE / 2 * on_logs / light
-        store(planes, own.on_light + place, pull)
+    for line in range(len(frame.around)):
+        steps = _steps(frame, line)
+        for place in range(line * frame.pitch, (line + 1) * frame.pitch, LANES):
+            pull = load(planes, on_arriving + place, LANES)
+            if is_light:
+                light, middle = load(planes, own.light + place, LANES), load(planes, own.logs + place, LANES)
+                on_logs = pull * 0
+                for step in steps:
+                    beside = load(planes, on_arriving + place + step, LANES)
+                    both = multiply_add(beside, load(planes, own.light + place + step, LANES), pull * light)
+                    on_logs = multiply_add(middle - load(planes, own.logs + place + step, LANES), both, on_logs)
+                pull = pull * load(planes, own.factor + place, LANES) + APERTURE / 2 * on_logs / light
+            store(planes, own.on_light + place, pull)
+
+
+@called
+def _steps(frame: Frame, line: int) -> tuple[int, int, int, int]:
+    """To the four neighbours of a pixel in this row."""
+    middle, start = line * TAPS + BLUR_REACH, line * frame.pitch
+    return at(frame.around, middle - 1) - start, at(frame.around, middle + 1) - start, as_int(-1), as_int(1)
 
 
 @called
