@@ -81,8 +81,7 @@ class _Fit:
         report("finding a start", 0)
         self.first = start_from(plain, asked.start, asked.support, self._heed_interrupt)
         self.target: Target = settled_target(model, plain, self.first, asked.learns_granularity)
-        if asked.effort:
-            compile_ahead(self.target)
+        compile_ahead(self.target, bool(asked.effort))
         self.layout = build_layout(self.target.model, float(plain.problem.gain))
         usual = _SWEEPS_BEFORE_DRAWS[plain.problem.is_large] if asked.effort else MAX_SWEEPS
         # A sweep that lowers the free energy is not taken, whatever the fall.

@@ -64,11 +64,11 @@ class Linear(NamedTuple):
 
 def linear_model(setting: Setting, point: Point, matter: Matter, weights: Any) -> Linear:
     slope = forward.deviation_slope(setting, point.parameters, matter.paths)
-    return _linear_model(setting, point, matter, weights, slope)
+    return linear_model_at(setting, point, matter, weights, slope)
 
 
 @jax.jit
-def _linear_model(setting: Setting, point: Point, matter: Matter, weights: Array, slope: Array) -> Linear:
+def linear_model_at(setting: Setting, point: Point, matter: Matter, weights: Array, slope: Array) -> Linear:
     problem = setting.problem
     response, row_slopes = beyond_cells(setting.named(point.parameters), setting.cell_spread), None
     blur = (response["blur_variance"], response.get("fringes")) if "blur_variance" in response else None

@@ -78,14 +78,14 @@ def move(
         phase, (white, coefficients) = _advance(
             setting, mass, centre, phase, now.gradient, angle / (1 + (number == 0)), angle
         )
-        moved = point._replace(white=white, coefficients=coefficients)
+        moved = point._replace(white=np.asarray(white), coefficients=np.asarray(coefficients))
         now = Outcome(moved, *forward.field_gradient(setting, moved, matter, weights))
     # After the last half kick, a quarter turn puts the velocity in `offset` and the momentum in `weighted`.
     phase, _ = _advance(setting, mass, centre, phase, now.gradient, angle / 2, np.pi / 2)
     error = _energy(now, weights) + sum(map(_half_square, phase.offset, phase.weighted)) - energy
     acceptance = float(np.exp(min(-error, 0))) if np.isfinite(error) else 0.0
     chosen = now if rng.random() < acceptance else first
-    return chosen._replace(point=jax.device_get(chosen.point)), acceptance
+    return chosen, acceptance
 
 
 def dispersed(setting: Setting, point: Point, guide: Guide, rng: np.random.Generator) -> Point:

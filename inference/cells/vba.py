@@ -25,9 +25,9 @@ from inference.core.by_class import ByClass
 _SOLVER_STEPS = 4
 # A cell away from any edge is weighed only where the back-projected residual promises it this many nats.
 _PROMISING = 2.5
-# Misplaced edges leave a residual that promises something everywhere. If it does in over this share of the voxels, and
-# each cell is dear to weigh, the edges are swept first. Set on the tooth; it changes only the order of the updates.
-_MOST_PROMISING = 0.1
+# Misplaced edges leave a residual that promises something everywhere. Where each cell is dear to weigh, a sweep takes
+# only the most promising, up to this share of the voxels. Set on the tooth, and checked on a wide slice of the rock.
+_MOST_PROMISING = 0.02
 
 
 class State(NamedTuple):
@@ -86,15 +86,11 @@ def fit_labels(
 ) -> Any:  # fmt: skip
     """The closed-form update of each cell's q(z) in turn. Returns the variance that they leave in each reading."""
     weights, rng = np.asarray(linear.weights), np.random.default_rng(number)
-
-    def hints_at(matter: Matter) -> np.ndarray:
-        given = _gradient(target.setting, point, matter, linear), linear.voxel_curvatures, point.means
-        return np.array(_hints(*given, target.model.cells.count), np.float32).ravel()
-
-    hints = hints_at(matter)
-    if target.setting.problem.is_large and not labels.layout.bands and np.mean(hints != 0) > _MOST_PROMISING:
-        labels.sweep(point, matter, weights, rng, hints=np.zeros_like(hints), coupling_scale=coupling_scale)
-        hints = hints_at(matter := labels.matter())
+    given = _gradient(target.setting, point, matter, linear), linear.voxel_curvatures, point.means
+    values, promise = map(np.asarray, _hints(*given, target.model.cells.count))
+    is_dear = target.setting.problem.is_large and not labels.layout.bands
+    least = max(_PROMISING, np.quantile(promise, 1 - _MOST_PROMISING)) if is_dear else _PROMISING
+    hints = np.where((promise > least)[..., None], values, 0).astype(np.float32, copy=False).ravel()
     return labels.sweep(point, matter, weights, rng, count, hints=hints, coupling_scale=coupling_scale).variances
 
 
@@ -173,8 +169,8 @@ _back_projected = jax.jit(Linear.gradient)
 
 
 @jax.jit
-def _hints(gradient: Array, curvature: Array, means: Array, count: int) -> Array:
+def _hints(gradient: Array, curvature: Array, means: Array, count: int) -> tuple[Array, Array]:
+    """For one cell of each voxel: the gradient and curvature of its value, and the most that a change may gain."""
     gradient, curvature = gradient / count, curvature / count**2
     step = jnp.minimum(jnp.abs(gradient) / (curvature + 1e-20), jnp.ptp(means))
-    is_promising = step * (jnp.abs(gradient) - step * curvature / 2) > _PROMISING
-    return jnp.stack([gradient, curvature], axis=-1) * is_promising[..., None]
+    return jnp.stack([gradient, curvature], axis=-1), step * (jnp.abs(gradient) - step * curvature / 2)

@@ -1,5 +1,6 @@
 """What filtered back-projection does to the data before it back-projects them."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,6 +17,7 @@ def ramp_filter(data: Array) -> Array:
     return jnp.fft.irfft(jnp.fft.rfft(jnp.nan_to_num(data), size) * response, size)[..., :count]
 
 
+@jax.jit
 def view_arcs(angles: Array, period: float) -> Array:
     """The arc, in radians, that each view stands for. A gap of many steps is left unfilled."""
     order = jnp.argsort(angles % period)
