@@ -1,6 +1,7 @@
 """Compiling on a spare core what the start and the draws will need."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 from jax.stages import Lowered
@@ -22,7 +23,7 @@ def _programs(target: Target, has_draws: bool) -> Iterator[Lowered]:
     setting, point, data = target.setting, start.point_shapes(target), target.setting.problem.data
     shares, count = ByClass([point.white] * target.model.num_classes), point.parameters.size
 
-    def shaped(*shape: int) -> jax.ShapeDtypeStruct:
+    def shaped(*shape: int) -> Any:
         return jax.ShapeDtypeStruct(shape, data.dtype)
 
     readings, matter = shaped(*data.shape), Matter(shares, shaped(target.model.num_classes + 1, *data.shape))
