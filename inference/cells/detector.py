@@ -20,7 +20,7 @@ from gmp_model.operators._cpu.native import in_threads, share_out
 from gmp_model.operators._cpu.tiles import aligned_zeros
 from inference.cells import fields as smooth
 from inference.cells.kernel.indexing import read_only
-from inference.cells.kernel.planes import Broad, frame_of
+from inference.cells.kernel.planes import TAPS, Broad, frame_of
 from inference.cells.kernel.readings import Constants, Found, Given, planes_for, read_views
 from inference.cells.state import Point, Setting, Sizes, named
 
@@ -59,7 +59,7 @@ class Detector:
             self._constants = self._constants._replace(scatter=np.zeros(0, self._dtype))
 
     def read(
-        self, paths: Any, point: Point | None = None, *wanted: str, weights: Any = (), deviation: Any = None
+        self, paths: Any, point: Point | None = None, *wanted: str, weights: Any = None, deviation: Any = None
     ) -> Found:
         """`left`, and the other parts of `Found` that are `wanted`, in the shape of the readings.
 
@@ -68,12 +68,17 @@ class Detector:
         paths, flat = np.asarray(paths), partial(read_only, dtype=self._dtype)
         shape, has_scatter = paths.shape[1:], bool(self._constants.scatter.size)
         views, rows, columns = shape[0], math.prod(shape[1:-1]), math.prod(shape[1:][-1:])
-        blocks = math.ceil(views / max(_BLOCK // (rows * columns), 1))
+        blocks = math.ceil(views / max(_BLOCK // (rows * (columns + TAPS)), 1))
         frame = frame_of(math.ceil(views / blocks), rows, columns)
         blocks = math.ceil(views / frame.views)
-        data, offsets, air = ((), (), ()) if point is None else self._measured(point)
-        scatter = _scatter(rows, columns, frame.pitch * has_scatter, self._dtype)
-        inputs = paths, paths[-1] if deviation is None else deviation, data, offsets, air, weights
+        # The kernel checks no index.
+        whole = partial(np.broadcast_to, shape=shape)
+        measured = ((), (), ()) if point is None else self._measured(point, shape)
+        last, weights = whole(paths[-1] if deviation is None else deviation), () if weights is None else whole(weights)
+        inputs, scatter = (
+            (paths, last, *measured, weights),
+            _scatter(rows, columns, frame.pitch * has_scatter, self._dtype),
+        )
         given = Given._make([*map(flat, inputs), scatter, float(self._setting.unit), self._is_light])
         shapes = {"left": shape, "gains": shape, "slopes": paths.shape, "on_deviation": shape}
         arrays = [np.empty(own if name in ("left", *wanted) else 0, self._dtype) for name, own in shapes.items()]
@@ -81,9 +86,8 @@ class Detector:
         found, (own, size) = Found._make([*map(np.ravel, arrays), by_block]), planes_for(frame, self._constants)
 
         def work(share: tuple[int, int]) -> None:
-            read_views(
-                frame, own, aligned_zeros(size, self._dtype), self._constants, self._slopes, given, found, *share
-            )
+            planes = aligned_zeros(size, self._dtype)
+            read_views(frame, own, planes, self._constants, self._slopes, given, found, *share)
 
         # The blocks do not depend on the number of cores, and so neither do the sums.
         in_threads(work, share_out(blocks, 4 * paths[0].size))
@@ -99,12 +103,12 @@ class Detector:
         shifted = ndimage.correlate1d(signal, self._constants.shift) if axis == -1 else signal
         return ndimage.correlate1d(shifted, self._constants.blur[axis])
 
-    def _measured(self, point: Point) -> tuple[np.ndarray, ...]:
+    def _measured(self, point: Point, shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
         """The data, the detector's offsets and each view's air."""
         fields, data = self._setting.fields, np.asarray(self._setting.problem.data)
         scaled = point.scaled(fields, np)
         offsets, air = (smooth.total(fields, scaled, site, np) for site in ("offsets", "air"))
-        return data, np.broadcast_to(offsets, data.shape[1:]), np.broadcast_to(air, len(data))
+        return np.broadcast_to(data, shape), np.broadcast_to(offsets, shape[1:]), np.broadcast_to(air, shape[0])
 
 
 @lru_cache(maxsize=4)

@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 
 from gmp_model import ConeBeam, GaussMarkovPotts, Identity, ParallelBeam, Physics
+from gmp_model.operators._cpu import native
 from gmp_model.operators._cpu.lanes import load, store
 from inference.cells import detector, forward, traced
+from inference.cells.deviations import Deviations
 from inference.cells.kernel import elementary
 from tests.inference.test_cells import SLICE, SOURCE, first_state, scene
 
@@ -31,7 +33,8 @@ def assert_close(ours, theirs, share=2e-4):
     ],
 )
 def test_the_readings_and_their_derivatives_are_those_of_the_declared_formulas(operator, physics, monkeypatch):
-    monkeypatch.setattr(detector, "_BLOCK", 200)
+    monkeypatch.setattr(detector, "_BLOCK", 350)
+    monkeypatch.setattr(native, "_RUN", 50)
     data, given = scene(operator, 3)
     target, (point, labels, noise) = first_state(GaussMarkovPotts(operator, 3, physics=physics), data, given)
     setting, rng = target.setting, np.random.default_rng(0)
@@ -43,7 +46,8 @@ def test_the_readings_and_their_derivatives_are_those_of_the_declared_formulas(o
     point = point._replace(
         parameters=jittered(point.parameters, 0.1),
         white=jittered(point.white, 1),
-        coefficients=jittered(point.coefficients, 1),
+        excess=None if point.excess is None else jittered(point.excess - 0.05, 0.1),
+        coefficients=jittered(point.coefficients - 0.5, 1),
     )
     matter, weights = forward.with_deviations(setting, point, labels.matter()), noise.weights(setting.problem)
     ours, theirs = (each.parameter_gradient(setting, point, matter.paths, weights) for each in (forward, traced))
@@ -54,6 +58,10 @@ def test_the_readings_and_their_derivatives_are_those_of_the_declared_formulas(o
     ours, theirs = (each.field_gradient(setting, point, matter, weights)[2] for each in (forward, traced))
     for name in ("white", "coefficients", "field_stds", "class_stds"):
         assert_close(getattr(ours, name), getattr(theirs, name))
+
+    by_class = np.stack(traced.class_deviations(setting, point).parts, axis=-1)
+    assert_close(Deviations(setting, point).by_class(), by_class)
+    assert_close(matter.paths[-1], traced.deviation_paths(setting, point, matter.shares))
 
     about = jittered(np.asarray(matter.paths), 0.01)
     ours = forward.linearise(setting, point, matter.paths, about, None, True)
