@@ -10,6 +10,7 @@ from pathlib import Path
 from benchmarks import (
     accuracy,
     calibration,
+    closed_pores,
     extensions,
     gallery,
     gauges,
@@ -52,6 +53,7 @@ OTHERS = {
     "lab-scans": lab_scans.table,
     "lab-cone": lab_scans.cone,
     "lab-rock": lab_scans.rock,
+    "closed-pores": closed_pores.table,
     "flaws": lab_scans.flaws,
     "lab-cost": lab_scans.cost,
     "faults": warnings_raised.faults,
