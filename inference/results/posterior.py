@@ -34,7 +34,10 @@ class Posterior(Result):
         return to_arviz(self, **options)
 
     def plot(self, z: int | None = None) -> "Figure":
-        """Mean, labels, sd, label doubt, and the free energy or the chains. In 3D, of slice `z` or the middle one."""
+        """Mean, labels, sd, label doubt, and the free energy or the chains.
+
+        In 3D, of slice `z`. By default that is the middle one, or another if the middle has only one class.
+        """
         from inference.results.figure import plot_posterior
 
         return plot_posterior(self, z)

@@ -85,6 +85,12 @@ def test_a_result_too_large_for_memory_is_summarised_drawn_and_exported(tmp_path
         np.testing.assert_array_equal(tifffile.imread(each), getattr(held, each.stem))
 
 
+def test_the_figure_shows_a_slice_that_meets_the_part_if_the_middle_does_not():
+    for centre, shown in (4, 4), (10, 12):
+        titles = [axis.get_title() for axis in drawn_result(ball((24, 12, 12), (centre, 6, 6), 3.2)).plot().axes]
+        assert abs(int(titles[0].removeprefix("Posterior mean, slice ")) - shown) <= (centre == 4)
+
+
 def test_damage_that_is_met_late_is_named(path, tmp_path):
     packed = {"/": {"mean": {"zlib": True, "chunksizes": (1, 14, 12)}}}
     to_tree(load(path)).to_netcdf(copy := tmp_path / "damaged.nc", engine="h5netcdf", encoding=packed)
