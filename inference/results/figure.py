@@ -26,7 +26,7 @@ _SLICES_TRIED = 24
 
 def plot_posterior(posterior: Result, z: int | None = None) -> Figure:
     """Made without pyplot, so it needs no display and leaves no window open: call `savefig` on it."""
-    index, where = choose_slice(posterior.shape, _slice_with_edges(posterior) if z is None else z)
+    index, where = choose_slice(posterior.shape, _slice_with_parts(posterior) if z is None else z)
     step = -(-max(posterior.shape[-2:]) // _MOST_PIXELS_A_SIDE) if len(posterior.shape) > 1 else 1
     window: Any = (*index, *[slice(None, None, step)] * (len(posterior.shape) - len(index)))
     figure = Figure(figsize=(12.5, 7), dpi=110)
@@ -81,13 +81,13 @@ def choose_slice(shape: tuple[int, ...], z: int | None) -> tuple[tuple[int, ...]
     return (z,), f", slice {z}"
 
 
-def _slice_with_edges(posterior: Result) -> int | None:
-    """None if the middle one has any. It may pass between parts, and would then show only noise."""
+def _slice_with_parts(posterior: Result) -> int | None:
+    """None if the middle one has several classes. It may pass between parts, and would then show only noise."""
     if len(posterior.shape) < 3 or np.ptp(posterior.labels[posterior.shape[0] // 2]):
         return None
     tried = np.unique(np.linspace(0, posterior.shape[0] - 1, _SLICES_TRIED).astype(int)).tolist()
-    edges = [np.count_nonzero(np.diff(posterior.labels[z])) for z in tried]
-    return tried[np.argmax(edges)] if any(edges) else None
+    spreads = [np.std(posterior.labels[z]) for z in tried]
+    return tried[np.argmax(spreads)] if any(spreads) else None
 
 
 def show_image(axis: Axes, image: np.ndarray, title: str, bar: Axes | None = None, **style: Any) -> Any:
