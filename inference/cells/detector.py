@@ -28,7 +28,7 @@ from inference.cells.state import Point, Setting, Sizes, named
 _BLOCK = 2**13
 # Along a row, a polynomial of this degree follows any halo of scattered light to within 1e-7.
 _HALO_DEGREE = math.ceil(3 / min(instrument.SCATTER_WIDTHS))
-_NO_SHIFT, _NO_BLUR = np.eye(3)[1], np.eye(2 * instrument.BLUR_REACH + 1)[[instrument.BLUR_REACH] * 2]
+_NO_SHIFT, _NO_BLUR = np.eye(3)[1], np.eye(TAPS)[[instrument.BLUR_REACH] * 2]
 
 
 def suits(setting: Setting) -> bool:
@@ -74,12 +74,10 @@ class Detector:
         # The kernel checks no index.
         whole = partial(np.broadcast_to, shape=shape)
         measured = ((), (), ()) if point is None else self._measured(point, shape)
-        last, weights = whole(paths[-1] if deviation is None else deviation), () if weights is None else whole(weights)
-        inputs, scatter = (
-            (paths, last, *measured, weights),
-            _scatter(rows, columns, frame.pitch * has_scatter, self._dtype),
-        )
-        given = Given._make([*map(flat, inputs), scatter, float(self._setting.unit), self._is_light])
+        last = whole(paths[-1] if deviation is None else deviation)
+        inputs = map(flat, (paths, last, *measured, () if weights is None else whole(weights)))
+        scatter = _scatter(rows, columns, frame.pitch * has_scatter, self._dtype)
+        given = Given._make([*inputs, scatter, float(self._setting.unit), self._is_light])
         shapes = {"left": shape, "gains": shape, "slopes": paths.shape, "on_deviation": shape}
         arrays = [np.empty(own if name in ("left", *wanted) else 0, self._dtype) for name, own in shapes.items()]
         by_block = np.zeros((blocks, len(self._slopes.rates) * ("on_parameters" in wanted)))

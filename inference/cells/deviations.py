@@ -20,10 +20,8 @@ class Deviations:
     """At one point."""
 
     def __init__(self, setting: Setting, point: Point) -> None:
-        self._fields, self._point = (
-            setting.fields,
-            Point._make(each if each is None else np.asarray(each) for each in point),
-        )
+        self._fields = setting.fields
+        self._point = Point._make(each if each is None else np.asarray(each) for each in point)
         self._white, scaled = self._point.white.reshape(-1), self._point.scaled(setting.fields, np)
         self._is_empty = np.asarray(setting.problem.known_means) == 0
         self._shading: list[Any] = [None] * len(self._is_empty)

@@ -18,12 +18,12 @@ from inference.core.problem import Problem
 
 __all__ = ["NUDGE"]
 
-project, back_project = jax.jit(Problem.forward), jax.jit(Problem.adjoint)
+_project, _back_project = jax.jit(Problem.forward), jax.jit(Problem.adjoint)
 
 
 def with_deviations(setting: Setting, point: Point, matter: Matter) -> Matter:
     """`matter`, with the last of its paths brought up to date."""
-    return matter.with_last_path(project(setting.problem, Deviations(setting, point).mixed(matter.shares)))
+    return matter.with_last_path(_project(setting.problem, Deviations(setting, point).mixed(matter.shares)))
 
 
 def predict(setting: Setting, parameters: Any, paths: Any) -> Any:
@@ -57,9 +57,9 @@ def field_gradient(setting: Setting, point: Point, matter: Matter, weights: Any)
     if not detector.suits(setting):
         return traced.field_gradient(setting, point, matter, weights)
     deviations, own, weights = Deviations(setting, point), Detector(setting, point.parameters), np.asarray(weights)
-    last = np.asarray(project(setting.problem, deviations.mixed(matter.shares)))
+    last = np.asarray(_project(setting.problem, deviations.mixed(matter.shares)))
     found = own.read(matter.paths, point, "on_deviation", weights=weights, deviation=last)
-    on_voxels = back_project(setting.problem, found.on_deviation)
+    on_voxels = _back_project(setting.problem, found.on_deviation)
     return found.left, last, deviations.gradient(matter.shares, on_voxels, weights * found.left)
 
 

@@ -16,6 +16,7 @@ from gmp_model.physics_sites import Prior
 from inference.cells import fields as smooth
 from inference.cells import forward, gaussian, noise, parameters, undeclared
 from inference.cells.gaussian import Linear, System, Unknowns
+from inference.cells.kernel.sums import sum_of_products
 from inference.cells.labels import Labels
 from inference.cells.noise import Noise
 from inference.cells.state import Matter, Point, Setting, Target
@@ -68,7 +69,7 @@ def step(target: Target, state: State, count: int) -> tuple[State, float]:
         problem, forward.residuals(setting, point, matter.paths), variances + np.asarray(of_readings)
     )
     fitted = noise.update(problem, errors, float(state.noise.rate))
-    squares = sum(np.sum(np.square(each), dtype=float) for each in (point.white, point.coefficients))
+    squares = sum(sum_of_products(each, each) for each in (point.white, point.coefficients))
     of_white = np.asarray(of_white)
     energy = (
         noise.log_density(problem, errors, float(fitted.rate))

@@ -1,6 +1,5 @@
 """Whether each class is a material, and each material has a class."""
 
-import functools
 import itertools
 from collections.abc import Iterator
 
@@ -119,22 +118,13 @@ def _specks_of_cells(shares: np.ndarray, labels: np.ndarray, means: np.ndarray) 
 def missing_material(volume: np.ndarray, means: np.ndarray, labels: np.ndarray) -> Iterator[str]:
     """A plateau far from every class mean. Smoothing finds it even where specks imitate it."""
     levels, smooth = np.sort(means), ndimage.gaussian_filter(volume, 1.0)
-    distances = functools.reduce(np.minimum, (np.abs(smooth - level) for level in levels.astype(smooth.dtype)))
-    steps = np.diff(levels).astype(smooth.dtype)[sum((smooth > level for level in levels[1:-1]), start=0)]
-    is_far = _nearby(np.minimum, distances > _FAR * steps, is_cross=True)
-    foreign = is_far & (_nearby(np.maximum, smooth) - _nearby(np.minimum, smooth) < distances / 2)
+    above = np.clip(np.searchsorted(levels, smooth), 1, len(levels) - 1)
+    steps = np.diff(levels).astype(smooth.dtype)[above - 1]
+    distances = np.minimum(np.abs(smooth - levels[above - 1]), np.abs(smooth - levels[above]))
+    is_flat = ndimage.maximum_filter(smooth, 3) - ndimage.minimum_filter(smooth, 3) < distances / 2
+    foreign = ndimage.binary_erosion(distances > _FAR * steps, border_value=1) & is_flat
     if foreign.sum() > max(_LEAST_VOXELS, _LEAST_SHARE * np.sum(labels != means.argmin())):
         yield (
             f"{PLATEAU} {np.median(smooth[foreign]):.3g}, which is none of the classes', "
             "so a material may be missing: try more --classes."
         )
-
-
-def _nearby(extreme: np.ufunc, values: np.ndarray, is_cross: bool = False) -> np.ndarray:
-    """Over each voxel's block of three a side, or only its face neighbours. SciPy's filters take five times as long."""
-    found = values.copy()
-    for axis in range(values.ndim):
-        target, source = np.moveaxis(found, axis, 0), np.moveaxis(values if is_cross else found.copy(), axis, 0)
-        extreme(target[1:], source[:-1], out=target[1:])
-        extreme(target[:-1], source[1:], out=target[:-1])
-    return found

@@ -85,7 +85,7 @@ def _slice_with_parts(posterior: Result) -> int | None:
     """None if the middle one has several classes. It may pass between parts, and would then show only noise."""
     if len(posterior.shape) < 3 or np.ptp(posterior.labels[posterior.shape[0] // 2]):
         return None
-    tried = np.unique(np.linspace(0, posterior.shape[0] - 1, _SLICES_TRIED).astype(int)).tolist()
+    tried = range(posterior.shape[0])[spread_planes(posterior.shape[:1], _SLICES_TRIED)]
     spreads = [np.std(posterior.labels[z]) for z in tried]
     return tried[np.argmax(spreads)] if any(spreads) else None
 

@@ -4,7 +4,7 @@ import numba
 import numpy as np
 import pytest
 
-from gmp_model import ConeBeam, GaussMarkovPotts, Identity, ParallelBeam, Physics
+from gmp_model import ConeBeam, GaussMarkovPotts, Identity, ParallelBeam, Physics, instrument
 from gmp_model.operators._cpu import native
 from gmp_model.operators._cpu.lanes import load, store
 from inference.cells import detector, forward, traced
@@ -26,6 +26,7 @@ def assert_close(ours, theirs, share=2e-4):
     ("operator", "physics"),
     [
         (CONE, Physics(cells=2, fringes=True, scatter=True)),
+        pytest.param(SLICE, Physics(cells=2, undeclared=True), marks=slow),
         pytest.param(WIDE, Physics(cells=1, scatter=True), marks=slow),
         pytest.param(SLICE, Physics(cells=2), marks=slow),
         pytest.param(SLICE, Physics(cells=2, transmission=False, hardening=False), marks=slow),
@@ -68,6 +69,16 @@ def test_the_readings_and_their_derivatives_are_those_of_the_declared_formulas(o
     for own, other in zip(ours[:-1], traced.linearise(setting, point, matter.paths, about, None), strict=False):
         assert_close(own, other)
     assert_close(*(each.deviation_slope(setting, point.parameters, matter.paths) for each in (forward, traced)))
+
+
+@pytest.mark.parametrize("columns", [40, 150, 640])
+def test_the_scatter_of_low_rank_is_the_declared_one(columns):
+    found = detector._scatter(1, columns, columns + 2 * instrument.BLUR_REACH, np.float64)
+    for number, width in enumerate(instrument.SCATTER_WIDTHS):
+        whole = (found.narrowing[number] @ found.widening[number])[
+            (slice(instrument.BLUR_REACH, -instrument.BLUR_REACH),) * 2
+        ]
+        np.testing.assert_allclose(whole.T, instrument.scatter_matrices((1, columns), width)[0], rtol=0, atol=1e-7)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
