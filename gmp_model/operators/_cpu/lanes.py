@@ -296,6 +296,13 @@ def resized(typing: Any, lanes: Any, count: Any) -> Any:
     return result(lanes, count), emit
 
 
+@intrinsic
+def widened(typing: Any, lanes: Any) -> Any:
+    """Filled up with zeros to a power of two."""
+    result = Lanes(lanes.dtype, 1 << (lanes.count - 1).bit_length())
+    return result(lanes), lambda _, builder, __, values: _resized(builder, values[0], result.count)
+
+
 def _resized(builder: Any, vector: Any, count: int) -> Any:
     order = ir.VectorType(_INDEX, count)([min(lane, vector.type.count) for lane in range(count)])
     return builder.shuffle_vector(vector, vector.type(None), order)

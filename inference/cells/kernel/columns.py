@@ -8,7 +8,16 @@ from gmp_model.operators._cpu.native import compiled
 from gmp_model.operators._cpu.tiles import read_beam
 from gmp_model.operators.footprints import slant
 from inference.cells.kernel.indexing import as_int, at, clear, highest_bit, inlined, lowest_bit, prefetch, put
-from inference.cells.kernel.interplay import Interplay, add_views, begin_line, begin_tile, note, weigh
+from inference.cells.kernel.interplay import (
+    GROUP,
+    Interplay,
+    add_views,
+    begin_line,
+    begin_tile,
+    note,
+    overlap_group,
+    weigh,
+)
 from inference.cells.kernel.nearby import BYTE, RUN, Nearby, copy, favoured, mark, tell
 from inference.cells.kernel.prior import Field, Visit, choose_rival, decide
 from inference.cells.kernel.strips import Batch, Strips, collect, spread, sum_below
@@ -78,7 +87,8 @@ def sweep(
             )
             state, marks, edges = mark(sizes, field, nearby, own, voxel_line * nearby.length + run * RUN, state)
             if field.potentials.size:
-                marks |= edges & favoured(field, nearby.cells, own, voxels, ny * nx, run * RUN, min(used, RUN), side)
+                bits = favoured(field, nearby.cells, own, voxels, ny * nx, run * RUN, min(used, RUN), side)
+                marks |= bits & edges if is_mean_field else bits
             within = ~np.uint64(0) >> np.uint64(max(RUN - used, 0))
             marks &= within
             while marks:
@@ -97,9 +107,11 @@ def sweep(
                 if not is_gathered:
                     _gather(sizes, table, cone, tile, windows, strips.found, play, band[0], y, x)
                     is_gathered = True
+                if begun // GROUP != line // GROUP:
+                    overlap_group(sizes, tile, play, table.seen.size, line // GROUP)
                 if begun != line:
                     first_line = line - down % side * width * side - across % side
-                    begin_line(sizes, tile, cone, play, strips.found, table.seen.size, line, first_line)
+                    begin_line(sizes, tile, cone, play, strips.found, line, first_line)
                     begun = line
                 place = (voxel_line * ROWS + z // side) * classes
                 deviation = at(own_deviations, place + new) - at(own_deviations, place + old)
@@ -113,7 +125,7 @@ def sweep(
                 note(sizes, play, strips, move, step, after - chance, after * (1 - after))
                 tell(nearby, own + bit, bit + direction, old, new, after - chance, after > 0.5)
                 following = (mask << one if direction > 0 else mask >> one) & within
-                marks |= following if after > 0.5 else following & edges
+                marks |= following if is_mean_field and after > 0.5 else following & edges
                 of_prior, has_moved, changed = of_prior + favour, True, changed + (after > 0.5)
                 of_data += (after - chance) * gain if is_mean_field else 0.0
         if has_moved:

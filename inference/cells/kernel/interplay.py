@@ -18,7 +18,7 @@ from inference.cells.kernel.strips import Strips
 from inference.cells.kernel.tile import CELL_LINES, HALO, LAGS, LINES, PRECISIONS, ROWS, SLOPES, Sizes, Table, Tile
 from inference.cells.kernel.windows import locate
 
-SECTORS = 8
+SECTORS, GROUP = 8, 16
 # A level that the tile's middle does not see borrows this share of what all levels have.
 _BORROWED = 1e-6
 _ROOTS, _ALONE, _SHARED, _UNSPLIT, OWN = range(5)
@@ -41,7 +41,7 @@ class Interplay(NamedTuple):
     A cone first adds them up over some views, by precision, and keeps the sum of those precisions in the last place.
     """
     across: np.ndarray
-    """(sector, line of cells): the mean overlap with the present line."""
+    """(line of the present group, sector, line of cells): the mean overlap of the two."""
     own: np.ndarray
     """(`OWN`, level), for the present line: its scale, its curvature, and its curvature with its voxel.
 
@@ -141,31 +141,38 @@ def begin_tile(sizes: Sizes, cone: Any, play: Interplay) -> None:
 
 
 @inlined
-def begin_line(
-    sizes: Sizes, tile: Tile, cone: Any, play: Interplay, found: np.ndarray, views: int, line: int, corner: int
-) -> None:
-    """For a line of cells, whose voxel's first line is `corner`. Strip zero of the line in `found` is used up."""
-    side, classes, levels, taps = (
-        len(sizes.side),
-        len(sizes.classes),
-        len(sizes.levels) * LANES,
-        len(sizes.voxel_columns),
-    )
+def overlap_group(sizes: Sizes, tile: Tile, play: Interplay, views: int, group: int) -> None:
+    """Find how the shadows of a `GROUP` of lines overlap all others. They share what is read into the first cache."""
+    taps, first = len(sizes.voxel_columns), group * GROUP
     for sector in range(SECTORS):
-        summed, begin, end = count_up(found, CELL_LINES) * 0, sector * views // SECTORS, (sector + 1) * views // SECTORS
-        for view in range(begin, end):
-            start = (view * tile.span + at(tile.firsts, view * LINES + line)) * CELL_LINES
-            own = view * (taps + 1) * LINES + line
-            summed = summed + combine(
-                tile.blurred, start, CELL_LINES, CELL_LINES, tile.weights, own, LINES, sizes.cell_columns
-            )
-        store(play.across, sector * CELL_LINES, summed * (np.float32(1) / np.float32(max(end - begin, 1))))
+        begin, end = sector * views // SECTORS, (sector + 1) * views // SECTORS
+        scale = np.float32(1) / np.float32(max(end - begin, 1))
+        for line in range(first, min(first + GROUP, (tile.width * len(sizes.side)) ** 2)):
+            summed = count_up(tile.blurred, CELL_LINES) * 0
+            for view in range(begin, end):
+                start = (view * tile.span + at(tile.firsts, view * LINES + line)) * CELL_LINES
+                own = view * (taps + 1) * LINES + line
+                summed = summed + combine(
+                    tile.blurred, start, CELL_LINES, CELL_LINES, tile.weights, own, LINES, sizes.cell_columns
+                )
+            store(play.across, _across(line, sector), summed * scale)
+
+
+@inlined
+def _across(line: int, sector: int) -> int:
+    return ((line & (GROUP - 1)) * SECTORS + sector) * CELL_LINES
+
+
+@inlined
+def begin_line(sizes: Sizes, tile: Tile, cone: Any, play: Interplay, found: np.ndarray, line: int, corner: int) -> None:
+    """For a line of the present group, whose voxel's first line is `corner`. Its strip zero in `found` is used up."""
+    side, classes, levels = len(sizes.side), len(sizes.classes), len(sizes.levels) * LANES
     for level in range(0, levels, LANES):
         alone = shared = count_up(found, LANES) * 0
         for sector in range(SECTORS):
             share, start, within = (
                 load(play.sectors, sector * levels + level, LANES),
-                sector * CELL_LINES,
+                _across(line, sector),
                 np.float32(0),
             )
             for other in range(side * side):
@@ -221,6 +228,6 @@ def note(sizes: Sizes, play: Interplay, strips: Strips, move: Any, step: float, 
     across = count_up(moved, CELL_LINES) * 0
     for sector in range(SECTORS):
         share = at(play.sectors, sector * levels + level)
-        across = multiply_add(load(play.across, sector * CELL_LINES, CELL_LINES), share, across)
+        across = multiply_add(load(play.across, _across(line, sector), CELL_LINES), share, across)
     scale, felt = np.float32(-amount * step) * at(play.own, _ROOTS * levels + level), level * CELL_LINES
     store(play.felt, felt, multiply_add(across, scale, load(play.felt, felt, CELL_LINES)))

@@ -38,6 +38,8 @@ class Nearby(NamedTuple):
     weights: np.ndarray
     next_weight: float
     """The Potts weight of the next cell along z."""
+    next_sway: float
+    """The most that a move of that cell can multiply the odds of two labels by."""
     cells: np.ndarray
     """(plane, y, x, z): the planes that are `COPIED`, and then the probability of each class."""
     sums: np.ndarray
@@ -117,11 +119,8 @@ def mark(
     bound = minimum(maximum(lead, 0), _SURE_LEAD) * (1 / 64) + 1
     for _ in range(6):
         bound = bound * bound
-    return (
-        state,
-        positive_bits(1.001 * (classes - 1) / BYTE - bound * load_bytes(nearby.uniforms, 0, RUN)),
-        ~np.uint64(0),
-    )
+    bound, most = bound * load_bytes(nearby.uniforms, 0, RUN), 1.001 * (classes - 1) / BYTE
+    return state, positive_bits(most - bound), positive_bits(most * nearby.next_sway - bound)
 
 
 @inlined

@@ -109,10 +109,9 @@ def _mark_chosen(field: Field, visit: Visit, line: Line, weight: float, state: n
     for label in range(num_classes):
         for k in range(num_classes):
             visit.odds[k] = field.log_weights[k] + weight * field.couplings[k, label]
-        _normalise(visit.odds, visit.around)
-        leaving = 0.0
+        total, leaving = _exponentiate(visit.odds, visit.around, num_classes), 0.0
         for k in range(num_classes):
-            leaving += _chance_of_proposing(visit.around, label, k)
+            leaving += _chance_of_proposing(visit.around, total, label, k)
         most = min(max(most, leaving), 1 - 1e-12)
     for x in range(line.length if field.potentials.size else 0):
         first = (line.first_voxel + x // line.side * line.voxel_step) * num_classes
@@ -200,35 +199,38 @@ def _proposal(odds: np.ndarray, chances: np.ndarray, num_classes: int, label: in
 
     It is reversible under the prior, so the likelihood's ratio alone then decides (Christen and Fox, 2005).
     """
-    lead = math.inf
+    best = -math.inf
     for k in range(num_classes):
-        lead = min(lead, math.inf if k == label else at(odds, label) - at(odds, k))
+        best = max(best, at(odds, k) - 1e300 * (k == label))
     # No other label is proposed more often than exp(-lead), and the start of that series spares most cells the rest.
-    if lead > 0 and uniform * (1 + lead * (1 + lead * (0.5 + lead * 0.16))) > num_classes - 1:
+    lead = max(at(odds, label) - best, 0.0)
+    if uniform * (1 + lead * (1 + lead * (0.5 + lead * 0.16))) > num_classes - 1:
         return label
-    _normalise(odds, chances)
+    if num_classes == 2:
+        return 1 - label if uniform < math.exp(-lead) else label
+    total = _exponentiate(odds, chances, num_classes)
     for k in range(num_classes):
-        uniform -= _chance_of_proposing(chances, label, k)
+        uniform -= _chance_of_proposing(chances, total, label, k)
         if uniform < 0:
             return k
     return label
 
 
 @inlined
-def _normalise(odds: np.ndarray, chances: np.ndarray) -> None:
-    top, total, num_classes = odds[0], 0.0, odds.size - 1
+def _exponentiate(odds: np.ndarray, chances: np.ndarray, num_classes: int) -> float:
+    """Returns the total of the `chances`."""
+    top, total = at(odds, 0), 0.0
     for k in range(1, num_classes):
         top = max(top, at(odds, k))
     for k in range(num_classes):
-        put(chances, k, 1.0 if at(odds, k) == top else math.exp(at(odds, k) - top))
+        put(chances, k, math.exp(at(odds, k) - top))
         total += at(chances, k)
-    for k in range(num_classes):
-        chances[np.uintp(k)] /= total
+    return total
 
 
 @inlined
-def _chance_of_proposing(chances: np.ndarray, label: int, other: int) -> float:
-    return 0.0 if other == label else at(chances, other) / (1 - min(at(chances, label), at(chances, other)))
+def _chance_of_proposing(chances: np.ndarray, total: float, label: int, other: int) -> float:
+    return 0.0 if other == label else at(chances, other) / (total - min(at(chances, label), at(chances, other)))
 
 
 @inlined

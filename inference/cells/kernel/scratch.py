@@ -10,7 +10,7 @@ from gmp_model.operators._cpu.tiles import LANES, aligned_zeros, round_up
 from inference.cells.kernel.bands import Bands
 from inference.cells.kernel.blur import FAINT_TAP, autocorrelation
 from inference.cells.kernel.columns import Scratch
-from inference.cells.kernel.interplay import OWN, SECTORS, Interplay
+from inference.cells.kernel.interplay import GROUP, OWN, SECTORS, Interplay
 from inference.cells.kernel.nearby import COPIED, RUN, Nearby
 from inference.cells.kernel.prior import Field, Visit
 from inference.cells.kernel.shadows import CONE, USUAL_SPAN, Geometry
@@ -66,7 +66,7 @@ def new_scratch(
         effective=floats(classes * levels),
         sectors=floats(SECTORS * levels),
         along=along,
-        across=floats(SECTORS * CELL_LINES),
+        across=floats(GROUP * SECTORS * CELL_LINES),
         own=floats(OWN * levels),
         felt=floats(levels * CELL_LINES),
         work=floats(classes * ROWS),
@@ -107,12 +107,14 @@ def _nearby(field: Field, grid: tuple[int, int, int], bands: Bands, side: int) -
     z, y, x = np.array(np.unravel_index(field.steps + np.ravel_multi_index((1, 1, 1), padded), padded)) - 1
     across, classes, words = bands.width * side + 2, field.log_weights.size, np.zeros(RUN // 8, np.uint64)
     steps, size = (y * across + x) * length + z, (across**2 + SQUARE) * length
+    next_weight = float(field.weights[steps == 1].sum())
     return Nearby(
         length=length,
         size=size,
         steps=steps,
         weights=field.weights.astype(np.float32),
-        next_weight=float(field.weights[steps == 1].sum()),
+        next_weight=next_weight,
+        next_sway=math.exp(min(2 * next_weight * np.ptp(field.couplings), 30)),
         cells=floats((COPIED + classes) * size),
         sums=floats(classes * RUN),
         words=words,

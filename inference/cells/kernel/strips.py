@@ -4,11 +4,34 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmp_model.operators._cpu.lanes import combine, count_up, differences, load, multiply_add, pick_from, resized, store
+from gmp_model.operators._cpu.lanes import (
+    combine,
+    count_up,
+    differences,
+    load,
+    multiply_add,
+    pick_from,
+    resized,
+    store,
+    widened,
+)
 from gmp_model.operators._cpu.tiles import LANES
 from gmp_model.operators.footprints import floor, maximum, minimum, overlap
-from inference.cells.kernel.indexing import at, inlined, put
-from inference.cells.kernel.tile import CELL_LINES, EDGES, HALO, LEFT, LENGTH, LINES, LOW, RIGHT, ROWS, STEP, Sizes
+from inference.cells.kernel.indexing import as_int, at, inlined, put
+from inference.cells.kernel.tile import (
+    CELL_LINES,
+    EDGES,
+    HALO,
+    INVERSE,
+    LEFT,
+    LENGTH,
+    LINES,
+    LOW,
+    RIGHT,
+    ROWS,
+    STEP,
+    Sizes,
+)
 
 
 class Strips(NamedTuple):
@@ -43,56 +66,82 @@ class Batch(NamedTuple):
 def collect(sizes: Sizes, reach: Any, batch: Batch, cone: Any, found: np.ndarray, lines: tuple[int, int]) -> None:
     """Add the windows to these `lines`, which are all of cells or all of voxels.
 
-    `reach` has the sizes of their strips, columns, rows and levels.
+    `reach` has the sizes of their strips, columns, rows and levels. The curvatures of a line of cells are collected
+    with its first gradients, as much of the work is the same.
     """
-    classes, taps, levels = len(sizes.classes), len(sizes.voxel_columns), len(sizes.levels) * LANES
-    (begin, end, values, span, firsts, weights, slope), column = batch, (classes + 1) * ROWS
     for line in range(lines[0], lines[1]):
-        for strip in range(len(reach[0])):
-            place, plane = (line * classes + strip) * levels, (strip + classes * (line >= CELL_LINES)) * ROWS
-            total = count_up(found, ROWS) * 0
-            for view in range(begin, end):
-                start = ((view - begin) * span + at(firsts, view * LINES + line)) * column + plane
-                own = view * (taps + 1) * LINES + line
-                rows = combine(values, start, column, ROWS, weights, own, LINES, reach[1])
-                total = total + rows if strip else multiply_add(rows, at(weights, own + taps * LINES), total)
-                if cone is not None:
-                    shadow = view * EDGES * LINES + line
-                    if slope:
-                        rows = count_up(found, ROWS) * 0
-                        for tap in range(len(reach[1])):
-                            weight = _slanted(cone.edges, shadow, slope, tap)
-                            rows = multiply_add(load(values, start + tap * column, ROWS), weight, rows)
-                    rows = rows if strip else rows * at(weights, own + taps * LINES)
-                    step, lowest = at(cone.edges, shadow + STEP * LINES), at(cone.edges, shadow + LOW * LINES)
-                    # Only cells have several strips, and their first is of curvatures.
-                    is_curvature = strip == 0 and len(reach[0]) > 1
-                    for level in range(0, len(reach[3]) * LANES, LANES):
-                        low = multiply_add(count_up(found, LANES) + level, step, lowest)
-                        summed, lost = _resampled(rows, low, step, reach[2], cone.overlaps)
-                        if is_curvature:
-                            kept = line * levels + level
-                            store(cone.unsplit, kept, load(cone.unsplit, kept, LANES) + summed)
-                            summed = multiply_add(summed, lost, summed)
-                        store(found, place + level, load(found, place + level, LANES) + summed)
-            if cone is None:
-                store(found, place, load(found, place, ROWS) + total)
+        if len(reach[0]) > 1:
+            _collect_strip(sizes, reach, batch, cone, found, line, as_int(1), as_int(0))
+        for strip in range(2 * (len(reach[0]) > 1), len(reach[0])):
+            _collect_strip(sizes, reach, batch, cone, found, line, strip, None)
 
 
 @inlined
-def _resampled(rows: Any, low: Any, step: Any, touched: Any, overlaps: np.ndarray) -> tuple[Any, Any]:
-    """What the levels that begin at `low` collect from these rows, and their curvature's relative change."""
+def _collect_strip(
+    sizes: Sizes, reach: Any, batch: Batch, cone: Any, found: np.ndarray, line: int, strip: int, also: int | None
+) -> None:
+    """The gradients of one strip, and `also` the curvatures of another."""
+    classes, taps, levels = len(sizes.classes), len(sizes.voxel_columns), len(sizes.levels) * LANES
+    column, plane = (classes + 1) * ROWS, (strip + classes * (line >= CELL_LINES)) * ROWS
+    gradients = curvatures = unsplit = widened(count_up(found, reach[3]) * 0)
+    for view in range(batch.begin, batch.end):
+        start = ((view - batch.begin) * batch.span + at(batch.firsts, view * LINES + line)) * column
+        own, shadow = view * (taps + 1) * LINES + line, view * EDGES * LINES + line
+        rows = _across_columns(reach, batch, cone, start + plane, column, own, shadow)
+        if also is not None:
+            precisions = _across_columns(reach, batch, cone, start + also * ROWS, column, own, shadow)
+            (summed, lost), scale = _by_level(reach, cone, precisions, shadow), at(batch.weights, own + taps * LINES)
+            if cone is not None:
+                unsplit = multiply_add(widened(summed), scale, unsplit)
+                summed = multiply_add(summed, lost, summed)
+            curvatures = multiply_add(widened(summed), scale, curvatures)
+        gradients = gradients + widened(_by_level(reach, cone, rows, shadow)[0])
+    _add(found, (line * classes + strip) * levels, gradients, reach[3])
+    if also is not None:
+        _add(found, (line * classes + also) * levels, curvatures, reach[3])
+        if cone is not None:
+            _add(cone.unsplit, line * levels, unsplit, reach[3])
+
+
+@inlined
+def _add(array: np.ndarray, place: int, lanes: Any, count: Any) -> None:
+    store(array, place, load(array, place, count) + resized(lanes, count))
+
+
+@inlined
+def _across_columns(reach: Any, batch: Batch, cone: Any, start: int, column: int, own: int, shadow: int) -> Any:
+    """What a line collects from each row of a window's strip."""
+    if cone is not None:  # noqa: SIM102 (Numba drops a branch only for a plain test against None.)
+        if batch.slope:
+            rows = count_up(batch.values, ROWS) * 0
+            for tap in range(len(reach[1])):
+                weight = _slanted(cone.edges, shadow, batch.slope, tap)
+                rows = multiply_add(load(batch.values, start + tap * column, ROWS), weight, rows)
+            return rows
+    return combine(batch.values, start, column, ROWS, batch.weights, own, LINES, reach[1])
+
+
+@inlined
+def _by_level(reach: Any, cone: Any, rows: Any, shadow: int) -> tuple[Any, Any]:
+    """What each level collects from these rows, and its curvature's relative change for being split between them."""
+    if cone is None:
+        return resized(rows, reach[3]), resized(rows, reach[3]) * 0
+    step, lowest, numbers = (
+        at(cone.edges, shadow + STEP * LINES),
+        at(cone.edges, shadow + LOW * LINES),
+        count_up(cone.edges, reach[3]),
+    )
     # A level beyond the window is off the detector, and the window then ends in empty rows.
-    low, zero = maximum(minimum(low, np.float32(ROWS) - step), 0), count_up(overlaps, LANES) * 0
-    row = floor(low)
+    low = maximum(minimum(multiply_add(numbers, step, lowest), np.float32(ROWS) - step), 0)
+    row, inverse = floor(low), at(cone.edges, shadow + INVERSE * LINES)
     before = minimum(row + 1 - low, step)
-    rest, summed, lost = step - before, before * pick_from(rows, row, 0), zero
-    for tap in range(1, len(touched)):
-        share = rest if tap == len(touched) - 1 else minimum(rest, 1)
+    rest, summed, lost = step - before, before * pick_from(rows, row, 0), numbers * 0
+    for tap in range(1, len(reach[2])):
+        share = rest if tap == len(reach[2]) - 1 else minimum(rest, 1)
         summed = multiply_add(share, pick_from(rows, row, tap), summed)
         for lag in range(1, tap + 1):
             other = before if lag == 1 else overlap(low, low + step, row + (tap - lag))
-            apart = (np.float32(1) - at(overlaps, HALO + lag)) * np.float32(-2) / (step * step)
+            apart = (np.float32(1) - at(cone.overlaps, HALO + lag)) * np.float32(-2) * inverse * inverse
             lost = multiply_add(share * other, apart, lost)
         rest, before = rest - share, share
     return summed, lost
@@ -127,7 +176,9 @@ def spread(sizes: Sizes, reach: Any, batch: Batch, cone: Any, strips: Strips, li
             else:
                 # A row takes what lies below its upper face, less what lies below its lower face.
                 step = at(cone.edges, shadow + STEP * LINES)
-                faces = (count_up(values, ROWS) + 1 - at(cone.edges, shadow + LOW * LINES)) * (np.float32(1) / step)
+                faces = (count_up(values, ROWS) + 1 - at(cone.edges, shadow + LOW * LINES)) * at(
+                    cone.edges, shadow + INVERSE * LINES
+                )
                 faces = maximum(minimum(faces, len(reach[3]) * LANES), 0)
                 level = minimum(floor(faces), len(reach[3]) * LANES - 1)
                 rows = differences(

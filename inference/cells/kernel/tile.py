@@ -40,7 +40,7 @@ BATCH = 8
 """So many views are worked on at once, as their windows fit in the first cache."""
 GRADIENTS, CURVATURES, PRECISIONS, SLOPES = range(4)
 """The planes of a `Table`. A slope for each path, a change for each path, and a mean field's variances follow."""
-LOW, STEP, LEFT, RIGHT, LENGTH, EDGES = range(6)
+LOW, STEP, INVERSE, LEFT, RIGHT, LENGTH, EDGES = range(7)
 LAGS = 2 * ROWS
 """The size of each half of `Cone.overlaps`."""
 # In pixels: a window has this to spare on each side, for rounding and for the bend of a fan's rays across a voxel.
@@ -189,6 +189,7 @@ def cast(sizes: Sizes, table: Table, tile: Tile, cone: Any, z: int, y: int, x: i
                 own, edges = own * step * size, view * EDGES * LINES + line
                 store(cone.edges, edges + LOW * LINES, low + step * z - at(tile.frames, count + view))
                 store(cone.edges, edges + STEP * LINES, step * size)
+                store(cone.edges, edges + INVERSE * LINES, 1 / (step * size))
                 if slope:
                     store(cone.edges, edges + LEFT * LINES, left)
                     store(cone.edges, edges + RIGHT * LINES, left + width)
