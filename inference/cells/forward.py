@@ -86,13 +86,12 @@ def deviation_slope(setting: Setting, parameters: Any, paths: Any) -> Any:
     return (own.read(paths, deviation=last + nudge).left - own.read(paths, deviation=last - nudge).left) / (2 * nudge)
 
 
-def linearise(setting: Setting, point: Point, paths: Any, about: Any, residual: Any, are_alike: bool) -> Linearised:
-    """`about` those paths, or with None the present ones. A `residual` takes the place of the linear function's own.
+def linearise(setting: Setting, point: Point, paths: Any, about: Any, residual: Any) -> Linearised:
+    """`about` those paths, or with None the present ones. It leaves out the classes' deviations.
 
-    `are_alike` if all classes have the same deviations.
+    A `residual` takes the place of the linear function's own.
     """
-    found = (_linearised if detector.suits(setting) else traced.linearise)(setting, point, paths, about, residual)
-    return found._replace(deviations=None if are_alike else Deviations(setting, point).by_class())
+    return (_linearised if detector.suits(setting) else traced.linearise)(setting, point, paths, about, residual)
 
 
 def _linearised(setting: Setting, point: Point, paths: Any, about: Any, residual: Any) -> Linearised:

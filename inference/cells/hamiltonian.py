@@ -5,6 +5,7 @@ followed exactly, by a rotation, and only the rest by kicks. Where the data say 
 however many voxels there are.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ import numpy as np
 from jax import Array
 from jax.stages import Lowered
 
+from gmp_model.operators._cpu.native import in_runs
 from inference.cells import fields as smooth
 from inference.cells import forward
 from inference.cells.gaussian import Linear
@@ -23,6 +25,7 @@ from inference.core.arrays import as_array
 
 # Neighbouring bumps of a smooth field overlap, so that its slowest changes are stiffer than its diagonal says.
 _OVERLAP = 4.0
+_QUARTER_TURN = 0.0, 1.0
 
 Pair = tuple[Any, Any]
 """For the white field and for the coefficients."""
@@ -76,12 +79,12 @@ def move(
     energy = _energy(first, weights) + sum(_half_square(each, each) for each in normals)
     for number in range(num_steps):
         phase, (white, coefficients) = _advance(
-            setting, mass, centre, phase, now.gradient, angle / (1 + (number == 0)), angle
+            setting, mass, centre, phase, now.gradient, angle / (1 + (number == 0)), (math.cos(angle), math.sin(angle))
         )
         moved = point._replace(white=np.asarray(white), coefficients=np.asarray(coefficients))
         now = Outcome(moved, *forward.field_gradient(setting, moved, matter, weights))
     # After the last half kick, a quarter turn puts the velocity in `offset` and the momentum in `weighted`.
-    phase, _ = _advance(setting, mass, centre, phase, now.gradient, angle / 2, np.pi / 2)
+    phase, _ = _advance(setting, mass, centre, phase, now.gradient, angle / 2, _QUARTER_TURN)
     error = _energy(now, weights) + sum(map(_half_square, phase.offset, phase.weighted)) - energy
     acceptance = float(np.exp(min(-error, 0))) if np.isfinite(error) else 0.0
     chosen = now if rng.random() < acceptance else first
@@ -92,7 +95,7 @@ def dispersed(setting: Setting, point: Point, guide: Guide, rng: np.random.Gener
     """A posterior mean with about the scatter of a draw."""
     mass, centre, phase = _begin(setting, point, guide, _normals(point, rng))
     no_kick = point._replace(parameters=None, excess=None)
-    white, coefficients = _advance(setting, mass, centre, phase, no_kick, 0.0, np.pi / 2)[0].offset
+    white, coefficients = _advance(setting, mass, centre, phase, no_kick, 0.0, _QUARTER_TURN)[0].offset
     return point._replace(
         white=point.white + np.asarray(white), coefficients=point.coefficients + np.asarray(coefficients)
     )
@@ -102,13 +105,17 @@ def programs(setting: Setting, point: Point, gradient: Point) -> tuple[Lowered, 
     """Those that `move` runs, from the shapes of its arguments."""
     pair = point.white, point.coefficients
     begun = _begin.trace(setting, point, Guide(setting.filters.spectrum, point.coefficients, *pair), pair)
-    return begun.lower(), _advance.lower(setting, *begun.out_info, gradient, 0.0, 0.0)
+    return begun.lower(), _advance.lower(setting, *begun.out_info, gradient, 0.0, _QUARTER_TURN)
 
 
 def _normals(point: Point, rng: np.random.Generator) -> Pair:
-    return rng.standard_normal(point.white.shape, point.white.dtype), rng.standard_normal(
-        point.coefficients.shape, point.white.dtype
-    )
+    white, seed = np.empty(point.white.size, point.white.dtype), rng.integers(2**63)
+
+    def draw_run(run: slice) -> None:
+        np.random.default_rng([seed, run.start]).standard_normal(dtype=white.dtype, out=white[run])
+
+    in_runs(draw_run, white.size)
+    return white.reshape(point.white.shape), rng.standard_normal(point.coefficients.shape, white.dtype)
 
 
 def _energy(outcome: Outcome, weights: Any) -> float:
@@ -140,15 +147,18 @@ def _begin(setting: Setting, point: Point, guide: Guide, normals: Pair) -> tuple
 
 @jax.jit
 def _advance(
-    setting: Setting, mass: Pair, centre: Pair, phase: _Phase, gradient: Point, kick: float, angle: float
+    setting: Setting, mass: Pair, centre: Pair, phase: _Phase, gradient: Point, kick: float, turn: tuple[float, float]
 ) -> tuple[_Phase, Pair]:
-    """A kick, and then a rotation. Also gives the new position."""
+    """A kick, and then a rotation. Also gives the new position.
+
+    The `turn` is a cosine and a sine, which XLA would work out again for every voxel.
+    """
 
     def kicked(momentum: Array, slope: Array, offset: Array, middle: Array, weighted: Array) -> Array:
         return momentum + kick * (slope - (offset + middle) + weighted)
 
     def rotated(first: Pair, second: Pair, sign: int = 1) -> Pair:
-        return jax.tree.map(lambda a, b: jnp.cos(angle) * a + sign * jnp.sin(angle) * b, first, second)
+        return jax.tree.map(lambda a, b: turn[0] * a + sign * turn[1] * b, first, second)
 
     slopes = gradient.white, gradient.coefficients
     momentum = jax.tree.map(kicked, phase.momentum, slopes, phase.offset, centre, phase.weighted)

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import operator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from gmp_model import VectorBeam
 from gmp_model.cells import Cells
 from gmp_model.operators._cpu.native import in_threads, num_threads
 from inference.cells import forward
+from inference.cells.deviations import Deviations
 from inference.cells.kernel.by_cells import ByCells
 from inference.cells.kernel.by_columns import ByColumns
 from inference.cells.kernel.layout import Layout
@@ -49,6 +51,7 @@ class Labels:
         self._paths = self._with_margins(paths.reshape(*layout.geometry.detector, -1) / self._lengths)
         self._tracked_prior: float | None = None
         self._memory: np.ndarray | None = None
+        self._deviations: tuple[Point, np.ndarray] | None = None
 
     @property
     def log_prior(self) -> float:
@@ -154,8 +157,8 @@ class Labels:
         Cells enter and leave a class of metal only where a single `line` is swept.
         """
         target, layout, geometry = self.target, self.layout, self.layout.geometry
-        are_alike = not (target.model.physics.shading or np.ptp(point.class_stds))  # type: ignore[union-attr]
-        linear = forward.linearise(target.setting, point, matter.paths, about, residual, are_alike)
+        linear = forward.linearise(target.setting, point, matter.paths, about, residual)
+        linear = linear._replace(deviations=self._deviations_at(point))
         if target.metal is not None and line is None:
             linear = linear._replace(slopes=jnp.asarray(linear.slopes).at[..., target.metal].multiply(_HELD))
         is_reversible = about is not None and residual is None
@@ -183,6 +186,18 @@ class Labels:
             self._tracked_prior += totals[1]
         variances, gains = kernel.finish(), np.asarray(linear.gains)
         return Swept(totals[0], int(totals[2]), variances.reshape(gains.shape) * gains**2 if field.chances.size else 0)
+
+    def _deviations_at(self, point: Point) -> np.ndarray | None:
+        """Of each class, unless all are alike. A draw keeps them, as the fields move only once in a few sweeps."""
+        if not (self.target.model.physics.shading or np.ptp(point.class_stds)):  # type: ignore[union-attr]
+            return None
+        fields = point._replace(parameters=None)
+        if self._deviations and all(map(operator.is_, self._deviations[0], fields)):
+            return self._deviations[1]
+        self._deviations = None
+        found = Deviations(self.target.setting, point).by_class()
+        self._deviations = None if self._field.chances.size else (fields, found)
+        return found
 
     @property
     def _lengths(self) -> np.ndarray:

@@ -85,7 +85,8 @@ def move(
     def density(own: np.ndarray) -> tuple[float, np.ndarray, Place]:
         whole = first.copy()
         whole[free] = own
-        values, coefficients, at = straight.to_parameters(whole[:size]), point.coefficients.copy(), size
+        values, coefficients, at = straight.to_parameters(whole[:size]), point.coefficients, size
+        coefficients = coefficients.copy() if blocks else coefficients
         for field, modes, _ in blocks:
             coefficients[field.window] += (whole - first)[at : (at := at + len(modes))] @ modes
         moved = point._replace(parameters=values.astype(point.parameters.dtype), coefficients=coefficients)

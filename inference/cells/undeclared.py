@@ -57,6 +57,7 @@ def log_prior(target: Target, excess: np.ndarray | None) -> float:
     """Less that of a volume with nothing undeclared."""
     if excess is None or not excess.any():
         return 0.0
+    excess = excess[_around(excess)]
     scores, is_undeclared = excess / np.float64(_std(target)), excess != 0
     return float(_LOG_ODDS * is_undeclared.sum() - np.sum(scores**2) / 2 + prior.of_neighbours(is_undeclared, scores))
 
@@ -173,9 +174,16 @@ def _visited(
     least, of_prior = _WORTH_VISITING - _LOG_ODDS + num_faces * prior.FACE_COST, 1 + num_faces / prior.STEP**2
     is_wanted = gradient**2 >= 2 * least * (np.asarray(hessian.diagonal) + of_prior / _std(target) ** 2)
     if excess.any():
-        is_wanted |= ndimage.binary_dilation(excess)
+        window = _around(excess)
+        is_wanted[window] |= ndimage.binary_dilation(excess[window])
     voxels = np.flatnonzero(is_wanted)
     return voxels[turns[voxels] < min(share, _MOST_VISITED / max(voxels.size, 1))]
+
+
+def _around(excess: np.ndarray) -> tuple[slice, ...]:
+    """The box of the undeclared voxels and their neighbours."""
+    places = np.unravel_index(np.flatnonzero(excess != 0), excess.shape)
+    return tuple(slice(max(each.min() - 1, 0), each.max() + 2) for each in places)
 
 
 def _faces(ndim: int) -> np.ndarray:

@@ -1,6 +1,7 @@
 """H'WH as a filter on each slice: a preconditioner that needs no formula for the operator."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,8 +11,8 @@ from jax import Array
 
 from inference.core.problem import Problem
 
-# Up to these sizes XLA's own transforms are fast enough, and save a call into Numba.
-_FEW_SLICES, _SMALL = 4, 2**16
+# From this size on XLA may share a transform among threads, and its rounding then differs from run to run.
+_THREADED = 2**15
 
 
 class Response(NamedTuple):
@@ -32,8 +33,7 @@ def measure_response(problem: Problem) -> Response:
     response = problem.adjoint(problem.weights * problem.forward(probe))
 
     def slab_power(slab: Array) -> tuple[tuple, Array]:
-        squares = jnp.abs(jnp.fft.rfftn(slab, axes=_plane(shape))) ** 2
-        return (), squares.reshape(-1, *phases.shape).sum(axis=0)
+        return (), _on_this_device(_native_power, _portable_power, slab)
 
     power = problem.slicewise(slab_power, response)[1] / math.prod(shape[:-2])
     for axis in 2 * _plane(shape):
@@ -51,14 +51,29 @@ def divide(problem: Problem, volume: Array, gain: Array) -> Array:
 
 def filtered(volume: Array, gain: Array) -> Array:
     """Each slice, times `gain` at the frequencies of a real transform."""
-    if volume.ndim != 3 or len(volume) <= _FEW_SLICES or volume.size <= _SMALL:
-        return _portable(volume, gain)
-    from gmp_model.operators._cpu import fourier_kernels, trust
+    return _on_this_device(_native, _portable, volume, gain)
 
-    suits = all(map(fourier_kernels.suits, volume.shape[-2:]))
-    if suits and trust.is_sound("Fourier filter", fourier_kernels.filter_pairs, _trial):
-        return jax.lax.platform_dependent(volume, gain, cpu=_native, default=_portable)
-    return _portable(volume, gain)
+
+def _on_this_device(native: Callable[..., Array], portable: Callable[..., Array], volume: Array, *more: Array) -> Array:
+    if volume.ndim in (2, 3) and volume.size >= _THREADED:
+        from gmp_model.operators._cpu import fourier_kernels, trust
+
+        if trust.is_sound("Fourier filter", fourier_kernels.filter_pairs, _trial):
+            return jax.lax.platform_dependent(volume, *more, cpu=native, default=portable)
+    return portable(volume, *more)
+
+
+def _portable_power(volume: Array) -> Array:
+    """At each frequency, summed over the slices."""
+    squares = jnp.abs(jnp.fft.rfftn(volume, axes=_plane(volume.shape))) ** 2
+    return squares.reshape(-1, *squares.shape[-2:]).sum(axis=0)
+
+
+def _native_power(volume: Array) -> Array:
+    from gmp_model.operators._cpu import foreign, fourier_kernels
+
+    ny, nx = volume.shape[-2:]
+    return foreign.call(fourier_kernels.add_power, (ny, nx // 2 + 1), volume.reshape(-1, ny, nx))
 
 
 def _portable(volume: Array, gain: Array) -> Array:
@@ -71,12 +86,13 @@ def _native(volume: Array, gain: Array) -> Array:
 
     ny, nx = volume.shape[-2:]
     half = jnp.broadcast_to(gain, (ny, nx // 2 + 1)).astype(volume.dtype)
-    return foreign.call(fourier_kernels.filter_planes, volume.shape, volume, half)
+    stack = volume.reshape(-1, ny, nx)
+    return foreign.call(fourier_kernels.filter_planes, stack.shape, stack, half).reshape(volume.shape)
 
 
 def _trial() -> tuple[Array, Array]:
     rng = np.random.default_rng(0)
-    arrays = rng.random((3, 24, 20), np.float32), rng.random((24, 11), np.float32)
+    arrays = rng.random((5, 24, 20), np.float32), rng.random((24, 11), np.float32)
     return jax.jit(lambda *arrays: (_native(*arrays), _portable(*arrays)))(*arrays)
 
 

@@ -118,13 +118,19 @@ def _specks_of_cells(shares: np.ndarray, labels: np.ndarray, means: np.ndarray) 
 def missing_material(volume: np.ndarray, means: np.ndarray, labels: np.ndarray) -> Iterator[str]:
     """A plateau far from every class mean. Smoothing finds it even where specks imitate it."""
     levels, smooth = np.sort(means), ndimage.gaussian_filter(volume, 1.0)
-    above = np.clip(np.searchsorted(levels, smooth), 1, len(levels) - 1)
-    steps = np.diff(levels).astype(smooth.dtype)[above - 1]
-    distances = np.minimum(np.abs(smooth - levels[above - 1]), np.abs(smooth - levels[above]))
-    is_flat = ndimage.maximum_filter(smooth, 3) - ndimage.minimum_filter(smooth, 3) < distances / 2
-    foreign = ndimage.binary_erosion(distances > _FAR * steps, border_value=1) & is_flat
-    if foreign.sum() > max(_LEAST_VOXELS, _LEAST_SHARE * np.sum(labels != means.argmin())):
+    distances, steps = np.abs(smooth - np.float32(levels[0])), np.full_like(smooth, levels[1] - levels[0])
+    for below, level in itertools.pairwise(levels.tolist()):
+        np.minimum(distances, np.abs(smooth - level), out=distances)
+        np.copyto(steps, level - below, where=smooth > below)
+    places = np.nonzero(ndimage.binary_erosion(distances > _FAR * steps, border_value=1))
+    # Few voxels are left, so only their surroundings are looked at.
+    highest, lowest = smooth[places], smooth[places]
+    for offset in itertools.product((-1, 0, 1), repeat=smooth.ndim):
+        beside = smooth.flat[np.ravel_multi_index(tuple(map(np.add, places, offset)), smooth.shape, "clip")]
+        highest, lowest = np.maximum(highest, beside), np.minimum(lowest, beside)
+    foreign = smooth[places][highest - lowest < distances[places] / 2]
+    if foreign.size > max(_LEAST_VOXELS, _LEAST_SHARE * np.sum(labels != means.argmin())):
         yield (
-            f"{PLATEAU} {np.median(smooth[foreign]):.3g}, which is none of the classes', "
+            f"{PLATEAU} {np.median(foreign):.3g}, which is none of the classes', "
             "so a material may be missing: try more --classes."
         )

@@ -65,7 +65,7 @@ def test_the_readings_and_their_derivatives_are_those_of_the_declared_formulas(o
     assert_close(matter.paths[-1], traced.deviation_paths(setting, point, matter.shares))
 
     about = jittered(np.asarray(matter.paths), 0.01)
-    ours = forward.linearise(setting, point, matter.paths, about, None, True)
+    ours = forward.linearise(setting, point, matter.paths, about, None)
     for own, other in zip(ours[:-1], traced.linearise(setting, point, matter.paths, about, None), strict=False):
         assert_close(own, other)
     assert_close(*(each.deviation_slope(setting, point.parameters, matter.paths) for each in (forward, traced)))

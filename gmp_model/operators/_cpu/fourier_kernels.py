@@ -8,27 +8,34 @@ It is kept for its speed, since every step of the start and of a preconditioned 
 and 512 a side the two were within about a tenth of each other.
 """
 
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
+from scipy import fft
 
 from gmp_model.operators._cpu.lanes import SQUARE, copy_transposed, load, store
 from gmp_model.operators._cpu.native import compiled, in_threads, share_out
 from gmp_model.operators._cpu.tiles import aligned_zeros, inlined
 
 _POINT = 2 * SQUARE
-# A stage costs its radix times the length, so a larger prime is better left to XLA.
+# A stage costs its radix times the length, so a larger prime is better left to SciPy.
 _RADICES = (4, 2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31)
+# So are this many slices, for which laying out the gains would take longer than the transforms.
+_FEW_SLICES = 4
 
 
-def suits(size: int) -> bool:
-    return size >= SQUARE and np.prod(_plan(size)[0]) == size
+def add_power(result: np.ndarray, volume: np.ndarray) -> None:
+    """At each frequency of a real transform, the squares summed over the slices."""
+    result[:] = sum(np.abs(fft.rfft2(plane)) ** 2 for plane in volume)
 
 
 def filter_planes(result: np.ndarray, volume: np.ndarray, half: np.ndarray) -> None:
     """`half` holds the gains at the frequencies of a real transform."""
     nz, ny, nx = volume.shape
+    if nz <= _FEW_SLICES or not (_suits(ny) and _suits(nx)):
+        in_threads(partial(_filter_singly, result, volume, half), share_out(nz, volume.size))
+        return
     gains = _whole_plane(half, nx)
     plans = _plan(ny, volume.dtype.name), _plan(nx, volume.dtype.name)
 
@@ -37,6 +44,15 @@ def filter_planes(result: np.ndarray, volume: np.ndarray, half: np.ndarray) -> N
         filter_pairs(result, volume, gains, scratch, *plans, *share)
 
     in_threads(work, share_out(-(-nz // 2), volume.size))
+
+
+def _suits(size: int) -> bool:
+    return size >= SQUARE and np.prod(_plan(size)[0]) == size
+
+
+def _filter_singly(result: np.ndarray, volume: np.ndarray, half: np.ndarray, share: tuple[int, int]) -> None:
+    for z in range(*share):
+        result[z] = fft.irfft2(fft.rfft2(volume[z]) * half, volume.shape[1:], overwrite_x=True)
 
 
 def _whole_plane(half: np.ndarray, nx: int) -> np.ndarray:
