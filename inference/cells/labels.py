@@ -49,6 +49,8 @@ class Labels:
         for k in range(model.num_classes):
             paths[..., k] = _path_lengths(target, labels == k)
         self._paths = self._with_margins(paths.reshape(*layout.geometry.detector, -1) / self._lengths)
+        self.num_chains = 1
+        """That sweep side by side, and so share the cores."""
         self._tracked_prior: float | None = None
         self._memory: np.ndarray | None = None
         self._deviations: tuple[Point, np.ndarray] | None = None
@@ -181,7 +183,9 @@ class Labels:
             # A sweep that is as likely to run backwards is reversible.
             direction = 1 if rng.random() < 0.5 else -1
             for bands in kernel.phases[::direction] if line is None else [[(line, line + 1)]]:
-                totals += _sweep_bands(kernel, bands, direction, rng, hints, np.asarray(point.means, float))
+                totals += _sweep_bands(
+                    kernel, bands, direction, rng, hints, np.asarray(point.means, float), self.num_chains
+                )
         if self._tracked_prior is not None:
             self._tracked_prior += totals[1]
         variances, gains = kernel.finish(), np.asarray(linear.gains)
@@ -230,13 +234,13 @@ class Labels:
 
 def _sweep_bands(
     kernel: ByCells | ByColumns, bands: list[tuple[int, int]], direction: int, rng: np.random.Generator,
-    hints: np.ndarray, means: np.ndarray,
+    hints: np.ndarray, means: np.ndarray, num_chains: int,
 ) -> np.ndarray:  # fmt: skip
     """All at once. Each has its own seed, so the threads do not matter."""
     seeds, found = rng.integers(2**63, size=len(bands), dtype=np.uint64), np.zeros((len(bands), 3))
 
     def work(numbers: range) -> None:
-        sweep = kernel.sweeper()
+        sweep = kernel.sweeper(max(num_threads() // (num_chains * threads), 1))
         for number in numbers:
             found[number] = sweep(bands[number], direction, seeds[number], hints, means)
 

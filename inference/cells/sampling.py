@@ -51,6 +51,7 @@ class Run:
         def begin(number: int, rng: np.random.Generator) -> Chain:
             point, field, noise = starts[number % len(starts)]
             chain = Chain(target, effort.pace, point, field.drawn(rng), noise, rng)
+            chain.labels.num_chains = effort.num_chains
             chain.disperse()
             return chain
 

@@ -109,7 +109,9 @@ class InSlabs:
         draft, model, plan = self.draft, self.readings.model, self.job.plan
         of_a_fit = partial(plan.solver.peak_bytes, model)
         of_a_draft = partial(memory.estimate_bytes, num_classes=draft.num_classes)
-        depths = layout.depths(model.operator, draft.wide, of_a_fit, of_a_draft, plan.budget, self.readings.region)
+        depths = layout.depths(
+            model.operator, draft.wide, of_a_fit, of_a_draft, plan.budget, self.readings.region, bool(model.physics)
+        )
         memory.require(
             layout.bytes_for(draft.wide, depths.of_draft, partial(memory.estimate_bytes, num_classes=1)),
             "The thinnest slab of all that the rays meet",

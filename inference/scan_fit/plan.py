@@ -178,7 +178,9 @@ def _wanted_region(model: GaussMarkovPotts, options: Options) -> Box | None:
 
 def _cuts(model: GaussMarkovPotts, solver: Solver, budget: Budget, box: Box | None) -> layout.Cuts:
     operator, of_a_draft = model.operator, partial(memory.estimate_bytes, num_classes=rough_classes(model))
-    depths = layout.depths(operator, operator, partial(solver.peak_bytes, model), of_a_draft, budget, box)
+    depths = layout.depths(
+        operator, operator, partial(solver.peak_bytes, model), of_a_draft, budget, box, bool(model.physics)
+    )
     return layout.cuts(operator, operator, depths, box)
 
 

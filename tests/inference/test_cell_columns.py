@@ -1,6 +1,8 @@
 """The sweep by columns, against the projector, the instrument's own formulas and the sweep by single cells."""
 
 import dataclasses
+import time
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,8 +11,10 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 from gmp_model import ConeBeam, FanBeam, GaussMarkovPotts, ParallelBeam, Physics, VectorBeam
+from gmp_model.operators._cpu import native
 from inference.cells import fields, forward
 from inference.cells import labels as labels_module
+from inference.cells.kernel import by_columns, columns
 from inference.cells.kernel.layout import build_layout
 from inference.cells.labels import Labels
 from inference.cells.state import Point, build_target, pose_plainly
@@ -20,6 +24,8 @@ from tests.poses import helix
 GRID, ANGLES = (100, 6, 7), np.arange(20) * 18.0 + 3
 STACK = {"shape": GRID, "angles_deg": ANGLES, "num_columns": 10}
 CONE = STACK | {"num_rows": 100, "source_origin": 150, "source_detector": 300}
+# One band, whose views are split into four parts of unequal sizes.
+MANY_VIEWS = {"shape": (20, 6, 7), "angles_deg": np.arange(133) * 2.7}
 OPERATORS = {
     "parallel": lambda: ParallelBeam(**STACK),
     "small voxels": lambda: ParallelBeam(**STACK, voxel_size=0.9, center=4.2),
@@ -28,6 +34,8 @@ OPERATORS = {
     "cone": lambda: ConeBeam(**CONE, pixel_size=2),
     "tilted cone": lambda: ConeBeam(**CONE, pixel_size=1.9, tilt_deg=-1.2, center_row=46.3, z_offset=2),
     "steep cone": lambda: ConeBeam(**CONE | {"num_rows": 25}, pixel_size=3.3, tilt_deg=6),
+    "many views": lambda: ParallelBeam(**STACK | MANY_VIEWS),
+    "cone of many views": lambda: ConeBeam(**CONE | MANY_VIEWS | {"num_rows": 22}, pixel_size=2),
     "helix": lambda: VectorBeam(GRID, vectors=helix(100, 5, 100, 150), num_rows=20, num_columns=10),
     "shaky helix": lambda: VectorBeam(
         GRID, vectors=helix(40, 2, 70, 40, (-1.8, -2.1), wobble=0.8), num_rows=50, num_columns=10
@@ -75,7 +83,13 @@ def scene(name, num_classes=2, side=2, blur=0.6, noise=0.01, is_right=True):
         if site == "means" or physics.needs_a_scanner:
             setting.named(parameters)[site][...] = value
     stds = np.full(num_classes, 0.03 * means[1]), [0.03 * means[1] * field.is_shading for field in setting.fields]
-    parts = parameters, stds[0], rng.standard_normal(GRID), rng.standard_normal(fields.count(setting.fields)), stds[1]
+    parts = (
+        parameters,
+        stds[0],
+        rng.standard_normal(operator.shape),
+        rng.standard_normal(fields.count(setting.fields)),
+        stds[1],
+    )
     point = Point(*(np.asarray(part, np.float32) for part in parts))
     weights = (rng.gamma(4, 1 / 4, operator.data_shape) * (float(setting.unit) / noise) ** 2).astype(np.float32)
     clean = forward.predict(setting, point.parameters, Scene(Labels(target, layout, truth), point, weights).matter()[1])
@@ -96,6 +110,8 @@ def slow(*values):
         slow("steep cone", {"num_classes": 3}),
         pytest.param("helix", {}, marks=pytest.mark.study),
         ("shaky helix", {}),
+        ("many views", {}),
+        ("cone of many views", {}),
     ],
 )
 def test_a_sweep_keeps_track_of_the_paths_the_prior_and_the_misfit(name, options):
@@ -186,3 +202,53 @@ def test_the_number_of_threads_changes_nothing(name, monkeypatch):
         case.sweep(0, 3)
 
     np.testing.assert_equal(one.labels.arrays(), many.labels.arrays())
+
+
+@pytest.mark.parametrize("is_mean_field", [False, True])
+@pytest.mark.parametrize("name", ["many views", "cone of many views"])
+def test_helpers_take_parts_of_the_views_and_change_nothing(name, is_mean_field, monkeypatch):
+    alone, hints = scene(name), np.zeros(2 * np.prod(MANY_VIEWS["shape"]) * is_mean_field, np.float32)
+    if is_mean_field:
+        alone.labels.soften()
+    helped, sweep, shares = alone._replace(labels=alone.labels.copy()), columns.sweep, set()
+
+    def once_all_have_come(*arguments):
+        """So small a sweep would be over before a helper began."""
+        if arguments[-1][0]:
+            shares.add(arguments[-1])
+        for _ in range(0 if arguments[-1][0] else 2000):
+            if arguments[5].shared.board[1::16][2:].all():
+                break
+            time.sleep(0.001)
+        return sweep(*arguments)
+
+    monkeypatch.setattr(labels_module, "num_threads", lambda: 1)
+    wanted = alone.sweep(0, 3, hints=hints)
+    with ThreadPoolExecutor(2) as pool:
+        monkeypatch.setattr(native, "_pool", lambda _: pool)
+        monkeypatch.setattr(native, "_LEAST_SHARE", 0)
+        monkeypatch.setattr(by_columns, "_WORTH_HELPING", 0)
+        monkeypatch.setattr(labels_module, "num_threads", lambda: 3)
+        monkeypatch.setattr(columns, "sweep", once_all_have_come)
+        found = helped.sweep(0, 3, hints=hints)
+
+    assert shares == {(1, 2), (2, 4)} and wanted.changes
+    np.testing.assert_equal((found, helped.labels.arrays()), (wanted, alone.labels.arrays()))
+
+
+def test_a_helper_that_gets_no_core_gives_up():
+    stints = []
+    with native.helped(lambda share: (stints.append(share), time.sleep(0.05)), ["only"]):
+        time.sleep(0.3)
+    assert stints == ["only"]
+
+
+def test_under_the_prior_alone_as_many_cells_change_as_when_all_are_weighed():
+    """Cells that are sure to stay are passed over, also after a move of the cell before them."""
+    first = scene("parallel", noise=1e3)
+    fast, exact = (
+        [first.by_cells()._replace(is_exact=is_exact).sweep(seed).changes for seed in range(60)]
+        for is_exact in (False, True)
+    )
+    error = np.sqrt((np.var(fast, ddof=1) + np.var(exact, ddof=1)) / 60)
+    assert abs(np.mean(fast) - np.mean(exact)) < 3.5 * error < 0.02 * np.mean(exact)

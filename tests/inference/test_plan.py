@@ -15,6 +15,7 @@ from inference import reconstruct
 from inference.runtime import memory
 from inference.runtime.memory import Budget
 from inference.scan_fit import Solver
+from inference.scan_fit.large import layout
 from inference.scan_fit.plan import Options, make_plan
 
 GB = 10**9
@@ -112,3 +113,17 @@ def test_processes_share_what_can_be_split():
 def test_a_mistake_is_refused_before_any_reading_is_loaded(arguments, message):
     with pytest.raises(InputError, match=message):
         reconstruct(header(1), **arguments)
+
+
+def test_a_slab_gets_no_band_of_one_slice():
+    budget, operator = Budget(8 * GB, 8 * GB, 1), plan_for(header(512), 80 * GB).model.operator
+
+    def depth(most, has_cells):
+        def estimate(part):
+            return 0 if part.shape[0] <= most else 9 * GB
+
+        depths = layout.depths(operator, operator, estimate, estimate, budget, None, has_cells)
+        return layout.cut(operator, depths.of_fit)[0].depth
+
+    assert [depth(most, True) for most in (20, 33, 57, 70)] == [20, 32, 57, 63]
+    assert depth(33, False) == 33

@@ -2,8 +2,11 @@
 
 import itertools
 import os
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
@@ -13,6 +16,8 @@ from gmp_model.machine import usable_cores
 _LEAST_WORK_A_THREAD = 200_000
 # So many numbers, with a few temporaries, stay in a core's own cache.
 _RUN = 2**16
+# A helper must run for this share of the time, once so many seconds have passed.
+_LEAST_SHARE, _GRACE_SECONDS = 0.8, 0.02
 
 
 def compiled(function: Callable[..., Any] | None = None, **options: Any) -> Any:
@@ -56,6 +61,32 @@ def in_threads(work: Callable[[Any], object], shares: Iterable[Any]) -> None:
     finally:
         for task in pending:
             task.result()
+
+
+@contextmanager
+def helped(stint: Callable[[Any], object], shares: Iterable[Any]) -> Iterator[None]:
+    """Meanwhile, any free threads call `stint` again and again, each on one of the `shares`. None need ever run.
+
+    A helper gives up if it gets too little of a core, since whoever needs its work would then mostly wait for it.
+    """
+    is_over, pending = threading.Event(), list[Future]()
+
+    def assist(share: Any) -> None:
+        began, worked = time.perf_counter(), time.thread_time()
+        while not is_over.is_set():
+            stint(share)
+            if time.thread_time() - worked < _LEAST_SHARE * (time.perf_counter() - began - _GRACE_SECONDS):
+                return
+
+    try:
+        with suppress(RuntimeError):  # Python is exiting.
+            pending.extend(_pool(os.getpid()).submit(assist, share) for share in shares)
+        yield
+    finally:
+        is_over.set()
+        for task in pending:
+            if not task.cancel():
+                task.result()
 
 
 def in_runs(work: Callable[[slice], Any], size: int) -> list[Any]:

@@ -60,8 +60,8 @@ class ByCells:
     def begin_sweep(self) -> None:
         self._readings.variances[:] = 0
 
-    def sweeper(self) -> Any:
-        """For one thread: a function of a band, a direction, a seed, the hints and the class means."""
+    def sweeper(self, threads: int = 1) -> Any:
+        """A function of a band, a direction, a seed, the hints and the class means. It uses only one of the threads."""
         (views, *_), (row_span, span), readings = self._geometry.detector, self._geometry.spans, self._readings
         padded, vectors = round_up(views, LANES), views * readings.vectors * (row_span + 2 * readings.reaches[0])
         floats = partial(aligned_zeros, dtype=np.float32)

@@ -1,5 +1,6 @@
 """Lays the linearised readings out for the sweep by columns, and reads back what it did."""
 
+import itertools
 import math
 from collections.abc import Callable
 from functools import partial
@@ -8,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from gmp_model.instrument import BLUR_REACH
-from gmp_model.operators._cpu.native import in_threads, share_out
+from gmp_model.operators._cpu.native import helped, in_threads, share_out
 from gmp_model.operators._cpu.tiles import LANES, round_up
 from gmp_model.operators.footprints import SHIFTED_VIEW
-from inference.cells.kernel import columns, tables
+from inference.cells.kernel import columns, crew, tables
 from inference.cells.kernel.bands import Bands
 from inference.cells.kernel.blur import FAINT_TAP, autocorrelation, cut, reach_of, taps_of
 from inference.cells.kernel.indexing import read_only
@@ -23,6 +24,8 @@ from inference.cells.traced import Linearised
 
 # Each reach of the blur needs its own compiled kernel, so any blur but a wide one is given this reach.
 _USUAL_REACH = 2
+# With fewer columns of voxels times views, a band is swept in some milliseconds, and gets no helpers.
+_WORTH_HELPING = 2**18
 
 
 class ByColumns:
@@ -77,9 +80,9 @@ class ByColumns:
     def begin_sweep(self) -> None:
         self._variances[...] = 0
 
-    def sweeper(self) -> Any:
-        """For one thread: a function of a band, a direction, a seed, the hints and the class means."""
-        return self._sweep
+    def sweeper(self, threads: int = 1) -> Any:
+        """A function of a band, a direction, a seed, the hints and the class means, which may use so many `threads`."""
+        return partial(self._sweep, threads)
 
     def finish(self) -> Any:
         """Returns the variance of the blurred signal, under a mean field."""
@@ -92,12 +95,19 @@ class ByColumns:
         detector = self._geometry.detector
         in_threads(lambda share: work(*share), share_out(detector[0], math.prod(detector)))
 
-    def _sweep(self, band: tuple[int, int], *rest: Any) -> tuple[float, float, int]:
+    def _sweep(self, threads: int, band: tuple[int, int], *rest: Any) -> tuple[float, float, int]:
         seen = self._bands.views[band]
         views = self._geometry.views.reshape(SHIFTED_VIEW, -1)[:, np.pad(seen, (0, -seen.size % LANES), "edge")]
         table, is_cone = self._table._replace(views=views.ravel(), seen=seen), self._geometry.kind == CONE
         cone, scratch = new_scratch(self._sizes, self._bands, table, self._field, self._taps[0], is_cone)
-        return columns.sweep(self._sizes, table, cone, self._deviations, self._field, scratch, band, *rest)
+        run = partial(columns.sweep, self._sizes, table, cone, self._deviations, self._field, scratch, band, *rest)
+        parts = scratch.shared.gains.size
+        threads = min(threads, parts) if math.prod(table.grid[1:]) * seen.size >= _WORTH_HELPING else 1
+        with helped(run, itertools.pairwise(thread * parts // threads for thread in range(1, threads + 1))):
+            try:
+                return run((0, 0))
+            finally:
+                crew.dismiss(scratch.shared.board)
 
 
 def _taps(linear: Linearised, rows: int, width: int) -> tuple[np.ndarray, np.ndarray]:

@@ -4,61 +4,46 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gmp_model.operators._cpu.lanes import count_up, store
 from gmp_model.operators._cpu.native import compiled
-from gmp_model.operators._cpu.tiles import read_beam
-from gmp_model.operators.footprints import slant
-from inference.cells.kernel.indexing import as_int, at, clear, highest_bit, inlined, lowest_bit, prefetch, put
-from inference.cells.kernel.interplay import (
-    GROUP,
-    Interplay,
-    add_views,
-    begin_line,
-    begin_tile,
-    note,
-    overlap_group,
-    weigh,
-)
+from gmp_model.operators._cpu.tiles import LANES
+from inference.cells.kernel import crew
+from inference.cells.kernel.indexing import as_int, at, highest_bit, inlined, lowest_bit, prefetch, put
+from inference.cells.kernel.interplay import GROUP, begin_line, begin_tile, note, weigh
+from inference.cells.kernel.jobs import GATHER, OVERLAP, SCATTER, Shared, add_up, serve
 from inference.cells.kernel.nearby import BYTE, RUN, Nearby, copy, favoured, mark, tell
 from inference.cells.kernel.prior import Field, Visit, choose_rival, decide
-from inference.cells.kernel.strips import Batch, Strips, collect, spread, sum_below
-from inference.cells.kernel.tile import (
-    BATCH,
-    CELL_LINES,
-    CURVATURES,
-    GRADIENTS,
-    PRECISIONS,
-    ROWS,
-    SLOPES,
-    Sizes,
-    Table,
-    Tile,
-    cast,
-    place_windows,
-)
-from inference.cells.kernel.windows import look_ahead, read, write
+from inference.cells.kernel.strips import Strips, sum_below
+from inference.cells.kernel.tile import CELL_LINES, ROWS, Sizes, Table, place_windows
 
 
 class Scratch(NamedTuple):
-    tile: Tile
-    strips: Strips
-    play: Interplay
+    shared: Shared
     nearby: Nearby
     visit: Visit
     deviations: np.ndarray
     """(line of voxels, slice, class)."""
-    windows: np.ndarray
-    """The values of a `Batch`."""
-    work: np.ndarray
 
 
 @compiled(_nrt=False, no_cfunc_wrapper=True)
 def sweep(
     sizes: Sizes, table: Table, cone: Any, deviations: np.ndarray, field: Field, scratch: Scratch,
     band: tuple[int, int], direction: int, seed: np.uint64, hints: np.ndarray, means: np.ndarray,
+    parts: tuple[int, int],
 ) -> tuple[float, float, int]:  # fmt: skip
-    """As `sweeps.sweep`, for these slices. `cone` is None for a stack."""
+    """As `sweeps.sweep`, for these slices. `cone` is None for a stack.
+
+    If given some `parts`, this only helps another thread with those for a while. One function serves both, as two would
+    each compile the jobs.
+    """
+    if parts[0]:
+        crew.attend(scratch.shared.board, parts, True)
+        serve(sizes, table, cone, scratch.shared, band[0], parts)
+        crew.attend(scratch.shared.board, parts, False)
+        return 0.0, 0.0, as_int(0)
     side, classes, (_, ny, nx), one = len(sizes.side), len(sizes.classes), table.grid, np.uint64(1)
-    (tile, strips, play, nearby, visit, own_deviations, windows, work), length = scratch, (band[1] - band[0]) * side
+    (shared, nearby, visit, own_deviations), length = scratch, (band[1] - band[0]) * side
+    tile, strips, play, board = shared.tile, shared.strips, shared.play, shared.board
     row, plane, is_mean_field = nx * side + 2, (nx * side + 2) * (ny * side + 2), field.chances.size > 0
     width, runs, tiles = tile.width, -(-length // RUN), (-(-ny // tile.width), -(-nx // tile.width))
     of_data, of_prior, changed, state = 0.0, 0.0, as_int(0), seed
@@ -105,10 +90,13 @@ def sweep(
                     continue
 
                 if not is_gathered:
-                    _gather(sizes, table, cone, tile, windows, strips.found, play, band[0], y, x)
+                    place_windows(table, tile, cone, band[0], y, x, side)
+                    serve(sizes, table, cone, shared, band[0], crew.post(board, GATHER, y, x))
+                    add_up(shared)
+                    begin_tile(sizes, cone, play)
                     is_gathered = True
                 if begun // GROUP != line // GROUP:
-                    overlap_group(sizes, tile, play, table.seen.size, line // GROUP)
+                    serve(sizes, table, cone, shared, band[0], crew.post(board, OVERLAP, line // GROUP, 0))
                 if begun != line:
                     first_line = line - down % side * width * side - across % side
                     begin_line(sizes, tile, cone, play, strips.found, line, first_line)
@@ -129,9 +117,13 @@ def sweep(
                 of_prior, has_moved, changed = of_prior + favour, True, changed + (after > 0.5)
                 of_data += (after - chance) * gain if is_mean_field else 0.0
         if has_moved:
-            gain = _scatter(sizes, table, cone, tile, windows, work, strips, is_mean_field)
+            if cone is not None:
+                sum_below(strips)
+            serve(sizes, table, cone, shared, band[0], crew.post(board, SCATTER, is_mean_field, 0))
+            _forget(sizes, strips)
             # A mean field's gain also counts its variance, which only the cells' own curvatures give.
-            of_data += 0.0 if is_mean_field else gain
+            for part in range(0 if is_mean_field else shared.gains.size):
+                of_data += at(shared.gains, part)
     return of_data, of_prior, changed
 
 
@@ -155,66 +147,9 @@ def _copy_voxels(
 
 
 @inlined
-def _gather(
-    sizes: Sizes, table: Table, cone: Any, tile: Tile, windows: np.ndarray, found: np.ndarray, play: Interplay, z: int,
-    y: int, x: int,
-) -> None:  # fmt: skip
-    """Find the gradients and curvatures of the tile that starts at this voxel."""
-    place_windows(table, tile, cone, z, y, x, len(sizes.side))
-    cast(sizes, table, tile, cone, z, y, x)
-    for array in (found, play.totals, play.effective, play.sectors, play.felt):
-        clear(array)
-    if cone is not None:
-        clear(play.along)
-        clear(cone.unsplit)
-    classes, views, (of_cells, of_voxels) = len(sizes.classes), table.seen.size, _reaches(sizes)
-    lines = (tile.width * len(sizes.side)) ** 2
-    slope, size = slant(read_beam(table.beam)), tile.span * (classes + 1) * ROWS
-    for begin in range(0, views, BATCH):
-        batch = Batch(begin, min(begin + BATCH, views), windows, tile.span, tile.firsts, tile.weights, slope)
-        for view in range(begin, batch.end):
-            read(sizes, table, tile.windows, view, windows, (view - begin) * size)
-        add_views(sizes, table, tile, cone, play, begin, batch.end)
-        # The next pixels arrive while these are worked on.
-        for turn in range(BATCH):
-            if batch.end + turn < views:
-                planes = GRADIENTS, PRECISIONS, SLOPES + classes
-                look_ahead(table, tile.windows, batch.end + turn, len(sizes.taps) // 2, planes)
-            collect(sizes, of_cells, batch, cone, found, (lines * turn // BATCH, lines * (turn + 1) // BATCH))
-        collect(sizes, of_voxels, batch, cone, found, (as_int(CELL_LINES), CELL_LINES + tile.width**2))
-    begin_tile(sizes, cone, play)
-
-
-@inlined
-def _scatter(
-    sizes: Sizes, table: Table, cone: Any, tile: Tile, windows: np.ndarray, work: np.ndarray, strips: Strips,
-    has_variances: bool,
-) -> float:  # fmt: skip
-    """Make the tile's changes, and forget them. Returns what the log likelihood gained."""
-    classes, views, (of_cells, of_voxels) = len(sizes.classes), table.seen.size, _reaches(sizes)
-    lines = (tile.width * len(sizes.side)) ** 2
-    slope, size, gain = slant(read_beam(table.beam)), tile.span * (classes + 1) * ROWS, 0.0
-    if cone is not None:
-        sum_below(strips)
-    clear(windows)
-    for begin in range(0, views, BATCH):
-        batch = Batch(begin, min(begin + BATCH, views), windows, tile.span, tile.firsts, tile.weights, slope)
-        for turn in range(BATCH):
-            if begin + turn < views:
-                planes = CURVATURES, SLOPES + classes, SLOPES + 2 * classes + has_variances
-                look_ahead(table, tile.windows, begin + turn, len(sizes.taps) // 2, planes)
-            spread(sizes, of_cells, batch, cone, strips, (lines * turn // BATCH, lines * (turn + 1) // BATCH))
-        spread(sizes, of_voxels, batch, cone, strips, (as_int(CELL_LINES), CELL_LINES + tile.width**2))
-        for view in range(begin, batch.end):
-            gain += write(sizes, table, tile.windows, view, windows, (view - begin) * size, work, has_variances)
-    clear(strips.moved)
-    for number in range(strips.has_moved.size):
-        put(strips.has_moved, number, 0)
-    return gain
-
-
-@inlined
-def _reaches(sizes: Sizes) -> Any:
-    """For a line of cells and for one of voxels: the sizes of its strips, columns, rows and levels."""
-    of_cells = sizes.classes, sizes.cell_columns, sizes.cell_rows, sizes.levels
-    return of_cells, (sizes.classes[:1], sizes.voxel_columns, sizes.voxel_rows, sizes.slices)
+def _forget(sizes: Sizes, strips: Strips) -> None:
+    """The changes that have been made."""
+    for strip in range(strips.has_moved.size):
+        if at(strips.has_moved, strip):
+            store(strips.moved, strip * len(sizes.levels) * LANES, count_up(strips.moved, sizes.levels) * 0)
+            put(strips.has_moved, strip, 0)

@@ -6,6 +6,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.imputils import impl_ret_borrowed
 from numba.extending import register_jitable
 
 from gmp_model.operators._cpu.lanes import address_of, count_up, intrinsic, store
@@ -56,6 +57,24 @@ def add(typing: Any, array: Any, index: Any, value: Any) -> Any:
         )
 
     return (types.void(array, types.intp, value), emit) if array.layout == "C" else None
+
+
+@intrinsic
+def further(typing: Any, array: Any, shift: Any) -> Any:
+    """The array that lies so many elements on, in memory that the caller owns."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        moved = context.make_array(array)(context, builder, values[0])
+        moved.data = address_of(context, builder, signature, values)
+        return impl_ret_borrowed(context, builder, array, moved._getvalue())
+
+    return array(array, types.intp), emit
+
+
+@intrinsic
+def never_inline(typing: Any) -> Any:
+    """The function that calls this."""
+    return types.void(), lambda _, builder, *__: builder.function.attributes.add("noinline")
 
 
 @inlined

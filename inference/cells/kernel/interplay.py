@@ -13,7 +13,7 @@ import numpy as np
 from gmp_model.operators._cpu.lanes import combine, count_up, load, multiply_add, pick_near, store, total
 from gmp_model.operators._cpu.tiles import LANES
 from gmp_model.operators.footprints import floor, maximum, minimum, overlap, root
-from inference.cells.kernel.indexing import add, at, inlined, put
+from inference.cells.kernel.indexing import add, at, clear, further, inlined, put
 from inference.cells.kernel.strips import Strips
 from inference.cells.kernel.tile import CELL_LINES, HALO, LAGS, LINES, PRECISIONS, ROWS, SLOPES, Sizes, Table, Tile
 from inference.cells.kernel.windows import locate
@@ -53,9 +53,13 @@ class Interplay(NamedTuple):
 
 
 @inlined
-def add_views(sizes: Sizes, table: Table, tile: Tile, cone: Any, play: Interplay, begin: int, end: int) -> None:
-    """Add up the precisions of these views' windows."""
-    classes, levels, count, work = len(sizes.classes), len(sizes.levels) * LANES, tile.frames.size // 4, play.work
+def add_views(
+    sizes: Sizes, table: Table, tile: Tile, cone: Any, play: Interplay, shift: int, begin: int, end: int
+) -> None:
+    """Add up the precisions of these views' windows, in the sums that lie a `shift` further on."""
+    classes, levels, count = len(sizes.classes), len(sizes.levels) * LANES, tile.frames.size // 4
+    work, totals = further(play.work, shift), further(play.totals, shift)
+    effective, sectors = further(play.effective, shift), further(play.sectors, shift)
     for view in range(begin, end):
         (pixel, _, _, columns), sector = (
             locate(table, tile.windows, view),
@@ -71,7 +75,7 @@ def add_views(sizes: Sizes, table: Table, tile: Tile, cone: Any, play: Interplay
                 )
             mean = mean * (np.float32(1) / np.float32(columns))
             store(work, k * ROWS, mean)
-            store(play.totals, k * ROWS, load(play.totals, k * ROWS, ROWS) + mean)
+            store(totals, k * ROWS, load(totals, k * ROWS, ROWS) + mean)
         for level in range(0, levels, LANES):
             middle = count_up(work, LANES) + level
             if cone is not None:
@@ -81,14 +85,21 @@ def add_views(sizes: Sizes, table: Table, tile: Tile, cone: Any, play: Interplay
             row = maximum(minimum(middle, ROWS - 1), 0)
             for k in range(classes):
                 place, mean = k * levels + level, pick_near(work, k * ROWS, row, np.int32(0))
-                store(play.effective, place, load(play.effective, place, LANES) + mean)
+                store(effective, place, load(effective, place, LANES) + mean)
             place, precision = sector * levels + level, pick_near(work, 0, row, np.int32(0))
-            store(play.sectors, place, load(play.sectors, place, LANES) + precision)
+            store(sectors, place, load(sectors, place, LANES) + precision)
             if cone is not None:  # noqa: SIM102 (Numba drops a branch only for a plain test against None.)
                 if view % cone.interval == 0:
                     step = at(tile.frames, 3 * count + view)
                     _overlap_levels(
-                        sizes, cone.overlaps, play.along, play.lags, level, middle - step * 0.5, step, precision
+                        sizes,
+                        cone.overlaps,
+                        further(play.along, shift),
+                        play.lags,
+                        level,
+                        middle - step * 0.5,
+                        step,
+                        precision,
                     )
 
 
@@ -118,6 +129,7 @@ def _overlap_levels(
 def begin_tile(sizes: Sizes, cone: Any, play: Interplay) -> None:
     """Once all views are added, turn the sums into means and shares."""
     side, levels, along = len(sizes.side), len(sizes.levels) * LANES, play.along
+    clear(play.felt)
     least = total(load(play.totals, 0, ROWS)) * _BORROWED + 1e-30
     for level in range(0, levels, LANES):
         inverse = 1 / (load(play.effective, level, LANES) + least)
@@ -141,10 +153,10 @@ def begin_tile(sizes: Sizes, cone: Any, play: Interplay) -> None:
 
 
 @inlined
-def overlap_group(sizes: Sizes, tile: Tile, play: Interplay, views: int, group: int) -> None:
+def overlap_group(sizes: Sizes, tile: Tile, play: Interplay, views: int, sectors: tuple[int, int], group: int) -> None:
     """Find how the shadows of a `GROUP` of lines overlap all others. They share what is read into the first cache."""
     taps, first = len(sizes.voxel_columns), group * GROUP
-    for sector in range(SECTORS):
+    for sector in range(sectors[0], sectors[1]):
         begin, end = sector * views // SECTORS, (sector + 1) * views // SECTORS
         scale = np.float32(1) / np.float32(max(end - begin, 1))
         for line in range(first, min(first + GROUP, (tile.width * len(sizes.side)) ** 2)):
@@ -160,7 +172,7 @@ def overlap_group(sizes: Sizes, tile: Tile, play: Interplay, views: int, group: 
 
 @inlined
 def _across(line: int, sector: int) -> int:
-    return ((line & (GROUP - 1)) * SECTORS + sector) * CELL_LINES
+    return (sector * (GROUP + 1) + (line & (GROUP - 1))) * CELL_LINES
 
 
 @inlined

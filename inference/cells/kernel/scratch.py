@@ -7,10 +7,12 @@ import numpy as np
 
 from gmp_model.operators._cpu.lanes import SQUARE
 from gmp_model.operators._cpu.tiles import LANES, aligned_zeros, round_up
+from inference.cells.kernel import crew
 from inference.cells.kernel.bands import Bands
 from inference.cells.kernel.blur import FAINT_TAP, autocorrelation
 from inference.cells.kernel.columns import Scratch
 from inference.cells.kernel.interplay import GROUP, OWN, SECTORS, Interplay
+from inference.cells.kernel.jobs import Shared
 from inference.cells.kernel.nearby import COPIED, RUN, Nearby
 from inference.cells.kernel.prior import Field, Visit
 from inference.cells.kernel.shadows import CONE, USUAL_SPAN, Geometry
@@ -53,34 +55,50 @@ def new_scratch(
     # Beyond this, what the ringing of a narrow blur adds is too faint to count.
     lags = int(np.flatnonzero(np.abs(by_lag) > FAINT_TAP / 10)[-1]) + 1
     along, cone, strips = np.append(by_lag[:lags], by_lag[0]).repeat(levels), None, LINES * classes
+    lags = math.ceil(lags * side / bands.heights[0]) + 1 if is_cone else lags
+    summed = {"found": strips * levels, "totals": classes * ROWS, "effective": classes * levels}
+    summed |= {
+        "sectors": SECTORS * levels,
+        "along": (lags + 1) * levels * is_cone,
+        "unsplit": CELL_LINES * levels * is_cone,
+    }
+    # A line's last taps may reach past its window, with a weight of zero.
+    counts = summed | {"windows": (BATCH * bands.span + touched) * (classes + 1) * ROWS}
+    counts |= {"blurring": (bands.span + 2 * taps) * BLURRED_ROWS, "means": classes * ROWS}
+    parts, ends = crew.count_parts(views), np.cumsum(list(counts.values()))
+    memory = floats(parts * ends[-1])
+    own = dict(zip(counts, np.split(memory, ends), strict=False))
     if is_cone:
-        lags = math.ceil(lags * side / bands.heights[0]) + 1
-        along, overlaps = floats((lags + 1) * levels), floats(2 * LAGS).reshape(2, -1)
+        along, overlaps = own["along"], floats(2 * LAGS).reshape(2, -1)
         overlaps[0, : 2 * HALO + 1] = np.concatenate([by_lag[:0:-1], by_lag])
         overlaps[1] = np.cumsum(overlaps[0]) - overlaps[0]
         interval = max(views // _SAMPLED_VIEWS, 1)
-        cone = Cone(overlaps.ravel(), interval, floats(views * EDGES * LINES), floats(CELL_LINES * levels))
+        cone = Cone(overlaps.ravel(), interval, floats(views * EDGES * LINES), own["unsplit"])
     play = Interplay(
         lags=lags,
-        totals=floats(classes * ROWS),
-        effective=floats(classes * levels),
-        sectors=floats(SECTORS * levels),
+        totals=own["totals"],
+        effective=own["effective"],
+        sectors=own["sectors"],
         along=along,
-        across=floats(GROUP * SECTORS * CELL_LINES),
+        across=floats(SECTORS * (GROUP + 1) * CELL_LINES),
         own=floats(OWN * levels),
         felt=floats(levels * CELL_LINES),
-        work=floats(classes * ROWS),
+        work=own["means"],
     )
+    shared = Shared(
+        tile=_tile(bands, side, views, touched),
+        strips=Strips(own["found"], floats(strips * levels), floats(strips * levels), np.zeros(strips, np.uint8)),
+        play=play,
+        board=crew.new_board(parts),
+        stride=int(ends[-1]),
+        sums=memory[: sum(summed.values())],
+        windows=own["windows"],
+        work=own["blurring"],
+        gains=np.zeros(parts),
+    )
+    visit = Visit(np.zeros(0, np.uint8), np.zeros(classes + 1), np.zeros(classes + 1))
     return cone, Scratch(
-        _tile(bands, side, views, touched),
-        Strips(floats(strips * levels), floats(strips * levels), floats(strips * levels), np.zeros(strips, np.uint8)),
-        play,
-        _nearby(field, table.grid, bands, side),
-        Visit(np.zeros(0, np.uint8), np.zeros(classes + 1), np.zeros(classes + 1)),
-        floats(bands.width**2 * ROWS * classes),
-        # A line's last taps may reach past its window, with a weight of zero.
-        floats((BATCH * bands.span + touched) * (classes + 1) * ROWS),
-        floats((bands.span + 2 * taps) * BLURRED_ROWS),
+        shared, _nearby(field, table.grid, bands, side), visit, floats(bands.width**2 * ROWS * classes)
     )
 
 

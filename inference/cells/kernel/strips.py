@@ -60,6 +60,8 @@ class Batch(NamedTuple):
     """These three are the `Tile`'s."""
     slope: float
     """The columns that a shadow moves by from row to row."""
+    shift: int
+    """From the first part's sums to those of these views' part."""
 
 
 @inlined
@@ -96,11 +98,11 @@ def _collect_strip(
                 summed = multiply_add(summed, lost, summed)
             curvatures = multiply_add(widened(summed), scale, curvatures)
         gradients = gradients + widened(_by_level(reach, cone, rows, shadow)[0])
-    _add(found, (line * classes + strip) * levels, gradients, reach[3])
+    _add(found, batch.shift + (line * classes + strip) * levels, gradients, reach[3])
     if also is not None:
-        _add(found, (line * classes + also) * levels, curvatures, reach[3])
+        _add(found, batch.shift + (line * classes + also) * levels, curvatures, reach[3])
         if cone is not None:
-            _add(cone.unsplit, line * levels, unsplit, reach[3])
+            _add(cone.unsplit, batch.shift + line * levels, unsplit, reach[3])
 
 
 @inlined
@@ -161,7 +163,7 @@ def sum_below(strips: Strips) -> None:
 def spread(sizes: Sizes, reach: Any, batch: Batch, cone: Any, strips: Strips, lines: tuple[int, int]) -> None:
     """The transpose of `collect`, for the strips that have moved."""
     classes, taps, levels = len(sizes.classes), len(sizes.voxel_columns), len(sizes.levels) * LANES
-    (begin, end, values, span, firsts, weights, slope), column = batch, (classes + 1) * ROWS
+    (begin, end, values, span, firsts, weights, slope, _), column = batch, (classes + 1) * ROWS
     for number in range(lines[0] * classes, lines[1] * classes):
         if not at(strips.has_moved, number):
             continue

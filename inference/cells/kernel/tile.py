@@ -157,8 +157,8 @@ def place_windows(table: Table, tile: Tile, cone: Any, z: int, y: int, x: int, s
 
 
 @inlined
-def cast(sizes: Sizes, table: Table, tile: Tile, cone: Any, z: int, y: int, x: int) -> None:
-    """Find where each line's shadow falls within the windows. Lines beyond the grid repeat the last within it."""
+def cast(sizes: Sizes, table: Table, tile: Tile, cone: Any, seen: tuple[int, int], z: int, y: int, x: int) -> None:
+    """Find where each line's shadow falls in these views' windows. Lines beyond the grid repeat the last in it."""
     taps, (_, ny, nx), count, views = len(sizes.voxel_columns), table.grid, tile.frames.size // 4, table.views
     circle, weights, by_lag = read_beam(table.beam), tile.weights, table.column_overlaps
     slope, padded = slant(circle), views.size // SHIFTED_VIEW
@@ -166,7 +166,7 @@ def cast(sizes: Sizes, table: Table, tile: Tile, cone: Any, z: int, y: int, x: i
         size = load(tile.places, 2 * LINES + line, LANES)
         across = minimum(load(tile.places, line, LANES) + x, nx - size * 0.5) - nx / 2
         up = ny / 2 - minimum(load(tile.places, LINES + line, LANES) + y, ny - size * 0.5)
-        for view in range(table.seen.size):
+        for view in range(seen[0], seen[1]):
             beam = shifted(
                 circle, at(views, 4 * padded + view), at(views, 5 * padded + view), at(views, 6 * padded + view)
             )

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmp_model import ConeBeam
+from inference.cells.kernel.tile import ROWS
 from inference.results.region import Box
 from inference.runtime.memory import Budget
 
@@ -114,13 +115,20 @@ class Cuts(NamedTuple):
 
 
 def depths(
-    operator: Any, wide: Any, of_a_fit: Estimate, of_a_draft: Estimate, budget: Budget, box: Box | None
+    operator: Any,
+    wide: Any,
+    of_a_fit: Estimate,
+    of_a_draft: Estimate,
+    budget: Budget,
+    box: Box | None,
+    has_cells: bool = False,
 ) -> Depths:
     """Within the budget, and such that every process gets as many slabs."""
     within, thin = box[0] if box else None, _thin_depth(operator)
     of_draft = _dealt(wide, _deepest(wide, of_a_draft, budget), budget.processes)
     of_draft = of_draft if box is None else min(of_draft, thin)
     most = _deepest(operator, of_a_fit, budget)
+    most = _in_whole_bands(operator, most, within) if has_cells else most
     depth = _dealt(operator, most, budget.processes, within)
     # Far from the orbit's plane, rays soon leave a thin slab, which would then teach the draft's errors.
     least = max(thin, math.ceil(max(slab.climb for slab in cut(operator, thin, within))))
@@ -225,6 +233,16 @@ def _deepest(operator: Any, estimate: Estimate, budget: Budget) -> int:
     """The most slices at a time whose `estimate` is within the budget, but never fewer than `LEAST_DEPTH`."""
     tried = range(LEAST_DEPTH + 1, operator.shape[0] + 1)
     return LEAST_DEPTH + bisect.bisect(tried, budget.room, key=lambda depth: bytes_for(operator, depth, estimate))
+
+
+def _in_whole_bands(operator: Any, most: int, within: slice | None) -> int:
+    """Fewer slices, if that is quicker. About half of the work is the sweep's, which costs as much for any band."""
+
+    def work(depth: int) -> int:
+        slabs = cut(operator, depth, within)
+        return len(slabs) * (slabs[0].depth + math.ceil(slabs[0].depth / ROWS) * ROWS)
+
+    return most if isinstance(operator, ConeBeam) or most < ROWS else min(most, most // ROWS * ROWS, key=work)
 
 
 def _dealt(operator: Any, most: int, processes: int, within: slice | None = None, alone: int = 0) -> int:
