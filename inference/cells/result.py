@@ -1,6 +1,7 @@
 """From the mean field, or from the chains' tallies, to a Posterior in the user's units."""
 
 import math
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -103,14 +104,17 @@ def of_draws(target: Target, chains: list[Chain], tallies: list[Tally], **record
     last, count = chains[0], sum(map(len, tallies))
     model, unit = target.model, np.float32(target.posed.units.volume)
     traces = {name: np.array([each.traces[name] for each in tallies]) for name in tallies[0].traces}
-    moments = jax.tree.map(lambda *parts: sum(map(np.asarray, parts)) / count, *(each.moments for each in tallies))
-    shares, masses, firsts, seconds = (np.stack(part.parts, axis=-1) for part in moments[:4])
-
+    moments = jax.tree.map(
+        lambda *parts: reduce(np.add, map(np.asarray, parts)) / count, *(each.moments for each in tallies)
+    )
     # A label that only one draw has shows no spread of its own.
-    overall = (seconds.sum(axis=-1) - firsts.sum(axis=-1) ** 2)[..., None]
-    means, squares = (each / np.maximum(masses, 1e-20) for each in (firsts, seconds))
-    variances = np.maximum(np.where(count * masses < 1.01, overall, squares - means**2), 1e-16)
-    means += np.asarray(tallies[0].origin)[..., None]
+    overall = moments.seconds.over_classes() - moments.firsts.over_classes() ** 2
+    shares, masses = (np.stack(part.parts, axis=-1) for part in moments[:2])
+    means, variances = np.empty_like(masses), np.empty_like(masses)
+    for k, (mass, first, second) in enumerate(zip(*moments[1:4], strict=True)):
+        mean, square = (each / np.maximum(mass, 1e-20) for each in (first, second))
+        variances[..., k] = np.maximum(np.where(count * mass < 1.01, overall, square - mean**2), 1e-16)
+        means[..., k] = mean + np.asarray(tallies[0].origin)
     found = _Found(shares, masses, means, variances, moments.residual, moments.precisions, moments.offsets, traces)
 
     order = class_order(model, traces["class_means"].mean(axis=(0, 1)))
@@ -158,13 +162,15 @@ def _posterior(target: Target, found: _Found, order: np.ndarray, groups: dict, i
     if physics and physics.offsets:
         groups["instrument"] = xarray.Dataset({"offsets": (data_dims(model.operator)[1:], units.data * found.offsets)})
     unit = found.means.dtype.type(units.volume)
+    # Mostly they are in order already, and picking along the last axis is slow.
+    classes = order if (np.diff(order) < 0).any() else slice(None)
     return Posterior(
         model=reordered(model, order),
         data=data,
-        label_probabilities=found.probabilities[..., order],
-        mixed_shares=found.shares[..., order] if physics and physics.shares else None,
-        conditional_means=unit * found.means[..., order],
-        conditional_stds=unit * np.sqrt(found.variances[..., order]),
+        label_probabilities=found.probabilities[..., classes],
+        mixed_shares=found.shares[..., classes] if physics and physics.shares else None,
+        conditional_means=unit * found.means[..., classes],
+        conditional_stds=unit * np.sqrt(found.variances[..., classes]),
         class_means=unless_known(model.known_means, draws["class_means"].values.mean(axis=(0, 1))),
         class_stds=unless_known(model.known_stds[order], draws["class_stds"].values.mean(axis=(0, 1))),
         noise_std=model.noise_std or float(traces["noise_std"].mean()),
@@ -220,6 +226,8 @@ def _account(target: Target, found: _Found, instrument: dict[str, np.ndarray], o
         lines["cells"] = f"{' x '.join(map(str, model.cells.factors))} a voxel, at a granularity of {ends}"
     if target.metal is not None:
         lines["metal"] = "its outline moves little from the start's, so the interval of its volume is too narrow"
+    if target.has_fine_pores and min(model.cells.factors) > 1 and len(model.cells.factors) == 3:
+        lines["fine pores"] = "the prior closes the finest, so the porosity may be low by more than its interval allows"
     if physics.blur:
         lines["blur"] = f"sd {told['blur_std']:.2f} pixels"
     if physics.fringes:

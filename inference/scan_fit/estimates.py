@@ -29,12 +29,12 @@ class _Rate(NamedTuple):
 # Each phase is named by the first word of its reports. `python -m benchmarks.waiting` measures them beside these.
 _RATES = {
     "correcting": _Rate(1, reading=5e-7),
-    "drafting": _Rate(4, 5e-8),
+    "drafting": _Rate(3, 3.5e-8),
     "surveying": _Rate(2, voxel=5e-8),
     "finding": _Rate(2, 1e-8),
-    "starting": _Rate(8, 1.1e-7),
-    "sweeping": _Rate(3, 3.5e-8),
-    "drawing": _Rate(6, 1.15e-8),
+    "starting": _Rate(4, 4.5e-8),
+    "sweeping": _Rate(1.5, 1e-8),
+    "drawing": _Rate(3, 4.5e-9),
     "refining": _Rate(5, 3e-7),
     "checking": _Rate(1, 5e-9, 7e-7),
     "exploring": _Rate(20, 3e-6),
@@ -43,7 +43,7 @@ _RATES = {
 # That of drawing is for one sweep of a chain, which also takes so many seconds at any size.
 _A_SWEEP = 0.004
 # Of the sweeps of a fit with physics, what those of a quick fit cost.
-_QUICK_SWEEPS = 0.6
+_QUICK_SWEEPS = 2.0
 # How many times as long a projection takes as in a parallel or fan beam.
 _IN_A_CONE, _BY_POSES = 2.5, 27
 # Real scans and other machines differ from the estimate by about this factor, either way.

@@ -82,7 +82,7 @@ def test_the_separable_filter_has_a_gradient_in_its_kernel():
     np.testing.assert_allclose(jax.vmap(jax.grad(middle))(sides), 2 * (3 + 9 * sides) * 9)
 
 
-@pytest.mark.parametrize("shape", [(3, 128, 35), (1, 33, 16), (70, 62, 100)])
+@pytest.mark.parametrize("shape", [(5, 128, 35), (7, 33, 16), (70, 62, 100), (3, 128, 35), (6, 37, 74)])
 def test_the_fourier_filter_equals_numpys(shape):
     rng = np.random.default_rng(0)
     volume, gain = rng.random(shape, np.float32), rng.random((shape[1], shape[2] // 2 + 1), np.float32)

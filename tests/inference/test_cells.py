@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from numpyro import handlers
 from numpyro.infer.util import log_density
-from scipy import special, stats
+from scipy import ndimage, special, stats
 from scipy.signal import lfilter
 
 from gmp_model import (
@@ -30,6 +30,7 @@ from inference import JMAP, VBA, Gibbs, load, refine
 from inference.cells import effort, noise, ridges, start, tally, vba
 from inference.cells.chain import Chain, Pace
 from inference.cells.choices import settled_target
+from inference.cells.deviations import Deviations
 from inference.cells.kernel.layout import build_layout
 from inference.cells.mixing import judge_mixing, monte_carlo_error
 from inference.cells.sites import site_values
@@ -476,3 +477,28 @@ def test_sweeps_that_are_not_corrected_do_not_drift_along_the_ridge(monkeypatch)
     fit = Solver(draws=600, seed=6).run(model, truth["data"])
     # Three sds of its prior.
     assert fit.class_means[0] == pytest.approx(truth["class_means"][0], abs=0.03)
+
+
+def test_sweeps_follow_the_fields_when_those_move():
+    (data, given), model = scene(SLICE, 2), GaussMarkovPotts(SLICE, 2, physics=Physics(cells=2))
+    chain = new_chain(model, data, given)
+    for number in range(4):
+        before = chain.point
+        chain.step(number, 4)
+        fresh = Deviations(chain.target.setting, chain.point).by_class()
+        assert not np.array_equal(fresh, Deviations(chain.target.setting, before).by_class())
+        np.testing.assert_array_equal(chain.labels._deviations_at(chain.point), fresh)
+
+
+@pytest.mark.slow
+def test_the_summary_says_where_the_prior_may_close_pores():
+    operator, rng = (
+        ParallelBeam((24,) * 3, angles_deg=np.arange(32) * 180 / 32, num_columns=36),
+        np.random.default_rng(0),
+    )
+    summaries = []
+    for grain in (1.0, 5.0):
+        solid = ndimage.gaussian_filter(rng.standard_normal(operator.shape), grain) > 0
+        data = np.asarray(operator.forward(0.04 * solid)) + 0.01 * rng.standard_normal(operator.data_shape)
+        summaries.append(Solver(draws=8).fit(GaussMarkovPotts(operator, 2, physics=Physics(cells=2)), data).summary())
+    assert ["porosity may be low" in each for each in summaries] == [True, False]

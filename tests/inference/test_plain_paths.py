@@ -4,9 +4,10 @@ import jax
 import numpy as np
 import pytest
 
-from gmp_model import ConeBeam, ParallelBeam, VectorBeam
+from gmp_model import ConeBeam, GaussMarkovPotts, Identity, ParallelBeam, VectorBeam
 from gmp_model.operators._cpu import trust
 from gmp_model.operators.separable import mirror_filtered
+from inference import pose
 from inference.core import spectrum
 from inference.core.neighbours import VolumeLattice
 from tests.poses import helix
@@ -48,3 +49,19 @@ def test_plain_jax_gives_the_kernels_answer(function, monkeypatch):
     plain = lowered(function, "cpu")
     assert "custom_call" not in plain.as_text()
     np.testing.assert_allclose(plain.compile()(VOLUME), native, rtol=0, atol=1e-5 * np.abs(native).max())
+
+
+@pytest.mark.parametrize("shape", [(190, 180), (2, 150, 148), (9, 74, 60)])
+def test_no_large_transform_of_a_fit_is_left_to_xla(shape, monkeypatch):
+    """It rounds them differently from run to run, and a seed would then not fix the draws."""
+    volume = RNG.normal(size=shape).astype(np.float32)
+    problem = pose(GaussMarkovPotts(Identity(shape), 2, noise_weights=1 + volume**2), volume).problem
+
+    def filtering():
+        return jax.jit(lambda v: spectrum.filtered(v, spectrum.measure_response.__wrapped__(problem).spectrum))
+
+    assert "stablehlo.fft" not in filtering().lower(volume).as_text()
+    native = filtering()(volume)
+    monkeypatch.setattr(trust, "is_sound", lambda *_: False)
+    assert "stablehlo.fft" in filtering().lower(volume).as_text()
+    np.testing.assert_allclose(filtering()(volume), native, rtol=0, atol=1e-5 * np.abs(native).max())

@@ -65,3 +65,10 @@ def test_a_spare_class_is_offered_to_a_plateau_that_has_none():
         assert np.sort(better_levels(values, np.array(wasted, float), is_free)) == pytest.approx([0, 1, 50], rel=0.02)
     assert better_levels(values, np.array([0, 1, 50.0]), is_free) is None
     assert better_levels(values[:-5], np.array([0, 0.5, 1]), is_free) is None
+
+
+def test_the_prior_of_things_in_a_large_volume_is_the_declared_one():
+    excess = np.zeros((2, 20, 30))
+    excess[0, 5:7, 8], excess[1, 9, 29] = (0.3, 0.35), -0.2
+    declared = 3 * special.logit(prior.WEIGHT) - np.sum(excess**2) / 2 + prior.of_neighbours(excess != 0, excess)
+    assert undeclared.log_prior(TARGET, excess) == pytest.approx(declared)
