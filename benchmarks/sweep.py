@@ -1,4 +1,7 @@
-"""One core's draw of one band of cells, beside a bare loop with as many multiply-adds and as many bytes."""
+"""One core's draw of one band of cells, beside a bare loop with as many multiply-adds and as many bytes.
+
+The last column is the time with a second core that helps, over the time without.
+"""
 
 import statistics
 import time
@@ -40,11 +43,15 @@ def shares(data: Path) -> Rows:
         band = sorted(band for phase in kernel.phases for band in phase)[2]
         products, size, memory = _counts(layout, band)
         buffer, steps = aligned_zeros(round_up(memory // 4, _WIDE), np.float32), size // (8 * _WIDE)
-        rounds = []
-        for seed in np.random.default_rng(0).integers(2**63, size=_SETTLING + _REPEATS, dtype=np.uint64):
+        rounds, seeds = [], np.random.default_rng(0).integers(2**63, size=_SETTLING + _REPEATS, dtype=np.uint64)
+        for seed in seeds:
             seconds, (*_, changes) = _timed(kernel.sweeper(), band, 1, seed, none, np.arange(_CLASSES, dtype=float))
             rounds.append((seconds, _timed(_bare, buffer, steps, round(products / (steps * _WIDE)))[0], changes))
         seconds, bare, changes = map(statistics.median, zip(*rounds[_SETTLING:], strict=True))
+        helped = [
+            _timed(kernel.sweeper(2), band, 1, seed, none, np.arange(_CLASSES, dtype=float))[0]
+            for seed in seeds[_SETTLING:]
+        ]
         cells = (band[1] - band[0]) * _SIZE**2 * model.cells.count
         yield {
             "beam": name,
@@ -54,6 +61,7 @@ def shares(data: Path) -> Rows:
             "sweep (ns a cell)": f"{1e9 * seconds / cells:.1f}",
             "bare loop (ns a cell)": f"{1e9 * bare / cells:.1f}",
             "share": f"{bare / seconds:.2f}",
+            "with a helper": f"{statistics.median(helped) / seconds:.2f}",
         }
 
 
@@ -115,6 +123,6 @@ def _bare(buffer: np.ndarray, steps: int, repeats: int) -> None:
 
 
 def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
-    began = time.thread_time()
+    began = time.perf_counter()
     result = function(*arguments)
-    return time.thread_time() - began, result
+    return time.perf_counter() - began, result
