@@ -41,7 +41,7 @@ class Interplay(NamedTuple):
     A cone first adds them up over some views, by precision, and keeps the sum of those precisions in the last place.
     """
     across: np.ndarray
-    """(line of the present group, sector, line of cells): the mean overlap of the two."""
+    """(sector, line of the present group, line of cells): the mean overlap of the two."""
     own: np.ndarray
     """(`OWN`, level), for the present line: its scale, its curvature, and its curvature with its voxel.
 
@@ -172,6 +172,7 @@ def overlap_group(sizes: Sizes, tile: Tile, play: Interplay, views: int, sectors
 
 @inlined
 def _across(line: int, sector: int) -> int:
+    """Threads write different sectors, so a spare line keeps those apart in the cache."""
     return (sector * (GROUP + 1) + (line & (GROUP - 1))) * CELL_LINES
 
 
